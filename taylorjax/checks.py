@@ -1,0 +1,42 @@
+"""Trace-time checks of arguments. Each error names the argument."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def static_count(name: str, value: Any, minimum: int = 0) -> int:
+    """`value` as a Python int, for an argument that fixes array shapes."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"`{name}` must be a static integer, but it is traced. "
+            f"Close over it, or list it in `static_argnames` of `jax.jit`."
+        )
+    if isinstance(value, bool):
+        raise TypeError(f"`{name}` must be an integer, got {value!r}.")
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be an integer, got {value!r}.") from None
+    if count < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, got {count}.")
+    return count
+
+
+def require(name: str, tree: Any, holds: Callable[[np.ndarray], Any], requirement: str) -> None:
+    """Raise unless `holds` is true of every concrete number in `tree`. Traced ones pass."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.core.Tracer):
+            continue
+        values = np.asarray(leaf)
+        if not jax.dtypes.issubdtype(values.dtype, np.number) or np.iscomplexobj(values):
+            raise TypeError(f"`{name}` must hold real numbers, got {leaf!r}.")
+        if not np.all(holds(values)):
+            raise ValueError(f"`{name}` must be {requirement}, got {leaf}.")
+
+
+def require_nonnegative(name: str, tree: Any) -> None:
+    require(name, tree, lambda values: np.isfinite(values) & (values >= 0), "finite and non-negative")

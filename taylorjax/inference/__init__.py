@@ -1,0 +1,1 @@
+"""From data and a kernel to a likelihood, estimates and a posterior."""

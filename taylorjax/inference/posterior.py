@@ -1,0 +1,139 @@
+"""The interface that every posterior shares."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+
+from taylorjax.checks import require, static_count
+from taylorjax.differentiation.data import require_single
+from taylorjax.differentiation.program import Program
+from taylorjax.kernels.base import Kernel
+from taylorjax.layout import Layout, PyTree, as_arrays
+from taylorjax.numerics import psd_factor
+from taylorjax.status import HasStatus, Status
+
+
+class Process(abc.ABC):
+    """The posterior of one output of f − m, at one offset h = x − a."""
+
+    @abc.abstractmethod
+    def mean(self, h: jax.Array) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def covariance(self, h: jax.Array, g: jax.Array | None = None) -> jax.Array:
+        """Without `g`, the variance."""
+
+    @abc.abstractmethod
+    def std(self, h: jax.Array) -> jax.Array:
+        """Not √variance, which has no slope at 0 and half the range."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Posterior(HasStatus):
+    """A Gaussian process for f. Points look like `a`, after any batch axes; results look like f's output."""
+
+    kernel: Kernel
+    _processes: Process  # with a leading axis of outputs
+    _point: jax.Array
+    _prior_mean: Program | None
+    _flags: jax.Array
+    _inputs: Layout = dataclasses.field(metadata={"static": True})
+    _outputs: Layout = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        """The mean and the variance."""
+        return self._query((_mean, _covariance), x=x)  # type: ignore[return-value]
+
+    def mean(self, x: PyTree) -> PyTree:
+        return self._query((_mean,), x=x)[0]
+
+    def variance(self, x: PyTree) -> PyTree:
+        """Never negative, and +inf outside the kernel's domain."""
+        return self._query((_covariance,), x=x)[0]
+
+    def std(self, x: PyTree) -> PyTree:
+        return self._query((_std,), x=x)[0]
+
+    def covariance(self, x: PyTree, y: PyTree) -> PyTree:
+        """Cov[f(x), f(y)] of each output. The batch axes of x and y broadcast against each other."""
+        return self._query((_covariance,), x=x, y=y)[0]
+
+    def interval(self, x: PyTree, level: Any = 0.95) -> tuple[PyTree, PyTree]:
+        """The central credible interval (low, high)."""
+        require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
+        quantile = -ndtri(jnp.asarray((1 - level) / 2, self._point.dtype))
+        mean, std = self._query((_mean, _std), x=x)
+        return (
+            jax.tree.map(lambda mean, std: mean - quantile * std, mean, std),
+            jax.tree.map(lambda mean, std: mean + quantile * std, mean, std),
+        )
+
+    def sample(self, key: jax.Array, xs: PyTree, num_samples: int) -> PyTree:
+        """Joint draws of f at the points `xs`, with a leading axis of `num_samples`.
+
+        A draw is NaN at a point of infinite variance.
+        """
+        require_single("post", self._point)
+        return _sample(self, key, as_arrays("xs", xs), static_count("num_samples", num_samples, 1))
+
+    def _query(self, quantities: tuple[Callable[..., jax.Array], ...], **points: PyTree) -> tuple[PyTree, ...]:
+        require_single("post", self._point)
+        return _query(self, quantities, {name: as_arrays(name, point) for name, point in points.items()})
+
+    def _each_output(self, method: Callable[..., jax.Array], *points: jax.Array) -> jax.Array:
+        offsets = [point - self._point for point in points]
+        return jax.vmap(lambda process: method(process, *offsets))(self._processes)
+
+    def _spread_or_nan(self, spread: jax.Array) -> jax.Array:
+        return jnp.where(self.status & Status.INVALID_HYPERPARAMETER.value, jnp.nan, spread)
+
+
+def _mean(post: Posterior, x: jax.Array) -> jax.Array:
+    mean = post._each_output(type(post._processes).mean, x)
+    return mean if post._prior_mean is None else mean + post._prior_mean(x)
+
+
+def _covariance(post: Posterior, *points: jax.Array) -> jax.Array:
+    return post._spread_or_nan(post._each_output(type(post._processes).covariance, *points))
+
+
+def _std(post: Posterior, x: jax.Array) -> jax.Array:
+    return post._spread_or_nan(post._each_output(type(post._processes).std, x))
+
+
+def over_batch(function: Callable[..., jax.Array], points: dict[str, jax.Array]) -> jax.Array:
+    """Map a function of vectors over their broadcast leading axes."""
+    try:
+        batch = jnp.broadcast_shapes(*(point.shape[:-1] for point in points.values()))
+    except ValueError:
+        shapes = " and ".join(f"`{name}` {point.shape[:-1]}" for name, point in points.items())
+        raise ValueError(f"The batch axes of {shapes} must broadcast against each other.") from None
+    for _ in batch:
+        function = jax.vmap(function)
+    return function(*(jnp.broadcast_to(point, batch + point.shape[-1:]) for point in points.values()))
+
+
+@functools.partial(jax.jit, static_argnames="quantities")
+def _query(post: Posterior, quantities: tuple[Callable[..., jax.Array], ...], points: dict[str, PyTree]) -> Any:
+    flat = {name: post._inputs.flatten(name, point, post._point.dtype) for name, point in points.items()}
+    return tuple(post._outputs.unflatten(over_batch(functools.partial(each, post), flat)) for each in quantities)
+
+
+@functools.partial(jax.jit, static_argnames="num_samples")
+def _sample(post: Posterior, key: jax.Array, xs: PyTree, num_samples: int) -> PyTree:
+    points = post._inputs.flatten("xs", xs, post._point.dtype)
+    batch, points = points.shape[:-1], points.reshape(-1, post._inputs.size)
+    mean, std = (jax.vmap(functools.partial(each, post))(points).T for each in (_mean, _std))
+    pairs = over_batch(functools.partial(_covariance, post), {"x": points[:, None], "y": points[None]})
+    finite = jnp.isfinite(std**2)
+    factors = jax.vmap(psd_factor)(jnp.where(finite[:, :, None] & finite[:, None], jnp.moveaxis(pairs, -1, 0), 0))
+    normal = jax.random.normal(key, (num_samples, *mean.shape), mean.dtype)
+    draws = jnp.where(finite, mean, jnp.nan).T[None] + jnp.einsum("oij,soj->sio", factors, normal, precision="highest")
+    return post._outputs.unflatten(draws.reshape(num_samples, *batch, -1))

@@ -1,0 +1,1 @@
+"""Kernels: their weights and their tails. Knows nothing of f."""

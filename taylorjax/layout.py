@@ -1,0 +1,130 @@
+"""Users pass pytrees; the mathematics works on flat vectors. This is the one adapter between them."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree = Any
+
+
+def _is_scalar_sequence(node: Any) -> bool:
+    """Is this a plain list or tuple of scalars, or a rectangular nest of them?"""
+    if type(node) not in (list, tuple):
+        return False
+    leaves = jax.tree.leaves(node, is_leaf=lambda child: type(child) not in (list, tuple))
+    if not all(isinstance(leaf, int | float) or getattr(leaf, "shape", None) == () for leaf in leaves):
+        return False
+    try:
+        return np.size(jax.tree.map(lambda _: 0, node)) > 0
+    except ValueError:
+        return False
+
+
+def _is_number_sequence(node: Any) -> bool:
+    """Typed-in numbers make it a vector. A sequence of arrays alone stays a pytree."""
+    return _is_scalar_sequence(node) and any(isinstance(x, int | float | np.number) for x in jax.tree.leaves(node))
+
+
+def as_arrays(name: str, tree: PyTree) -> PyTree:
+    """`tree` with real arrays for leaves. A list or tuple of numbers becomes one array."""
+
+    def convert(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array):
+            traced = any(isinstance(item, jax.Array) for item in jax.tree.leaves(leaf))
+            leaf = jnp.asarray(leaf) if traced else np.asarray(leaf)
+        if not any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+            raise TypeError(f"`{name}` must hold real numbers, got dtype {leaf.dtype}.")
+        return leaf
+
+    return jax.tree.map(convert, tree, is_leaf=_is_number_sequence)
+
+
+def float_dtype(name: str, tree: PyTree) -> np.dtype:
+    """The dtype to compute in. Integers become JAX's default float; Python floats adapt to their company."""
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array | np.ndarray | np.generic)]
+    dtype = jnp.result_type(float, *(leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)))
+    if dtype.itemsize < 4:
+        raise TypeError(f"`{name}` has dtype {dtype}, too coarse for a Taylor expansion. Cast it to float32.")
+    return dtype
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure and leaf shapes of a pytree."""
+
+    treedef: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        leaves, treedef = jax.tree.flatten(tree)
+        return cls(treedef, tuple(np.shape(leaf) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    @property
+    def is_array(self) -> bool:
+        return jax.tree_util.treedef_is_leaf(self.treedef)
+
+    @property
+    def coordinate_shape(self) -> tuple[int, ...]:
+        """The shape of an array with one value per coordinate."""
+        return self.shapes[0] if self.is_array else (self.size,)
+
+    def __str__(self) -> str:
+        return f"shape {self.shapes[0]}" if self.is_array else f"shapes {self.treedef.unflatten(self.shapes)}"
+
+    def unflatten(self, flat: Any) -> PyTree:
+        """Split the last axis of `flat` into this pytree. Leading axes stay."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append((flat if self.is_array else flat[..., start:stop]).reshape(flat.shape[:-1] + shape))
+            start = stop
+        return self.treedef.unflatten(leaves)
+
+    def flatten(self, name: str, tree: PyTree, dtype: Any) -> jax.Array:
+        """`tree`, which looks like this layout after any leading axes, as an array (*leading, size)."""
+        leaves = self._leaves(name, tree)
+        batches = {leaf.shape[: leaf.ndim - len(shape)] for leaf, shape in zip(leaves, self.shapes)}
+        fits = all(leaf.shape[leaf.ndim - len(shape) :] == shape for leaf, shape in zip(leaves, self.shapes))
+        if not fits or len(batches - {()}) > 1:
+            raise ValueError(
+                f"`{name}` must have {self}, after any leading batch axes common to all its leaves; "
+                f"got {Layout.of(self.treedef.unflatten(leaves))}."
+            )
+        batch = max(batches, key=len)
+        columns = [
+            jnp.broadcast_to(jnp.asarray(leaf, dtype), batch + shape).reshape(*batch, math.prod(shape))
+            for leaf, shape in zip(leaves, self.shapes)
+        ]
+        return columns[0] if len(columns) == 1 else jnp.concatenate(columns, axis=-1)
+
+    def _leaves(self, name: str, tree: PyTree) -> list[Any]:
+        try:
+            parts = [as_arrays(name, part) for part in self.treedef.flatten_up_to(tree)]
+        except ValueError:
+            parts = [None]
+        # Under `jit` a list of numbers arrives as a list of tracers.
+        leaves = [jnp.asarray(part) if _is_scalar_sequence(part) else part for part in parts]
+        if not all(isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves):
+            raise ValueError(
+                f"`{name}` must have {self}, got the structure {jax.tree.structure(tree)}. "
+                "Stack many points along a leading axis."
+            )
+        return leaves
+
+
+def flatten_point(name: str, point: PyTree) -> tuple[jax.Array, Layout]:
+    """A user's point as a float vector, and the layout that restores it."""
+    arrays = as_arrays(name, point)
+    layout = Layout.of(arrays)
+    if layout.size == 0:
+        raise ValueError(f"`{name}` must hold at least one number, got {point!r}.")
+    return layout.flatten(name, arrays, float_dtype(name, point)), layout

@@ -1,0 +1,46 @@
+"""Small numerical tools whose values and gradients stay finite at degenerate points."""
+
+import jax
+import jax.numpy as jnp
+
+
+def log_abs(x: jax.Array) -> jax.Array:
+    """log |x|, with gradient 0 at x = 0."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.abs(jnp.where(x == 0, 1, x))))
+
+
+def safe_sqrt(x: jax.Array) -> jax.Array:
+    """√x, with gradient 0 at x ≤ 0."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def safe_norm(x: jax.Array, axis: int = 0) -> jax.Array:
+    """The Euclidean norm, without overflow or underflow of the squares."""
+    scale = jax.lax.stop_gradient(jnp.max(jnp.abs(x), axis=axis, keepdims=True))
+    scale = jnp.where((scale > 0) & jnp.isfinite(scale), scale, 1)
+    return jnp.squeeze(scale, axis) * safe_sqrt(jnp.sum((x / scale) ** 2, axis=axis))
+
+
+def psd_factor(matrix: jax.Array) -> jax.Array:
+    """L with L Lᵀ = `matrix`, which may be singular.
+
+    A pivoted Cholesky factorisation of the correlation matrix. Unlike `eigh`, it has gradients
+    where eigenvalues repeat.
+    """
+    size = matrix.shape[0]
+    std = safe_sqrt(jnp.diagonal(matrix))
+    unit = jnp.where(std > 0, std, 1)
+    negligible = 8 * jnp.finfo(matrix.dtype).eps
+
+    def eliminate(rest: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        diagonal = jnp.diagonal(rest)
+        pivot = jnp.argmax(diagonal)
+        spent = diagonal[pivot] <= negligible
+        column = jnp.where(spent, 0, rest[pivot] / jnp.sqrt(jnp.where(spent, 1, diagonal[pivot])))
+        # Rounding can break Cauchy-Schwarz, and small pivots would then amplify the error.
+        bound = jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(diagonal, 0) + negligible))
+        column = jnp.clip(column, -bound, bound)
+        return rest - jnp.outer(column, column), column
+
+    _, columns = jax.lax.scan(eliminate, matrix / unit[:, None] / unit[None, :], length=size)
+    return std[:, None] * columns.T

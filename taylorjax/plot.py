@@ -1,0 +1,35 @@
+"""Pictures of a posterior, drawn on a matplotlib axis that the caller brings."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from taylorjax.inference.posterior import Posterior
+
+
+def band(
+    ax: Any,
+    post: Posterior,
+    xs: Any,
+    *,
+    truth: Callable[[Any], Any] | None = None,
+    level: float = 0.95,
+    label: str = "mean",
+    color: Any = None,
+) -> None:
+    """Draw the mean and credible band of a scalar function of one variable, and `truth` if given."""
+    xs = np.asarray(xs, float)
+    mean = post.mean(xs)
+    if xs.ndim != 1 or getattr(mean, "shape", None) != xs.shape:
+        raise ValueError("`post` must be of a scalar function of one variable, and `xs` a vector of points.")
+    (line,) = ax.plot(xs, mean, label=label, color=color)
+    if truth is not None:
+        ax.plot(xs, jax.vmap(truth)(xs), "k--", linewidth=1, label="truth")
+    # The band may be infinite: keep the curves in view, and let it run off the axis.
+    bottom, top = ax.get_ylim()
+    reach = 100 * (top - bottom)
+    low, high = np.clip(post.interval(xs, level), bottom - reach, top + reach)
+    ax.fill_between(xs, low, high, color=line.get_color(), alpha=0.25, linewidth=0, label=f"{level:.0%} interval")
+    ax.set_ylim(bottom, top)

@@ -1,0 +1,46 @@
+"""Faults that show only at run time."""
+
+import enum
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntFlag):
+    """The bits of every `status` field. `Status(int(result.status))` names those that are set."""
+
+    OK = 0
+    NONFINITE = 1
+    """A derivative, datum or result is NaN or infinite."""
+    INVALID_HYPERPARAMETER = 2
+    """A traced hyperparameter or noise level is out of range. Variances are NaN."""
+    INACCURATE = 4
+    """The data lost over half their digits, to `method="jet"` or to quadrature."""
+    FLAT_DIRECTION = 8
+    """Maximum likelihood set some λᵢ to exactly 0."""
+    NO_MINIMUM = 16
+    """The likelihood has no unique minimum, so the estimates are arbitrary."""
+    NOT_CONVERGED = 32
+    """An iteration ran out of steps."""
+
+
+def flag(condition: ArrayLike, status: Status) -> jax.Array:
+    """`status` if `condition` holds anywhere, else 0."""
+    return jnp.where(jnp.any(condition), jnp.int32(status.value), jnp.int32(0))
+
+
+def merge(statuses: jax.Array) -> jax.Array:
+    """The union of an array of flags."""
+    return jnp.bitwise_or.reduce(statuses.ravel())
+
+
+class HasStatus:
+    """Keeps flags in a float leaf, because `jax.grad` refuses a pytree with an integer one."""
+
+    _flags: jax.Array
+
+    @property
+    def status(self) -> jax.Array:
+        """Integer flags, named by `Status`; 0 when all is well."""
+        return self._flags.astype(jnp.int32)
