@@ -64,6 +64,14 @@ class Layout:
         leaves, treedef = jax.tree.flatten(tree)
         return cls(treedef, tuple(np.shape(leaf) for leaf in leaves))
 
+    @classmethod
+    def of_rows(cls, name: str, tree: PyTree, count: int, per: str) -> "Layout":
+        """The layout of one row of `tree`, whose leaves must all have `count` rows."""
+        whole = cls.of(tree)
+        if not whole.shapes or any(shape[:1] != (count,) for shape in whole.shapes):
+            raise ValueError(f"`{name}` must have {count} rows, one per {per}; got {whole}.")
+        return cls(whole.treedef, tuple(shape[1:] for shape in whole.shapes))
+
     @property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
@@ -78,7 +86,11 @@ class Layout:
         return self.shapes[0] if self.is_array else (self.size,)
 
     def __str__(self) -> str:
-        return f"shape {self.shapes[0]}" if self.is_array else f"shapes {self.treedef.unflatten(self.shapes)}"
+        return (
+            f"shape {self.shapes[0]}"
+            if self.is_array and self.shapes
+            else f"shapes {self.treedef.unflatten(self.shapes)}"
+        )
 
     def unflatten(self, flat: Any) -> PyTree:
         """Split the last axis of `flat` into this pytree. Leading axes stay."""
@@ -105,6 +117,17 @@ class Layout:
             for leaf, shape in zip(leaves, self.shapes)
         ]
         return columns[0] if len(columns) == 1 else jnp.concatenate(columns, axis=-1)
+
+    def spread(self, value: PyTree, trailing: tuple[int, ...], dtype: Any) -> jax.Array | None:
+        """`value` as (size, *trailing), if it is a scalar, is flat, or looks like this with trailing axes."""
+        if isinstance(value, jax.Array | np.ndarray) and value.shape in ((), (self.size, *trailing)):
+            return jnp.broadcast_to(jnp.asarray(value, dtype), (self.size, *trailing))
+        leaves, treedef = jax.tree.flatten(value)
+        shapes = [shape + trailing for shape in self.shapes]
+        if treedef != self.treedef or any(np.shape(x) not in ((), shape) for x, shape in zip(leaves, shapes)):
+            return None
+        rows = [jnp.broadcast_to(jnp.asarray(x, dtype), shape) for x, shape in zip(leaves, shapes)]
+        return jnp.concatenate([row.reshape(-1, *trailing) for row in rows])
 
     def _leaves(self, name: str, tree: PyTree) -> list[Any]:
         try:

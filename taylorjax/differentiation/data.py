@@ -43,13 +43,7 @@ class Derivatives(HasStatus):
         if type(values) in (list, tuple) and len(values) == size:
             values = jax.tree.map(lambda *rows: jnp.stack(rows), *(as_arrays("values", row) for row in values))
         values = as_arrays("values", values)
-        given = Layout.of(values)
-        if not given.shapes or any(shape[:1] != (size,) for shape in given.shapes):
-            raise ValueError(
-                f"`values` must have {size} rows, one per derivative up to order {order} in {dim} dimensions; "
-                f"got {given}."
-            )
-        outputs = Layout(given.treedef, tuple(shape[1:] for shape in given.shapes))
+        outputs = Layout.of_rows("values", values, size, f"derivative up to order {order} in {dim} dimensions")
         table = outputs.flatten("values", values, point.dtype)
         for factor in multiindex.factorial_factors(multiindex.sparse_indices(dim, order)[1], point.dtype):
             table = _barrier(table / factor[:, None])
@@ -107,10 +101,10 @@ def from_table(
     return Derivatives(point, table, status.astype(point.dtype), order, inputs, outputs)
 
 
-def require_single(name: str, point: jax.Array) -> None:
+def require_single(name: str, flags: jax.Array) -> None:
     """Refuse the stacked result of a `vmap`, whose axes would be misread."""
-    if point.ndim != 1:
+    if flags.ndim:
         raise ValueError(
-            f"`{name}` holds a batch of shape {point.shape[:-1]}. Map over it, as in "
+            f"`{name}` holds a batch of shape {flags.shape}. Map over it, as in "
             "`jax.vmap(lambda post, x: post(x))(posts, xs)`."
         )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from taylorjax.numerics import log_abs
 
@@ -31,7 +32,7 @@ def total_variance(log_prior: jax.Array, log_noise: jax.Array | None) -> tuple[j
     return certain, larger + jnp.log(jnp.where(certain, 1, total))
 
 
-def whiten(residual: jax.Array, log_variance: jax.Array) -> jax.Array:
+def whiten(residual: jax.Array, log_variance: jax.Array | np.ndarray) -> jax.Array:
     """residual / √variance, though the variance itself may be out of range."""
     half = jnp.exp(jnp.minimum(-log_variance / 4, 0.9 * math.log(jnp.finfo(residual.dtype).max)))
     return residual * half * half

@@ -1,102 +1,34 @@
 """Maximum likelihood estimates of σ and λ from derivative data."""
 
 import dataclasses
-import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from taylorjax import multiindex
-from taylorjax.checks import static_count
-from taylorjax.differentiation.data import Derivatives
 from taylorjax.inference import diagonal, search
-from taylorjax.inference.conditioning import each_model
 from taylorjax.inference.diagonal import Likelihood
-from taylorjax.inference.problem import Problem, pose
 from taylorjax.inference.search import Solver
 from taylorjax.inference.taylor import TaylorModel
-from taylorjax.kernels.base import DerivativeKernel
 from taylorjax.numerics import log_abs
-from taylorjax.status import HasStatus, Status, flag, merge
+from taylorjax.status import Status, flag
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Fit(HasStatus):
-    """A kernel with every hyperparameter set, and a status."""
-
-    kernel: DerivativeKernel
-    _flags: jax.Array
-
-
-def fit(
-    kernel: DerivativeKernel,
-    data: Derivatives,
-    prior_mean: Any = None,
-    noise: Any = None,
-    optimizer: Any = None,
-    *,
-    max_steps: int | None = None,
-) -> Fit:
-    """Set the hyperparameters that `kernel` leaves as None by maximum likelihood, for each output of f.
-
-    By default this uses closed forms where they exist, and Newton's method on the logarithms elsewhere.
-    `optimizer`, any optax optimiser, replaces Newton's method. The estimates are differentiable in the data.
-    """
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"`optimizer` must be an optax optimiser, such as `optax.lbfgs()`; got {optimizer!r}.")
-    solver = Solver(optimizer, None if max_steps is None else static_count("max_steps", max_steps, 1))
-    return estimate(pose(kernel, data, prior_mean, noise), solver)
-
-
-@functools.partial(jax.jit, static_argnames="solver")
-def estimate(problem: Problem, solver: Solver = Solver()) -> Fit:  # noqa: B008
-    kernel, data, observed = problem.kernel, problem.data, problem.observed()
-    if kernel.lam is None and data.order == 0:
+def estimate(model: TaylorModel, solver: Solver) -> tuple[dict[str, jax.Array], jax.Array]:
+    kernel, is_exact, status = model.kernel, model.observed.log_noise is None, jnp.int32(0)
+    if kernel.lam is None and model.order == 0:
         raise ValueError("Data of `order` 0 say nothing about `lam`. Give the kernel a `lam`, or raise the order.")
-    with jax.default_matmul_precision("highest"):
-        log_sigma, log_lam, status = each_model(lambda m: _estimate(m, data._inputs.size, solver), problem, observed)
-    status = merge(status) | problem.status(observed)
-    kernel = with_estimates(kernel, data, jnp.exp(log_sigma), jnp.exp(log_lam))
-    return Fit(kernel, status.astype(data._point.dtype))
-
-
-def with_estimates(kernel: DerivativeKernel, data: Derivatives, sigma: jax.Array, lam: jax.Array) -> DerivativeKernel:
-    """Fill the kernel's gaps from rows per output, shaped like f's output."""
-    if kernel.sigma is None:
-        kernel = kernel._replace(sigma=data._outputs.unflatten(sigma))
-    if kernel.lam is None:
-        shape = data._inputs.coordinate_shape
-        coordinates_first = data._outputs.unflatten(lam.T)
-        kernel = kernel._replace(
-            lam=jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1).reshape(x.shape[1:] + shape), coordinates_first)
-        )
-    return kernel
-
-
-def _estimate(model: TaylorModel, dim: int, solver: Solver) -> tuple[jax.Array, jax.Array, jax.Array]:
-    kernel, residual = model.kernel, model.observed.residual
     log_sigma = None if kernel.sigma is None else log_abs(kernel.sigma)
     log_lam = None if kernel.lam is None else log_abs(kernel.lam)
-    is_exact = model.observed.log_noise is None
-    status = jnp.int32(0)
-    if log_sigma is not None and log_lam is not None:
-        return log_sigma, log_lam, status
     if is_exact and log_lam is not None:
         log_sigma = sigma_ml(model, log_lam)
     elif is_exact and model.order == 1 and solver.optimizer is None:
-        status = flag(log_sigma is None and residual[0] == 0, Status.NO_MINIMUM)
+        status = flag(log_sigma is None and model.observed.residual[0] == 0, Status.NO_MINIMUM)
         log_sigma, log_lam = first_order_ml(model, log_sigma)
     else:
-        log_sigma, log_lam, status = _numerical_ml(model, dim, log_sigma, log_lam, solver)
-    status |= flag(kernel.sigma is None and ~jnp.isfinite(jnp.exp(jnp.abs(log_sigma))), Status.NO_MINIMUM)
-    return (
-        log_sigma,
-        log_lam,
-        status | flag(kernel.lam is None and log_lam == -jnp.inf, Status.FLAT_DIRECTION),
-    )
+        log_sigma, log_lam, status = _numerical_ml(model, log_sigma, log_lam, solver)
+    return {"sigma": log_sigma, "lam": log_lam}, status
 
 
 def sigma_ml(model: TaylorModel, log_lam: jax.Array) -> jax.Array:
@@ -120,9 +52,9 @@ def flat_directions(residual: jax.Array, dim: int, order: int) -> jax.Array:
 
 
 def _numerical_ml(
-    model: TaylorModel, dim: int, log_sigma: jax.Array | None, log_lam: jax.Array | None, solver: Solver
+    model: TaylorModel, log_sigma: jax.Array | None, log_lam: jax.Array | None, solver: Solver
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    residual = model.observed.residual
+    residual, dim = model.observed.residual, model.dim
     free = np.flatnonzero([log_sigma is None] + [log_lam is None] * dim)
     given = jnp.append(
         jnp.zeros_like(residual[0]) if log_sigma is None else log_sigma,
@@ -135,7 +67,7 @@ def _numerical_ml(
 
     def likelihood(theta: jax.Array) -> Likelihood:
         parameters = given.at[free].set(theta)
-        return model.likelihood(parameters[0], parameters[1:])
+        return model.likelihood_at(parameters[0], parameters[1:])
 
     starts = _starts(model, given, free)[..., free]
     theta, status = search.minimise(likelihood, starts, at_zero[free], solver, model.observed.log_noise is not None)
@@ -145,7 +77,7 @@ def _numerical_ml(
 
 def _starts(model: TaylorModel, given: jax.Array, free: np.ndarray) -> jax.Array:
     """A grid of (log σ, log λ), about a regression of the data's logarithms on α, which fixes the units."""
-    (residual, log_noise), dim = model.observed, len(given) - 1
+    (residual, log_noise), dim = model.observed, model.dim
     excess = 2 * log_abs(residual) - model.log_prior(given[0], given[1:])
     trust = jnp.isfinite(excess).astype(residual.dtype)
     if log_noise is not None:

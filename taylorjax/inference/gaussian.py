@@ -18,7 +18,7 @@ from taylorjax.inference.diagonal import Likelihood
 from taylorjax.inference.posterior import Process
 from taylorjax.inference.taylor import TaylorModel
 from taylorjax.kernels.base import DerivativeKernel
-from taylorjax.numerics import safe_norm
+from taylorjax.kernels.scaled import Scaled
 
 MAX_NOISY_COEFFICIENTS = 5000
 
@@ -56,23 +56,18 @@ class GaussianProcess(Process):
         envelope, h = self._envelope(h)
         return envelope * polynomial.evaluate(self.coefficients, h, self.order)
 
-    def covariance(self, h: jax.Array, g: jax.Array | None = None) -> jax.Array:
-        return self.kernel._tail(self.order, h, g).value() + jnp.sum(
-            self._noise_terms(h) * self._noise_terms(h if g is None else g)
-        )
-
-    def std(self, h: jax.Array) -> jax.Array:
-        return safe_norm(jnp.append(self._noise_terms(h), self.kernel._tail(self.order, h).sqrt()))
+    def tail(self, h: jax.Array, g: jax.Array | None) -> Scaled:
+        return self.kernel._tail(self.order, h, g)
 
     def _envelope(self, h: jax.Array) -> tuple[jax.Array, jax.Array]:
         """w, and an offset at which the polynomial that it multiplies does not overflow."""
         envelope = jnp.exp(-jnp.sum(self.kernel.lam * h * h) / 2)
         return envelope, jnp.where(envelope == 0, 0, h)
 
-    def _noise_terms(self, h: jax.Array) -> jax.Array:
+    def factors(self, h: jax.Array) -> jax.Array:
         """The part of the features that the data leave unexplained. Its square cannot go negative."""
         if self.prior_std is None or self.observed_space is None:
-            return jnp.zeros_like(h, shape=0)
+            return h[:0]
         envelope, h = self._envelope(h)
         features = jnp.pad(envelope * self.prior_std * polynomial.monomials(h, self.order), (0, len(self.prior_std)))
         with jax.default_matmul_precision("highest"):
@@ -94,9 +89,9 @@ class GaussianModel(TaylorModel):
     def orthogonal_residual(self, log_lam: jax.Array) -> jax.Array:
         return times_envelope(self.observed.residual, -jnp.exp(log_lam), self.order)
 
-    def likelihood(self, log_sigma: jax.Array, log_lam: jax.Array) -> Likelihood:
+    def likelihood_at(self, log_sigma: jax.Array, log_lam: jax.Array) -> Likelihood:
         if self.observed.log_noise is None:
-            return super().likelihood(log_sigma, log_lam)
+            return super().likelihood_at(log_sigma, log_lam)
         return diagonal.whitened_likelihood(*self._factorise(log_sigma, log_lam)[1:])
 
     def posterior(self) -> Process:

@@ -14,8 +14,9 @@ from taylorjax.checks import require, static_count
 from taylorjax.differentiation.data import require_single
 from taylorjax.differentiation.program import Program
 from taylorjax.kernels.base import Kernel
+from taylorjax.kernels.scaled import Scaled
 from taylorjax.layout import Layout, PyTree, as_arrays
-from taylorjax.numerics import psd_factor
+from taylorjax.numerics import psd_factor, safe_norm
 from taylorjax.status import HasStatus, Status
 
 
@@ -26,12 +27,22 @@ class Process(abc.ABC):
     def mean(self, h: jax.Array) -> jax.Array: ...
 
     @abc.abstractmethod
-    def covariance(self, h: jax.Array, g: jax.Array | None = None) -> jax.Array:
-        """Without `g`, the variance."""
+    def tail(self, h: jax.Array, g: jax.Array | None) -> Scaled:
+        """The covariance of the terms beyond the data."""
 
     @abc.abstractmethod
+    def factors(self, h: jax.Array) -> jax.Array:
+        """A vector, perhaps empty, whose inner products give the rest of the covariance."""
+
+    def covariance(self, h: jax.Array, g: jax.Array | None = None) -> jax.Array:
+        """Without `g`, the variance."""
+        factors = self.factors(h)
+        return self.tail(h, g).value() + jnp.sum(factors * (factors if g is None else self.factors(g)))
+
     def std(self, h: jax.Array) -> jax.Array:
         """Not √variance, which has no slope at 0 and half the range."""
+        tail, factors = self.tail(h, None).sqrt(), self.factors(h)
+        return safe_norm(jnp.append(factors, tail)) if factors.size else tail
 
 
 @jax.tree_util.register_dataclass
@@ -80,11 +91,11 @@ class Posterior(HasStatus):
 
         A draw is NaN at a point of infinite variance.
         """
-        require_single("post", self._point)
+        require_single("post", self._flags)
         return _sample(self, key, as_arrays("xs", xs), static_count("num_samples", num_samples, 1))
 
     def _query(self, quantities: tuple[Callable[..., jax.Array], ...], **points: PyTree) -> tuple[PyTree, ...]:
-        require_single("post", self._point)
+        require_single("post", self._flags)
         return _query(self, quantities, {name: as_arrays(name, point) for name, point in points.items()})
 
     def _each_output(self, method: Callable[..., jax.Array], *points: jax.Array) -> jax.Array:

@@ -10,7 +10,8 @@ from taylorjax.inference import diagonal
 from taylorjax.inference.diagonal import Likelihood, Observed
 from taylorjax.inference.posterior import Process
 from taylorjax.kernels.base import DerivativeKernel
-from taylorjax.numerics import log_abs, safe_norm
+from taylorjax.kernels.scaled import Scaled
+from taylorjax.numerics import log_abs
 
 
 @jax.tree_util.register_dataclass
@@ -26,18 +27,12 @@ class TaylorProcess(Process):
     def mean(self, h: jax.Array) -> jax.Array:
         return polynomial.evaluate(self.coefficients, h, self.order)
 
-    def covariance(self, h: jax.Array, g: jax.Array | None = None) -> jax.Array:
-        tail = self.kernel._tail(self.order, h, g).value()
+    def tail(self, h: jax.Array, g: jax.Array | None) -> Scaled:
+        return self.kernel._tail(self.order, h, g)
+
+    def factors(self, h: jax.Array) -> jax.Array:
         if self.coefficient_std is None:
-            return tail
-        return tail + jnp.sum(self._noise_terms(h) * self._noise_terms(h if g is None else g))
-
-    def std(self, h: jax.Array) -> jax.Array:
-        tail = self.kernel._tail(self.order, h).sqrt()
-        return tail if self.coefficient_std is None else safe_norm(jnp.append(self._noise_terms(h), tail))
-
-    def _noise_terms(self, h: jax.Array) -> jax.Array:
-        assert self.coefficient_std is not None
+            return h[:0]
         return jnp.where(self.coefficient_std == 0, 0, self.coefficient_std * polynomial.monomials(h, self.order))
 
 
@@ -46,6 +41,7 @@ class TaylorModel:
     """One output's data under a kernel. Hyperparameters come as logarithms, −inf for 0."""
 
     kernel: DerivativeKernel
+    dim: int
     order: int
     observed: Observed
 
@@ -57,13 +53,13 @@ class TaylorModel:
     def log_prior(self, log_sigma: jax.Array | float, log_lam: jax.Array) -> jax.Array:
         """The log prior variance σ² c_α λ^α / α!² of every coefficient."""
         log_weights = self.kernel._log_weights(log_lam.shape[0], self.order).astype(log_lam.dtype)
-        return 2 * log_sigma + log_weights + polynomial.log_monomials(log_lam, self.order)
+        return polynomial.log_monomials(log_lam, self.order) + log_weights + 2 * log_sigma
 
     def orthogonal_residual(self, log_lam: jax.Array) -> jax.Array:
         """The data in the basis in which they are independent a priori."""
         return self.observed.residual
 
-    def likelihood(self, log_sigma: jax.Array, log_lam: jax.Array) -> Likelihood:
+    def likelihood_at(self, log_sigma: jax.Array, log_lam: jax.Array) -> Likelihood:
         rows = self.observed._replace(residual=self.orthogonal_residual(log_lam))
         return diagonal.likelihood(self.log_prior(log_sigma, log_lam), rows)
 
@@ -73,3 +69,11 @@ class TaylorModel:
     def posterior(self) -> Process:
         log_prior = self.log_prior(*self.log_hyperparameters())
         return TaylorProcess(self.kernel, *diagonal.update(log_prior, self.observed), self.order)
+
+    def likelihood(self) -> Likelihood:
+        return self.likelihood_at(*self.log_hyperparameters())
+
+    def whitened(self) -> jax.Array:
+        log_sigma, log_lam = self.log_hyperparameters()
+        residual, log_prior = self.orthogonal_residual(log_lam), self.log_prior(log_sigma, log_lam)
+        return jnp.where((log_prior == -jnp.inf) & (residual != 0), jnp.inf, diagonal.whiten(residual, log_prior))

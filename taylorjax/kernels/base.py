@@ -54,16 +54,29 @@ class Kernel:
         vars(kernel).update(vars(self), **attributes)
         return kernel
 
+    def _missing(self) -> list[str]:
+        return [name for name in self._leaves if getattr(self, name) is None]
+
     def _require_given(self) -> None:
-        for name in self._leaves:
-            if getattr(self, name) is None:
-                raise ValueError(f"`kernel` needs a value for `{name}` here. Give one, or estimate it with `tj.fit`.")
+        for name in self._missing():
+            raise ValueError(f"`kernel` needs a value for `{name}` here. Give one, or estimate it with `tj.fit`.")
+
+    def _with_estimates(self, estimates: dict[str, jax.Array], inputs: Layout, outputs: Layout) -> Self:
+        """Set hyperparameters from a row per output, shaping them like f's output."""
+
+        def shaped(rows: jax.Array) -> PyTree:
+            if rows.ndim == 1:
+                return outputs.unflatten(rows)
+            by_coordinate, shape = outputs.unflatten(rows.T), inputs.coordinate_shape
+            return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1).reshape(x.shape[1:] + shape), by_coordinate)
+
+        return self._replace(**{name: shaped(rows) for name, rows in estimates.items()})
 
     def _per_output(self, inputs: Layout, outputs: Layout, dtype: Any) -> Self:
         """The kernel with a leading axis of outputs on every hyperparameter, ready for `vmap`."""
         if self.sigma is None:
             return self
-        sigma = _spread(self.sigma, outputs, (), dtype)
+        sigma = outputs.spread(self.sigma, (), dtype)
         if sigma is None:
             raise ValueError(f"`sigma` must be a scalar, or have f's {outputs}; got {Layout.of(self.sigma)}.")
         return self._replace(sigma=sigma)
@@ -71,18 +84,6 @@ class Kernel:
     def _is_valid(self) -> jax.Array:
         """The run-time form of the constructor's checks."""
         return jnp.array([jnp.all(jnp.isfinite(x) & (x >= 0)) for x in jax.tree.leaves(self)], bool).all()
-
-
-def _spread(value: PyTree, layout: Layout, trailing: tuple[int, ...], dtype: Any) -> jax.Array | None:
-    """`value` as (layout.size, *trailing), if it is a scalar or looks like `layout` with trailing axes."""
-    if isinstance(value, jax.Array | np.ndarray) and value.shape in ((), (layout.size, *trailing)):
-        return jnp.broadcast_to(jnp.asarray(value, dtype), (layout.size, *trailing))
-    leaves, treedef = jax.tree.flatten(value)
-    shapes = [shape + trailing for shape in layout.shapes]
-    if treedef != layout.treedef or any(np.shape(x) not in ((), shape) for x, shape in zip(leaves, shapes)):
-        return None
-    rows = [jnp.broadcast_to(jnp.asarray(x, dtype), shape).reshape(-1, *trailing) for x, shape in zip(leaves, shapes)]
-    return jnp.concatenate(rows)
 
 
 class DerivativeKernel(Kernel, abc.ABC):
@@ -112,10 +113,10 @@ class DerivativeKernel(Kernel, abc.ABC):
         if self.lam is None:
             return kernel
         shape = (outputs.size, inputs.size)
-        if (shared := _spread(self.lam, inputs, (), dtype)) is not None:
+        if (shared := inputs.spread(self.lam, (), dtype)) is not None:
             return kernel._replace(lam=jnp.broadcast_to(shared, shape))
         for trailing in (inputs.coordinate_shape, (inputs.size,)):
-            if (separate := _spread(self.lam, outputs, trailing, dtype)) is not None:
+            if (separate := outputs.spread(self.lam, trailing, dtype)) is not None:
                 return kernel._replace(lam=separate.reshape(shape))
         raise ValueError(
             f"`lam` must be a scalar or have one value for each of the {inputs.size} coordinates, perhaps after "

@@ -148,6 +148,6 @@ def _summed_tail(log_weights: np.ndarray, top: int, order: int, u: jax.Array, is
     degrees = multiindex.degrees(dim, top)[rows]
     last, before = (jnp.sum(jnp.where((top - degrees) // window == k, jnp.abs(terms), 0)) for k in (0, 1))
     # If later windows shrink as fast, the part cut off is last² / (before − last).
-    tolerance = min(1e-5, 1e4 * jnp.finfo(u.dtype).eps) * jnp.sum(jnp.abs(terms))
+    tolerance = min(1e-5, 1e4 * float(jnp.finfo(u.dtype).eps)) * jnp.sum(jnp.abs(terms))
     negligible = (last <= tolerance * 1e-4) | (last * last <= tolerance * (before - last))
     return scaled.infinite_where(~negligible & ~jnp.isnan(last), total)
