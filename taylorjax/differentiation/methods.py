@@ -1,7 +1,8 @@
 """The entry point, and the choice between the ways to differentiate."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,9 +11,10 @@ from taylorjax import multiindex
 from taylorjax.differentiation import directional, nested
 from taylorjax.differentiation.data import Derivatives, from_table
 from taylorjax.differentiation.program import Program, trace
+from taylorjax.differentiation.series import interpreter
 from taylorjax.layout import PyTree, flatten_point
 
-METHODS = ("auto", "jacfwd", "jet")
+METHODS = ("auto", "series", "jacfwd", "jet")
 
 
 def derivatives(f: Callable[[Any], Any], a: PyTree, order: int, method: str = "auto") -> Derivatives:
@@ -31,8 +33,23 @@ def check_method(method: str) -> str:
 @functools.partial(jax.jit, static_argnames=("order", "method"))
 def differentiate(program: Program, point: jax.Array, order: int, method: str = "auto") -> Derivatives:
     status: jax.Array | int = 0
-    if method == "jet":
-        table, status = directional.coefficients(program, point, order)
+    if method in ("auto", "series"):
+        # Series arithmetic is the only method that is right on every function, and is seldom slower.
+        table = interpreter.coefficients(program, point, order)
     else:
-        table = nested.coefficients(program, point, order)
+        with _pointing_to_series(method):
+            if method == "jet":
+                table, status = directional.coefficients(program, point, order)
+            else:
+                table = nested.coefficients(program, point, order)
     return from_table(point, table, order, program.inputs, program.outputs, status)
+
+
+@contextlib.contextmanager
+def _pointing_to_series(method: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # `jet` in particular raises all kinds.
+        raise ValueError(
+            f'`method`="{method}" cannot expand this `f` ({type(error).__name__}: {error}). Use method="series".'
+        ) from error

@@ -5,8 +5,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from taylorjax import multiindex
+from taylorjax.differentiation.program import contains
 
 
 def coefficients(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: int) -> jax.Array:
@@ -24,8 +26,12 @@ def coefficients(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: i
         top, lower = jax.jacfwd(highest, has_aux=True)(x)
         return [*lower, top]
 
+    traced = jax.make_jaxpr(lambda x: tensors(x, order))(point)
+    if contains(traced.jaxpr, "custom_lin"):
+        raise TypeError("forward mode cannot differentiate a `jax.custom_vjp`")
+
     blocks, entry, factorial = [], np.zeros(1, int), np.ones(1)
-    for degree, tensor in enumerate(tensors(point, order)):
+    for degree, tensor in enumerate(core.jaxpr_as_fun(traced)(point)):
         if degree:
             here = multiindex.level(dim, degree)
             entry = entry[here.parent] * dim + here.last

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from taylorjax.differentiation.fingerprint import fingerprint
+from taylorjax.differentiation.fingerprint import fingerprint, is_hashable
 from taylorjax.layout import Layout
 
 
@@ -57,18 +57,15 @@ class Program:
         return self.outputs.flatten("f", self.outputs.treedef.unflatten(results), x.dtype)
 
 
+def contains(jaxpr: core.Jaxpr, primitive: str) -> bool:
+    is_here = any(eqn.primitive.name == primitive for eqn in jaxpr.eqns)
+    return is_here or any(contains(inner, primitive) for inner in core.subjaxprs(jaxpr))
+
+
 def _call_pytree(skeleton: Any, arrays: list[Any], *args: Any) -> Any:
     treedef, others = skeleton
     remaining = iter(arrays)
     return treedef.unflatten([next(remaining) if leaf is None else leaf[1] for leaf in others])(*args)
-
-
-def _hashable(value: Any) -> bool:
-    try:
-        hash(value)
-    except TypeError:
-        return False
-    return True
 
 
 def _make_jaxpr(f: Callable[..., Any], args: tuple[Any, ...]) -> tuple[core.ClosedJaxpr, Any, list[Any]]:
@@ -77,10 +74,10 @@ def _make_jaxpr(f: Callable[..., Any], args: tuple[Any, ...]) -> tuple[core.Clos
     is_array = [isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves]
     skeleton = treedef, tuple(None if array else (type(leaf), leaf) for leaf, array in zip(leaves, is_array))
     if not jax.tree_util.treedef_is_leaf(treedef) or not leaves:
-        if _hashable(skeleton):
+        if is_hashable(skeleton):
             arrays = [leaf for leaf, array in zip(leaves, is_array) if array]
             return *jax.make_jaxpr(_call_pytree, 0, return_shape=True)(skeleton, arrays, *args), arrays
-    elif _hashable(f) and not isinstance(f, np.ufunc):
+    elif is_hashable(f) and not isinstance(f, np.ufunc):
         return *jax.make_jaxpr(f, return_shape=True)(*args), []
     return *jax.make_jaxpr(lambda *args: f(*args), return_shape=True)(*args), []
 

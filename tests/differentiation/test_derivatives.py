@@ -8,7 +8,7 @@ from reference import multi_indices, taylor_coefficients
 
 import taylorjax as tj
 
-METHODS = ["auto", "jacfwd", "jet"]
+METHODS = ["series", "jacfwd", "jet"]
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,0 +1,1 @@
+"""Truncated multivariate power series, carried through a jaxpr."""

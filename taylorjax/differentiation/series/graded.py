@@ -1,0 +1,83 @@
+"""Series stored as one block per degree, with recurrences unrolled.
+
+Separate blocks let `vmap` leave a degree unbatched when it does not depend on the point, as the
+top degree of a polynomial does not.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from taylorjax import multiindex
+from taylorjax.differentiation.series.algebra import ZERO, Algebra, Bilinear, Series, all_pairs, collect
+from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
+
+
+@functools.lru_cache(maxsize=1024)
+def _product_plan(dim: int, degree: int, splits: range) -> Plan:
+    """For operands that hold degrees j and `degree` − j, block after block, for j in `splits`."""
+    terms, left_rows, right_rows = [], 0, 0
+    for j in splits:
+        table = multiindex.product_table(dim, j, degree - j)
+        left, right = np.indices(table.shape, np.int32)
+        terms.append((table.ravel(), left.ravel() + left_rows, right.ravel() + right_rows))
+        left_rows, right_rows = left_rows + table.shape[0], right_rows + table.shape[1]
+    out, left, right = map(np.concatenate, zip(*terms))
+    return Plan(out, left, right, (multiindex.degree_count(dim, degree), left_rows, right_rows))
+
+
+@functools.lru_cache(maxsize=1024)
+def _collection_plan(dim: int, degree: int, splits: range) -> Plan:
+    """For an operand that holds every product of `_product_plan` already."""
+    plan = _product_plan(dim, degree, splits)
+    return Plan(plan.out, np.arange(len(plan.out)), np.zeros_like(plan.out), (plan.sizes[0], len(plan.out), 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Degree:
+    dim: int
+    k: int
+
+    def of(self, x: Series) -> Any:
+        return x.blocks[self.k - 1] if self.k <= len(x.blocks) else ZERO
+
+    def cross(
+        self, x: Series, y: Series, weight: Callable[[Any], Any] | None = None, op: Bilinear | None = None
+    ) -> Any:
+        splits = range(max(1, self.k - len(y.blocks)), min(self.k - 1, len(x.blocks)) + 1)
+        if not splits:
+            return ZERO
+        left = [x.blocks[j - 1] if weight is None else x.blocks[j - 1] * weight(j) for j in splits]
+        right = [y.blocks[self.k - j - 1] for j in splits]
+        if self.dim == 1:
+            return sum(map(jnp.multiply if op is None else jax.vmap(op), left, right), ZERO)
+        if op is None:
+            return sparse_product(
+                jnp.concatenate(left), jnp.concatenate(right), _product_plan(self.dim, self.k, splits)
+            )
+        products = jnp.concatenate([all_pairs(op, *pair) for pair in zip(left, right)])
+        return collect(products, _collection_plan(self.dim, self.k, splits))
+
+
+class Graded(Algebra):
+    def block_sizes(self) -> list[int]:
+        return [multiindex.degree_count(self.dim, k) for k in range(1, self.order + 1)]
+
+    def by_degree(self, x: Series, function: Callable[[jax.Array, Any], jax.Array]) -> Series:
+        return Series(x.value, tuple(function(block, k) for k, block in enumerate(x.blocks, start=1)))
+
+    def cross(self, x: Series, y: Series, op: Bilinear | None = None) -> tuple[Any, ...]:
+        top = min(self.order, len(x.blocks) + len(y.blocks)) if x.blocks and y.blocks else 0
+        return tuple(_Degree(self.dim, k).cross(x, y, op=op) for k in range(1, top + 1))
+
+    def recur(self, values: Sequence[jax.Array], step: Callable[..., Sequence[Any]]) -> list[Series]:
+        unknowns = [Series(value) for value in values]
+        for k in range(1, self.order + 1):
+            parts = step(_Degree(self.dim, k), *unknowns)
+            unknowns = [Series(x.value, (*x.blocks, part)) for x, part in zip(unknowns, parts)]
+        return unknowns

@@ -1,0 +1,106 @@
+"""Linear and bilinear operations, and linear solves."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from taylorjax.differentiation.series import sparse_product
+from taylorjax.differentiation.series.algebra import Degree, Series, add, align, subtract
+from taylorjax.differentiation.series.operation import Operation, Rule
+
+# Affine in all their floating-point operands together.
+AFFINE = frozenset(
+    """broadcast_in_dim complex concatenate conj convert_element_type copy cumsum device_put dynamic_slice
+    dynamic_update_slice fft gather imag name optimization_barrier pad real reduce_sum reduce_window_sum reshape
+    reshard rev scatter scatter-add scatter-sub select_n sharding_constraint slice split squeeze stack tile
+    transpose unstack""".split()  # noqa: SIM905
+)
+BILINEAR = frozenset(["dot_general", "conv_general_dilated", sparse_product.primitive.name])
+
+
+def of_varying(function: Callable[..., Any], values: Sequence[Any], varying: Sequence[bool]) -> Callable[..., Any]:
+    """`function` of just its `varying` arguments, with the others held at `values`."""
+
+    def partial(*arguments: Any) -> Any:
+        supplied = iter(arguments)
+        return function(*(next(supplied) if varies else value for value, varies in zip(values, varying)))
+
+    return partial
+
+
+def affine(op: Operation, *operands: Series) -> list[Series]:
+    """The Jacobian is constant, so every coefficient maps as a tangent does."""
+    varying = align([x for x in operands if x.blocks])
+    function = of_varying(op.bind, [x.value for x in operands], [bool(x.blocks) for x in operands])
+    push = jax.vmap(lambda *tangents: jax.jvp(function, tuple(x.value for x in varying), tangents)[1])
+    blocks = [push(*same_degree) for same_degree in zip(*(x.blocks for x in varying))]
+    return [Series(value, parts) for value, parts in zip(op.values(operands), zip(*blocks))]
+
+
+def _bilinear(op: Operation, x: Series, y: Series) -> list[Series]:
+    if not (x.blocks and y.blocks):
+        return affine(op, x, y)
+    return [op.algebra.multiply(x, y, lambda left, right: op.bind(left, right)[0])]
+
+
+def _triangular_solve(op: Operation, matrix: Series, right: Series) -> list[Series]:
+    if not matrix.blocks:
+        return affine(op, matrix, right)
+    params, (value,) = op.eqn.params, op.values([matrix, right])
+
+    def used_part(a: jax.Array) -> jax.Array:
+        a = jnp.tril(a, -params["unit_diagonal"]) if params["lower"] else jnp.triu(a, int(params["unit_diagonal"]))
+        a = jnp.swapaxes(a, -1, -2) if params["transpose_a"] else a
+        return jnp.conj(a) if params["conjugate_a"] else a
+
+    def apply(a: jax.Array, x: jax.Array) -> jax.Array:
+        return jnp.matmul(*((a, x) if params["left_side"] else (x, a)), precision="highest")
+
+    varying = matrix.map(used_part)
+    known = subtract(right, varying.map(lambda a: apply(a, value)))
+
+    def step(at: Degree, x: Any) -> list[jax.Array]:
+        return jax.vmap(lambda b: op.bind(matrix.value, b))(at.of(known) - at.cross(varying, x, op=apply))
+
+    return op.algebra.recur([value], step)
+
+
+def linear_solve_operands(eqn: core.JaxprEqn) -> list[bool]:
+    """Only the operator and the right side define the solution. The solver's factorisations need no series."""
+    lengths = eqn.params["const_lengths"]
+    return [index < lengths.matvec or index >= sum(lengths) for index in range(len(eqn.invars))]
+
+
+def _custom_linear_solve(op: Operation, *operands: Series) -> list[Series]:
+    """Iterative refinement with the solver at the expansion point. Each pass makes one more degree exact."""
+    algebra, lengths = op.algebra, op.eqn.params["const_lengths"]
+    constants, right = operands[: sum(lengths)], operands[sum(lengths) :]
+    operator, values = constants[: lengths.matvec], op.values(operands)
+
+    def solve(residual: Sequence[Series]) -> list[Series]:
+        solver = jax.vmap(lambda *rows: op.bind(*(x.value for x in constants), *rows)[: len(right)])
+        blocks = [solver(*same_degree) for same_degree in zip(*(x.blocks for x in align(residual)))]
+        return [Series(value, parts) for value, parts in zip(values, zip(*blocks))]
+
+    def refine(solution: list[Series], _: None) -> tuple[list[Series], None]:
+        whole = op.interpret(algebra, op.eqn.params["jaxprs"].matvec, [*operator, *solution])
+        residual = [algebra.full(subtract(b, product)) for b, product in zip(right, whole)]
+        return [add(x, update).at(x.value) for x, update in zip(solution, solve(residual))], None
+
+    if any(x.blocks for x in operator):
+        start = [algebra.full(Series(value)) for value in values[: len(right)]]
+        solution = jax.lax.scan(refine, start, length=algebra.order)[0]
+    else:
+        solution = solve(right)
+    return solution + [Series(extra) for extra in values[len(right) :]]
+
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys([*AFFINE, "rem", "reduce_precision"], affine),
+    **dict.fromkeys(BILINEAR, _bilinear),
+    "triangular_solve": _triangular_solve,
+    "custom_linear_solve": _custom_linear_solve,
+}

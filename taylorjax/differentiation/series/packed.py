@@ -1,0 +1,92 @@
+"""Series in one variable stored as a single block, with recurrences as loops.
+
+Compile time then does not grow with the order.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from taylorjax.differentiation.series.algebra import ZERO, Algebra, Bilinear, Series, all_pairs, as_column, collect
+from taylorjax.differentiation.series.graded import Graded
+from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
+
+_HIGHEST_UNROLLED_ORDER = 5
+
+
+def algebra_for(dim: int, order: int) -> Algebra:
+    return (Packed if dim == 1 and order > _HIGHEST_UNROLLED_ORDER else Graded)(dim, order)
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(left: int, right: int, order: int, is_paired: bool) -> Plan:
+    """The product of blocks with `left` and `right` rows. If `is_paired`, the operand holds all pairs already."""
+    i, j = np.nonzero(np.add.outer(np.arange(left), np.arange(right)) + 2 <= order)
+    rows = min(order, left + right)
+    if is_paired:
+        return Plan(i + j + 1, i * right + j, 0 * j, (rows, left * right, 1))
+    return Plan(i + j + 1, i, j, (rows, left, right))
+
+
+class _Unknown(NamedTuple):
+    rising: jax.Array  # degrees 1, 2, …
+    falling: jax.Array  # degrees k − 1, k − 2, …
+
+
+def _degree_column(block: jax.Array) -> np.ndarray:
+    return as_column(np.arange(1, len(block) + 1), block)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Degree:
+    row: jax.Array
+    k: jax.Array
+
+    def of(self, x: Series) -> Any:
+        if not x.blocks:
+            return ZERO
+        return jnp.where(self.row < len(x.blocks[0]), jax.lax.dynamic_slice_in_dim(x.blocks[0], self.row, 1), 0)
+
+    def cross(self, x: Any, y: _Unknown, weight: Callable[[Any], Any] | None = None, op: Bilinear | None = None) -> Any:
+        if isinstance(x, Series) and not x.blocks:
+            return ZERO
+        left = x.blocks[0] if isinstance(x, Series) else x.rising
+        degrees = _degree_column(left)
+        # Masked, so that an overflow at a high degree does not spoil the lower ones.
+        left = jnp.where(degrees < self.k, left if weight is None else left * weight(degrees), 0)
+        return jnp.sum((jnp.multiply if op is None else jax.vmap(op))(left, y.falling[: len(left)]), 0, keepdims=True)
+
+
+class Packed(Algebra):
+    def block_sizes(self) -> list[int]:
+        return [self.order]
+
+    def by_degree(self, x: Series, function: Callable[[jax.Array, Any], jax.Array]) -> Series:
+        return x.map_blocks(lambda block: function(block, _degree_column(block)))
+
+    def cross(self, x: Series, y: Series, op: Bilinear | None = None) -> tuple[Any, ...]:
+        if not (x.blocks and y.blocks):
+            return ()
+        (left,), (right,) = x.blocks, y.blocks
+        plan = _plan(len(left), len(right), self.order, op is not None)
+        return (sparse_product(left, right, plan) if op is None else collect(all_pairs(op, left, right), plan),)
+
+    def recur(self, values: Sequence[jax.Array], step: Callable[..., Sequence[Any]]) -> list[Series]:
+        def advance(unknowns: list[_Unknown], row: jax.Array) -> tuple[list[_Unknown], list[jax.Array]]:
+            parts = step(_Degree(row, (row + 1).astype(jnp.finfo(values[0].dtype).dtype)), *unknowns)
+            return [
+                _Unknown(
+                    jax.lax.dynamic_update_slice_in_dim(old.rising, part, row, 0),
+                    jnp.concatenate([part, old.falling[:-1]]),
+                )
+                for old, part in zip(unknowns, parts)
+            ], [part[0] for part in parts]
+
+        empty = [jnp.broadcast_to(jnp.zeros_like(value), (self.order, *value.shape)) for value in values]
+        blocks = jax.lax.scan(advance, [_Unknown(block, block) for block in empty], jnp.arange(self.order))[1]
+        return [Series(value, (block,)) for value, block in zip(values, blocks)]

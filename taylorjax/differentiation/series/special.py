@@ -1,0 +1,157 @@
+"""Special functions, by composing their own Taylor coefficients with a series.
+
+Differentiating the usual closed forms again and again cancels badly, so the coefficients come from
+sums and integrals whose terms have one sign.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from taylorjax.differentiation.series import elementary
+from taylorjax.differentiation.series.algebra import Algebra, Series, add, negate, where
+from taylorjax.differentiation.series.packed import Packed
+from taylorjax.multiindex import log_factorial
+
+# B₂, B₄, …, B₁₆
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
+
+
+def _rule(coefficients: Callable[..., jax.Array]) -> elementary.Rule:
+    """The rule for a function whose Taylor coefficients 1, …, n at a scalar are `coefficients`(n, x, *constants)."""
+
+    def rule(algebra: Algebra, value: jax.Array, x: Series, *constants: jax.Array) -> Series:
+        points = [jnp.broadcast_to(each, value.shape).ravel() for each in (x.value, *constants)]
+        table = jax.vmap(lambda *point: coefficients(algebra.order, *point), out_axes=1)(*points)
+        return algebra.compose(jnp.concatenate([value[None], table.reshape(algebra.order, *value.shape)]), x)
+
+    return rule
+
+
+def _variable(x: jax.Array, slope: float = 1.0) -> Series:
+    return Series(x, (jnp.full_like(x, slope, shape=1),))
+
+
+def _hurwitz_zeta(s: jax.Array, x: jax.Array, terms: int) -> jax.Array:
+    """Σ (x + j)⁻ˢ for a vector s > 1, by the Euler-Maclaurin formula after `terms` terms."""
+    head = jnp.sum((x + jnp.arange(terms, dtype=x.dtype))[:, None] ** -s[None], axis=0)
+    end = x + terms
+    correction, factor = end / (s - 1) + 0.5, s / (2 * end)
+    for j, bernoulli in enumerate(_BERNOULLI, start=1):
+        correction += bernoulli * factor
+        factor *= (s + 2 * j - 1) * (s + 2 * j) / ((2 * j + 1) * (2 * j + 2) * end * end)
+    return head + correction * end**-s
+
+
+def _polygamma(order: int, x: jax.Array, m: jax.Array) -> jax.Array:
+    """ψ⁽ᵐ⁺ᵏ⁾(x) / k! = ±(m + k)! ζ(m + k + 1, x) / k!"""
+    k = jnp.arange(1, order + 1, dtype=x.dtype)
+    s, terms = m + k + 1, 16 + order
+    sign = 1 - 2 * (s % 2)
+    # Left of 0, the terms with x + j < 0 are a difference of two sums that run the other way.
+    is_negative = x < 0
+    fraction = jnp.where(is_negative, x - jnp.floor(x), x)
+    starts = jnp.stack([fraction, *(jnp.where(is_negative, start, 1) for start in (jnp.ceil(x) - x, 1 - x))])
+    sums = jax.vmap(lambda start: _hurwitz_zeta(s, start, terms))(starts)
+    zeta = sums[0] + sign * (sums[1] - sums[2])
+    return sign * zeta * jnp.exp(jax.lax.lgamma(s) - jax.lax.lgamma(k + 1))
+
+
+def _log_gamma(order: int, x: jax.Array) -> jax.Array:
+    higher = _polygamma(order - 1, x, jnp.zeros_like(x))
+    return jnp.append(jax.lax.digamma(x), higher) / jnp.arange(1, order + 1, dtype=x.dtype)
+
+
+def _inverse_factorials(order: int, x: jax.Array) -> np.ndarray:
+    return np.exp(-log_factorial(np.arange(1, order + 1))).astype(x.dtype)
+
+
+def _powers(x: jax.Array, order: int) -> jax.Array:
+    return jnp.cumprod(jnp.broadcast_to(x, (order, *x.shape)), axis=0)
+
+
+def _angles(order: int, size: jax.Array, longest: float) -> tuple[jax.Array, jax.Array]:
+    """Midpoint nodes and their weight, over the θ at which exp(size · (cos θ − 1)) matters."""
+    count = 40 + order
+    reach = jnp.minimum(longest, (12 + 3 * math.sqrt(order)) * jax.lax.rsqrt(jax.lax.stop_gradient(size)))
+    return (jnp.arange(count, dtype=size.dtype) + 0.5) * reach / count, reach / (count * np.pi)
+
+
+def _scaled_bessel(index: int) -> Callable[[int, jax.Array], jax.Array]:
+    def coefficients(order: int, x: jax.Array) -> jax.Array:
+        """For x ≥ 0, differentiate e⁻ˣ I(x) = ∫ exp(x (cos θ − 1)) cos(index · θ) dθ / π under the integral."""
+        angles, weight = _angles(order, jnp.abs(x), np.pi)
+        drop = -2 * jnp.sin(angles / 2) ** 2
+        integrand = weight * jnp.exp(x * drop) * jnp.cos(index * angles)
+        return jnp.sum(_powers(drop, order) * integrand[None], axis=1) * _inverse_factorials(order, x)
+
+    return coefficients
+
+
+def _bessel(index: int) -> Callable[[int, jax.Array], jax.Array]:
+    def coefficients(order: int, x: jax.Array) -> jax.Array:
+        """As above, folded onto [0, π/2], so that parity gives exact zeros at x = 0."""
+        angles, weight = _angles(order, jnp.abs(x), np.pi / 2)
+        cosine, is_even = jnp.cos(angles), (np.arange(1, order + 1) + index) % 2 == 0
+        folded = jnp.where(is_even[:, None], jnp.cosh(x * cosine)[None], jnp.sinh(x * cosine)[None])
+        integrand = 2 * weight * _powers(cosine, order + index)[index:] * folded
+        return jnp.sum(integrand, axis=1) * _inverse_factorials(order, x)
+
+    return coefficients
+
+
+def _sinc(order: int, x: jax.Array) -> jax.Array:
+    """Near 0 from sinc(x) = ∫₀¹ cos(πxt) dt. The quotient's recurrence is stable only once |πx| > k."""
+    angle = np.pi * x
+    is_near = jnp.abs(angle) <= order + 1
+    nodes, weights = np.polynomial.legendre.leggauss(14 + order)
+    t, weights = ((nodes + 1) / 2).astype(x.dtype), (weights / 2).astype(x.dtype)
+    k = np.arange(1, order + 1)[:, None]
+    factors = (
+        np.where((k + 1) % 4 < 2, 1, -1) * np.exp(k * np.log(np.pi * t.astype(float)) - log_factorial(k)) * weights
+    )
+    waves = jnp.where(k % 2 == 0, jnp.cos(angle * t)[None], jnp.sin(angle * t)[None])
+    far, algebra = _variable(jnp.where(is_near, 1, angle), np.pi), Packed(1, order)
+    quotient = algebra.divide(elementary.RULES["sin"](algebra, jnp.sin(far.value), far), far)
+    return jnp.where(is_near, jnp.sum(factors.astype(x.dtype) * waves, axis=1), quotient.blocks[0])
+
+
+def log_ndtr(algebra: Algebra, value: jax.Array, x: Series) -> Series:
+    """Its slope is φ/Φ. In the left tail that quotient cancels, so Laplace's continued fraction gives it."""
+    is_far = x.value < -3
+    near, far = x.at(jnp.where(is_far, 0, x.value)), negate(x.at(jnp.where(is_far, x.value, -4)))
+    exponent = algebra.multiply(near, near).scaled(-0.5)
+    density = elementary.exp(algebra, jnp.exp(exponent.value) / math.sqrt(2 * math.pi), exponent)
+    direct = elementary.log(algebra, value, algebra.integrate(jax.scipy.special.ndtr(near.value), near, density))
+
+    def deepen(rest: Series, depth: jax.Array) -> tuple[Series, None]:
+        return add(far, algebra.divide(Series(jnp.full_like(value, depth)), rest)), None
+
+    depths = jnp.arange(60 + 8 * algebra.order, 0, -1, dtype=value.dtype)
+    return where(is_far, algebra.integrate(value, x, jax.lax.scan(deepen, algebra.full(far), depths)[0]), direct)
+
+
+def fresnel(wave: str, algebra: Algebra, value: jax.Array, x: Series) -> Series:
+    """The integral of `wave`(πx²/2), which is "sin" or "cos"."""
+    phase = algebra.multiply(x, x).scaled(math.pi / 2)
+    start = getattr(jnp, wave)(phase.value)
+    return algebra.integrate(value, x, elementary.RULES[wave](algebra, start, phase).at(start))
+
+
+def ndtri(algebra: Algebra, value: jax.Array, x: Series) -> Series:
+    slope = math.sqrt(2 * math.pi) * jnp.exp(value * value / 2)
+    return elementary.inverse_gaussian_integral(algebra, value, x, slope, 0.5)
+
+
+sinc = _rule(_sinc)
+scaled_bessel_i0, scaled_bessel_i1 = _rule(_scaled_bessel(0)), _rule(_scaled_bessel(1))
+bessel_i0, bessel_i1 = _rule(_bessel(0)), _rule(_bessel(1))
+
+RULES: dict[str, elementary.Rule] = {
+    "lgamma": _rule(_log_gamma),
+    "digamma": lambda algebra, value, x: _rule(_polygamma)(algebra, value, x, jnp.zeros_like(value)),
+    "polygamma": lambda algebra, value, m, x: _rule(_polygamma)(algebra, value, x, m.value),
+}

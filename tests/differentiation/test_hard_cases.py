@@ -1,0 +1,121 @@
+"""Inputs that break `jet`, nested `jvp` or other series libraries. Lists are [f, f′, f″, …]."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+from jax.experimental.ode import odeint
+from numpy.testing import assert_allclose
+from reference import factorial
+
+import taylorjax as tj
+
+
+def decay(y0):
+    return odeint(lambda y, t: -(y**2), y0, jnp.array([0.0, 1.0]))[1]
+
+
+@jax.custom_vjp
+def doubled_slope(x):
+    return jnp.sin(x)
+
+
+doubled_slope.defvjp(lambda x: (jnp.sin(x), x), lambda x, g: (2 * jnp.cos(x) * g,))
+
+CASES = {
+    "tan": (jnp.tan, 0.3, [0.3093362, 1.095689, 0.6778726, 2.82045]),
+    "scan": (lambda x: jax.lax.scan(lambda c, _: (c * c, None), x, length=2)[0], 1.0, [1, 4, 12, 24]),
+    "relu": (lambda x: jax.nn.relu(x) ** 3, 1.0, [1, 3, 6, 6]),
+    "softplus": (jax.nn.softplus, 0.0, [math.log(2), 0.5, 0.25, 0]),
+    "odeint": (decay, 1.0, [0.5, 0.25, -0.25]),
+    "custom_vjp": (doubled_slope, 0.0, [0, 2, 0, -2]),
+    "integer point": (lambda x: x**3, 2, [8, 12, 12, 6]),
+    "power at 0": (lambda x: x**2.0, 0.0, [0, 0, 2, 0]),
+    "fractional power at 0": (lambda x: x**2.5, 0.0, [0, 0, 0]),
+    "sinc": (jnp.sinc, 1e-6, [1, -3.289868e-6, -3.289868, 1.948182e-5, 19.48182]),
+    "i0": (jnp.i0, 0.0, [1, 0, 0.5, 0]),
+    "hypot": (lambda x: jnp.hypot(x, 1), 1.0, [2**0.5, 0.5**0.5, 0.3535534]),
+    "arctan2": (lambda x: jnp.arctan2(1, x), 0.0, [math.pi / 2, -1, 0, 2]),
+    "SI units": (lambda x: 4e14 / (x * x * x) * x, np.float32(7e6), [8.163265, -2.332362e-6, 9.995835e-13]),
+    "tanh": (jnp.tanh, 25.0, [1, 7.714999e-22, -1.543e-21]),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_right_by_default_at_every_order(name):
+    f, a, values = CASES[name]
+    for order in range(1, len(values)):
+        data = tj.derivatives(f, a, order)
+        assert data.status == 0
+        assert_allclose([data[k] for k in range(order + 1)], values[: order + 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["sinc", "i0", "hypot", "softplus", "tanh"])
+def test_right_for_arrays_and_under_vmap(name):
+    f, a, values = CASES[name]
+    for batched in (f, jax.vmap(f)):
+        data = tj.derivatives(batched, [a, 0.5], len(values) - 1)
+        assert_allclose([data[k, 0][0] for k in range(len(values))], values, rtol=1e-6)
+
+
+def test_a_function_is_not_taken_for_its_namesake():
+    @jax.jit
+    def sinc(x):
+        return x**2
+
+    assert tj.derivatives(sinc, 1.0, 2)[2] == 2
+    assert_allclose(tj.derivatives(jax.grad(jnp.sinc), 0.4, 1)[1], float(mp.diff(mp.sincpi, 0.4, 2)))
+
+
+def test_factorials_in_float32():
+    got = tj.derivatives(jnp.exp, np.float32(0), 36).coefficients
+    assert got.dtype == np.float32
+    assert_allclose(got, [1 / math.factorial(k) for k in range(37)], rtol=1e-5, atol=float(np.finfo(np.float32).tiny))
+
+
+def test_order_thirty_keeps_its_digits():
+    got = tj.derivatives(lambda x: jnp.exp(jnp.sin(x)) / jnp.sqrt(1 + x * x), 3.0, 30).coefficients
+    want = mp.taylor(lambda x: mp.exp(mp.sin(x)) / mp.sqrt(1 + x * x), 3, 30)
+    assert_allclose(got, np.array(want, float), rtol=1e-11)
+
+
+def test_mixed_partial():
+    assert_allclose(tj.derivatives(lambda v: jnp.exp(v[0] * v[1]), [1, 2], 3)[2, 1], 59.11245, rtol=1e-7)
+
+
+def test_badly_scaled_coordinates_cost_no_digits():
+    data = tj.derivatives(lambda v: jnp.exp(0.001 * v[0] + 10 * v[1]), [0, 0], 6)
+    want = [0.001 ** alpha[0] * 10.0 ** alpha[1] / factorial(alpha) for alpha in data.indices]
+    assert_allclose(data.coefficients, want, rtol=1e-14)
+
+
+def test_structural_zeros_are_exact():
+    data = tj.derivatives(lambda v: jnp.tan(v[0] ** 2) + jnp.linalg.inv(jnp.eye(2) + v[1])[0, 0], [0.3, 0.4, 0.5], 5)
+    is_pure = (data.indices[:, 2] == 0) & (data.indices[:, :2].min(axis=1) == 0)
+    assert np.all((data.coefficients != 0) == is_pure)
+
+
+def test_ties_are_broken_consistently_in_several_variables():
+    def f(v):
+        return jnp.max(v) * jnp.sort(v)[1] * jnp.minimum(v[0], jnp.minimum(v[1], v[2]))
+
+    assert_allclose(*(tj.derivatives(g, [1, 1, 1], 3).coefficients for g in (f, jnp.prod)))
+
+
+@pytest.mark.parametrize("f", [lambda x: jnp.expm1(x) / x, jnp.sqrt, lambda x: x**2.5])
+def test_a_singular_point_is_flagged(f):
+    assert tj.derivatives(f, 0.0, 3).status == tj.Status.NONFINITE
+
+
+def test_gradient_with_respect_to_a_whole_exponent():
+    slope = jax.grad(lambda p: tj.derivatives(lambda x: x**p, 2.0, 2)[2])(2.0)
+    assert_allclose(slope, 3 + 2 * math.log(2))
+
+
+@pytest.mark.parametrize(("method", "f"), [("jet", jnp.tan), ("jet", CASES["scan"][0]), ("jacfwd", decay)])
+def test_a_method_that_fails_names_one_that_works(method, f):
+    with pytest.raises(ValueError, match='method="series"'):
+        tj.derivatives(f, 1.0, 2, method)
