@@ -1,6 +1,7 @@
 """`tj.derivatives` beside nested `jacfwd`, `jet` and DACE: first call, run time and peak memory.
 
 Every measurement runs in a process of its own, which is stopped if the first call takes over a minute.
+That method is then not run at higher orders.
 """
 
 import argparse
@@ -18,7 +19,7 @@ from timing import first_call, print_table, run_time
 
 import taylorjax as tj
 
-CELLS = ["6,2", "20,3", "6,4", "2,6", "3,8", "6,6", "1,30", "500,1", "100,2", "1,12"]
+CELLS = ["6,2", "20,3", "6,4", "2,6", "3,8", "6,6", "1,12", "1,30", "500,1", "100,2"]
 METHODS = ["auto", "jacfwd", "jet", "dace"]
 
 
@@ -91,10 +92,12 @@ def rows(arguments, num_points, hopeless):
         for cell in arguments.cells:
             row, own = [name, cell], None
             for method in arguments.methods:
-                result = hopeless.get((name, cell, method)) or in_subprocess(name, cell, method, num_points)
+                order = int(cell.split(",")[1])
+                is_hopeless = order > hopeless.get((name, method), order) or (name, method, cell) in hopeless
+                result = "not run" if is_hopeless else in_subprocess(name, cell, method, num_points)
                 if isinstance(result, str):
                     if result == "over 60 s":
-                        hopeless[name, cell, method] = "not run"
+                        hopeless[name, method] = hopeless[name, method, cell] = order
                     row.append(result)
                     continue
                 own = own or result

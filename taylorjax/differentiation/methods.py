@@ -11,7 +11,7 @@ from taylorjax import multiindex
 from taylorjax.differentiation import directional, nested
 from taylorjax.differentiation.data import Derivatives, from_table
 from taylorjax.differentiation.program import Program, trace
-from taylorjax.differentiation.series import interpreter
+from taylorjax.differentiation.series import expansion
 from taylorjax.layout import PyTree, flatten_point
 
 METHODS = ("auto", "series", "jacfwd", "jet")
@@ -35,7 +35,7 @@ def differentiate(program: Program, point: jax.Array, order: int, method: str = 
     status: jax.Array | int = 0
     if method in ("auto", "series"):
         # Series arithmetic is the only method that is right on every function, and is seldom slower.
-        table = interpreter.coefficients(program, point, order)
+        table = expansion.coefficients(program, point, order, may_reverse=method == "auto")
     else:
         with _pointing_to_series(method):
             if method == "jet":

@@ -57,3 +57,19 @@ def test_factorials_beyond_float32_round_trip():
     values = 3.0 ** np.arange(41)
     data = jax.jit(lambda v: tj.Derivatives.from_values(np.float32(0), v, 40))(values)
     assert_allclose(jax.jit(lambda data: data[40])(data), values[40], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: jnp.sum(jnp.tanh(25 + x * x[0])),
+        lambda x: jnp.sum(jax.nn.softplus(40 * x) / (2 + jax.nn.sigmoid(x[::-1])) + jnp.expm1(x - 50)),
+        lambda x: jnp.sum(jnp.sqrt(x - 0.5)[-3:]),
+        lambda x: jnp.sum(jnp.sinc(1e-6 * x)) + jnp.hypot(x[0], x[0]),
+    ],
+)
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_auto_keeps_every_digit_in_many_dimensions(f, order):
+    auto, series = (tj.derivatives(f, np.linspace(0.1, 1, 12), order, method) for method in ("auto", "series"))
+    assert auto.status == 0
+    assert_allclose(auto.coefficients, series.coefficients, rtol=1e-10)

@@ -9,7 +9,7 @@ from jax.extend import core
 
 from taylorjax.differentiation.series.algebra import Algebra, Series
 from taylorjax.differentiation.series.graded import Graded
-from taylorjax.differentiation.series.operation import Interpreter, Operation, Rule
+from taylorjax.differentiation.series.operation import Operation, Rule, aval_of
 
 Mask = tuple[bool, ...]
 
@@ -19,9 +19,9 @@ def _varying(operands: Sequence[Series]) -> Mask:
 
 
 @functools.lru_cache(maxsize=256)
-def _varying_outputs(interpret: Interpreter, jaxpr: core.ClosedJaxpr, inputs: Mask) -> Mask:
+def _varying_outputs(interpret: Any, jaxpr: core.ClosedJaxpr, inputs: Mask) -> Mask:
     """Found by a cheap abstract run at order 1."""
-    found = []
+    found: list[bool] = []
 
     def run(*values: Any) -> None:
         operands = [Series(value, (value[None],) if varies else ()) for value, varies in zip(values, inputs)]
@@ -78,8 +78,8 @@ def _while(op: Operation, *operands: Series) -> list[Series]:
 def _scan(op: Operation, *operands: Series) -> list[Series]:
     params, algebra, body = op.eqn.params, op.algebra, op.eqn.params["jaxpr"]
     # Told apart by rank, because releases of JAX record these counts differently.
-    carried = sum(var.aval.ndim == inner.ndim for var, inner in zip(op.eqn.outvars, body.out_avals))
-    last = sum(var.aval.ndim == inner.ndim for var, inner in zip(op.eqn.invars, body.in_avals))
+    carried = sum(aval_of(var).ndim == inner.ndim for var, inner in zip(op.eqn.outvars, body.out_avals))
+    last = sum(aval_of(var).ndim == inner.ndim for var, inner in zip(op.eqn.invars, body.in_avals))
     constants, start, xs = operands[: last - carried], operands[last - carried : last], operands[last:]
     mask = _varying_carry(op, body, _varying(constants), _varying(start), _varying(xs))
 

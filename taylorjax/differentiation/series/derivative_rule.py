@@ -49,7 +49,8 @@ def _gradient(algebra: Algebra, lower: Algebra, x: Series) -> Series:
     return lower.from_rows(partials[0], partials[1:])
 
 
-def _antiderivative(algebra: Algebra, value: jax.Array, gradient: Series) -> Series:
+def antiderivative(algebra: Algebra, value: jax.Array, gradient: Series) -> Series:
+    """The inverse of `_gradient`."""
     partials = jnp.concatenate([gradient.value[None], *gradient.blocks])
     levels = [multiindex.level(algebra.dim, k + 1) for k in range(_degree_of(algebra, len(partials)) + 1)]
     parents = np.concatenate([here.parent + multiindex.count(algebra.dim, k - 1) for k, here in enumerate(levels)])
@@ -117,7 +118,7 @@ def expand(
     expanded = []
     for value, want in zip(results, wanted):
         slope, varies = next(slopes) if want else (None, False)
-        expanded.append(_antiderivative(algebra, value, slope) if slope and varies else Series(value))
+        expanded.append(antiderivative(algebra, value, slope) if slope and varies else Series(value))
     return expanded
 
 

@@ -41,25 +41,33 @@ def oscillate(algebra: Algebra, value: jax.Array, slope: jax.Array, x: Series, s
     )[0]
 
 
-def _riccati(algebra: Algebra, value: jax.Array, x: Series, slope: jax.Array, linear: jax.Array, sign: int) -> Series:
-    """The solution of y′ = slope + linear · (y − y₀) + sign · (y − y₀)²."""
+def _riccati(
+    algebra: Algebra, value: jax.Array, x: Series, slope: jax.Array, linear: jax.Array, sign: int
+) -> list[Series]:
+    """The solution of y′ = slope + linear · (y − y₀) + sign · (y − y₀)², and that derivative."""
     rate = algebra.euler(x)
 
     def step(at: Degree, y: Any, s: Any) -> list[Any]:
         part = _integral(at, rate, slope, s)
         return [part, as_row(linear) * part + sign * at.cross(y, y)]
 
-    return algebra.recur([value, slope], step)[0]
+    return algebra.recur([value, slope], step)
 
 
-def _sech_squared(x: jax.Array) -> jax.Array:
+@jax.jit
+def sech_squared(x: jax.Array) -> jax.Array:
     """Not 1 − tanh², which is 0 long before this underflows."""
     decay = jnp.exp(-2 * jnp.where(jnp.real(x) < 0, -x, x))
     return 4 * decay / (1 + decay) ** 2
 
 
+def tanh_slope(algebra: Algebra, value: jax.Array, x: Series) -> Series:
+    tanh = jnp.tanh(x.value)
+    return _riccati(algebra, tanh, x, value, -2 * tanh, -1)[1]
+
+
 def logistic(algebra: Algebra, value: jax.Array, x: Series) -> Series:
-    return _riccati(algebra, value, x, _sech_squared(x.value / 2) / 4, -jnp.tanh(x.value / 2), -1)
+    return _riccati(algebra, value, x, sech_squared(x.value / 2) / 4, -jnp.tanh(x.value / 2), -1)[0]
 
 
 def power(algebra: Algebra, value: jax.Array, x: Series, exponent: Any) -> Series:
@@ -198,8 +206,8 @@ RULES: dict[str, Rule] = {
     "cos": lambda algebra, value, x: oscillate(algebra, value, -jnp.sin(x.value), x, -1),
     "sinh": lambda algebra, value, x: oscillate(algebra, value, jnp.cosh(x.value), x, 1),
     "cosh": lambda algebra, value, x: oscillate(algebra, value, jnp.sinh(x.value), x, 1),
-    "tan": lambda algebra, value, x: _riccati(algebra, value, x, 1 + value * value, 2 * value, 1),
-    "tanh": lambda algebra, value, x: _riccati(algebra, value, x, _sech_squared(x.value), -2 * value, -1),
+    "tan": lambda algebra, value, x: _riccati(algebra, value, x, 1 + value * value, 2 * value, 1)[0],
+    "tanh": lambda algebra, value, x: _riccati(algebra, value, x, sech_squared(x.value), -2 * value, -1)[0],
     "logistic": logistic,
     "asin": _asin,
     "acos": lambda algebra, value, x: negate(_asin(algebra, value, x)),

@@ -19,16 +19,16 @@ from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
 
 
 @functools.lru_cache(maxsize=1024)
-def _product_plan(dim: int, degree: int, splits: range) -> Plan:
+def _product_plan(dim: int, degree: int, splits: range, may_fuse: bool = False) -> Plan:
     """For operands that hold degrees j and `degree` − j, block after block, for j in `splits`."""
     terms, left_rows, right_rows = [], 0, 0
     for j in splits:
         table = multiindex.product_table(dim, j, degree - j)
-        left, right = np.indices(table.shape, np.int32)
-        terms.append((table.ravel(), left.ravel() + left_rows, right.ravel() + right_rows))
+        rows, columns = np.indices(table.shape, np.int32)
+        terms.append((table.ravel(), rows.ravel() + left_rows, columns.ravel() + right_rows))
         left_rows, right_rows = left_rows + table.shape[0], right_rows + table.shape[1]
     out, left, right = map(np.concatenate, zip(*terms))
-    return Plan(out, left, right, (multiindex.degree_count(dim, degree), left_rows, right_rows))
+    return Plan(out, left, right, (multiindex.degree_count(dim, degree), left_rows, right_rows), may_fuse)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -42,6 +42,7 @@ def _collection_plan(dim: int, degree: int, splits: range) -> Plan:
 class _Degree:
     dim: int
     k: int
+    is_last: bool
 
     def of(self, x: Series) -> Any:
         return x.blocks[self.k - 1] if self.k <= len(x.blocks) else ZERO
@@ -57,9 +58,10 @@ class _Degree:
         if self.dim == 1:
             return sum(map(jnp.multiply if op is None else jax.vmap(op), left, right), ZERO)
         if op is None:
-            return sparse_product(
-                jnp.concatenate(left), jnp.concatenate(right), _product_plan(self.dim, self.k, splits)
-            )
+            # Nothing gathers from the last degree, and a scalar's has few enough terms to fuse well.
+            may_fuse = self.is_last and self.k <= 3 and left[0].size == len(left[0])
+            plan = _product_plan(self.dim, self.k, splits, may_fuse)
+            return sparse_product(jnp.concatenate(left), jnp.concatenate(right), plan)
         products = jnp.concatenate([all_pairs(op, *pair) for pair in zip(left, right)])
         return collect(products, _collection_plan(self.dim, self.k, splits))
 
@@ -73,11 +75,11 @@ class Graded(Algebra):
 
     def cross(self, x: Series, y: Series, op: Bilinear | None = None) -> tuple[Any, ...]:
         top = min(self.order, len(x.blocks) + len(y.blocks)) if x.blocks and y.blocks else 0
-        return tuple(_Degree(self.dim, k).cross(x, y, op=op) for k in range(1, top + 1))
+        return tuple(_Degree(self.dim, k, k == self.order).cross(x, y, op=op) for k in range(1, top + 1))
 
     def recur(self, values: Sequence[jax.Array], step: Callable[..., Sequence[Any]]) -> list[Series]:
         unknowns = [Series(value) for value in values]
         for k in range(1, self.order + 1):
-            parts = step(_Degree(self.dim, k), *unknowns)
+            parts = step(_Degree(self.dim, k, k == self.order), *unknowns)
             unknowns = [Series(x.value, (*x.blocks, part)) for x, part in zip(unknowns, parts)]
         return unknowns

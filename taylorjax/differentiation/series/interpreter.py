@@ -1,35 +1,35 @@
 """Runs a jaxpr on series, equation by equation."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from taylorjax import multiindex
 from taylorjax.differentiation.fingerprint import constant, is_hashable
 from taylorjax.differentiation.series import control, derivative_rule, elementary, library, linear, ordering, special
 from taylorjax.differentiation.series.algebra import Algebra, Series
-from taylorjax.differentiation.series.operation import Memo, Operation, Rule, is_inexact, open_jaxpr
+from taylorjax.differentiation.series.operation import (
+    CALLS,
+    Memo,
+    Operation,
+    Rule,
+    aval_of,
+    called_jaxpr,
+    is_inexact,
+    open_jaxpr,
+)
 from taylorjax.differentiation.series.packed import algebra_for
 from taylorjax.differentiation.series.ridge import Ridge, common_direction
 
-MAX_PRODUCT_TERMS = 100_000_000
-
-CALLS = frozenset(["jit", "remat2", "checkpoint", "closed_call", "core_call", "eval_jaxpr"])
 _LOCALLY_CONSTANT = frozenset(["stop_gradient", "floor", "ceil", "round", "bitcast_convert_type"])
 _ELEMENTWISE = elementary.RULES | special.RULES
 _RULES: dict[str, Rule] = linear.RULES | ordering.RULES | control.RULES
 _ARITHMETIC = frozenset(["add", "add_any", "sub", "neg", "mul", "div"])
 
 Value = Series | Ridge
-
-
-def called_jaxpr(eqn: core.JaxprEqn) -> Any:
-    return eqn.params["jaxpr" if "jaxpr" in eqn.params else "call_jaxpr"]
 
 
 @functools.lru_cache(maxsize=256)
@@ -127,11 +127,11 @@ def _run(
         series = [_plain(algebra, x) for x in operands]
         return derivative_rule.expand("jax.new_ref", function, series, wanted, algebra, interpret, memo)
     used, expanded = _needed(jaxpr, wanted)
-    values: dict[Any, Value] = dict(zip(jaxpr.constvars, map(Series, constants))) | dict(zip(jaxpr.invars, operands))
+    values: dict[Any, Value] = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(Series, constants), *operands]))
 
     def read(var: Any) -> Value:
         if isinstance(var, core.Literal):
-            return Series(np.asarray(var.val, var.aval.dtype))
+            return Series(np.asarray(var.val, aval_of(var).dtype))
         return values[var] if var in expanded else Series(_value(values[var]))
 
     for eqn in jaxpr.eqns:
@@ -150,19 +150,3 @@ def interpret(
     memo: Memo | None = None,
 ) -> list[Series]:
     return [_plain(algebra, x) for x in _run(algebra, jaxpr, operands, wanted, {} if memo is None else memo)]
-
-
-def check_size(dim: int, order: int) -> None:
-    multiindex.check_size(multiindex.count(2 * dim, order), MAX_PRODUCT_TERMS, "terms per product", dim, order)
-    multiindex.check_size(multiindex.count(dim, order) * dim, multiindex.MAX_TABLE_ENTRIES, "table entries", dim, order)
-
-
-def coefficients(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: int) -> jax.Array:
-    """The (N, outputs) Taylor coefficients of a function between vectors."""
-    dim = point.shape[0]
-    check_size(dim, order)
-    if order == 0:
-        return f(point)[None]
-    algebra = algebra_for(dim, order)
-    (result,) = interpret(algebra, jax.make_jaxpr(f)(point), [Series(point, (jnp.eye(dim, dtype=point.dtype),))])
-    return jnp.concatenate([jnp.asarray(result.value)[None], *algebra.full(result).blocks])

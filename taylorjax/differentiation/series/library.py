@@ -10,7 +10,7 @@ from jax.extend import core
 from jax.scipy import special as jsp
 
 from taylorjax.differentiation.series import elementary, special
-from taylorjax.differentiation.series.operation import open_jaxpr
+from taylorjax.differentiation.series.operation import aval_of, called_jaxpr, open_jaxpr
 
 
 class Known(NamedTuple):
@@ -25,12 +25,13 @@ _KNOWN: dict[Callable[..., Any], Known] = {
     jsp.log_ndtr: Known(1, (special.log_ndtr,)),
     jsp.ndtri: Known(1, (special.ndtri,)),
     jsp.fresnel: Known(1, tuple(functools.partial(special.fresnel, wave) for wave in ("sin", "cos"))),
+    elementary.sech_squared: Known(1, (elementary.tanh_slope,)),
     jnp.logaddexp: Known(2, (elementary.log_add_exp,)),
 }
 
 
 def _body(eqn: core.JaxprEqn) -> core.Jaxpr:
-    return open_jaxpr(eqn.params["jaxpr" if eqn.primitive.name == "jit" else "call_jaxpr"])[0]
+    return open_jaxpr(called_jaxpr(eqn))[0]
 
 
 def _steps(jaxpr: core.Jaxpr) -> tuple[Hashable, ...]:
@@ -43,7 +44,7 @@ def _steps(jaxpr: core.Jaxpr) -> tuple[Hashable, ...]:
 @functools.cache
 def _references(dtype: jnp.dtype) -> dict[str, tuple[Hashable, Known]]:
     """Each known call, by the source line of its function."""
-    references = {}
+    references: dict[str, tuple[Hashable, Known]] = {}
     for function, known in _KNOWN.items():
         eqns = jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((), dtype)] * known.arity).eqns
         # In some releases a function leaves no call of its own, and cannot be recognised.
@@ -56,13 +57,13 @@ def _references(dtype: jnp.dtype) -> dict[str, tuple[Hashable, Known]]:
 
 def recognise(eqn: core.JaxprEqn) -> Known | None:
     """The known function that `eqn` calls, unless a transformation has changed what the call does."""
-    if eqn.primitive.name not in ("jit", "custom_jvp_call"):
+    if eqn.primitive.name not in ("jit", "custom_jvp_call") or not eqn.outvars:
         return None
-    result, body = eqn.outvars[0].aval, _body(eqn)
-    if result.dtype not in (jnp.float32, jnp.float64):
+    result, body = aval_of(eqn.outvars[0]), _body(eqn)
+    if getattr(result, "dtype", None) not in (jnp.float32, jnp.float64):
         return None
     steps, known = _references(result.dtype).get(body.debug_info.func_src_info, ((), None))
     if known is None or len(eqn.outvars) != len(known.rules) or steps != _steps(body):
         return None
-    operands = [var.aval for var in eqn.invars[-known.arity :]]
+    operands = [aval_of(var) for var in eqn.invars[-known.arity :]]
     return known if all(x.dtype == result.dtype and x.ndim in (0, result.ndim) for x in operands) else None

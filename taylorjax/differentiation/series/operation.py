@@ -11,7 +11,7 @@ from jax.extend import core
 from taylorjax.differentiation.series.algebra import Algebra, Series
 
 
-class Interpreter(Protocol):
+class Interpreter(Hashable, Protocol):
     def __call__(
         self,
         algebra: Algebra,
@@ -25,6 +25,25 @@ class Interpreter(Protocol):
 
 # Results already traced, for reuse within one trace. The body of a loop or branch starts its own.
 Memo = dict[Hashable, Any]
+
+
+CALLS = frozenset(["jit", "remat2", "checkpoint", "closed_call", "core_call", "eval_jaxpr"])
+
+
+def aval_of(var: Any) -> Any:
+    """Its shape and dtype."""
+    return var.aval
+
+
+def called_jaxpr(eqn: core.JaxprEqn) -> Any:
+    return eqn.params["jaxpr" if "jaxpr" in eqn.params else "call_jaxpr"]
+
+
+def bind(eqn: core.JaxprEqn, *values: Any) -> list[Any]:
+    """The original operation on plain arrays."""
+    with eqn.ctx.manager:
+        results = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
+    return list(results) if eqn.primitive.multiple_results else [results]
 
 
 def is_inexact(var: Any) -> bool:
@@ -45,11 +64,7 @@ class Operation:
     memo: Memo
 
     def bind(self, *values: Any) -> list[Any]:
-        """The original operation on plain arrays."""
-        primitive = self.eqn.primitive
-        with self.eqn.ctx.manager:
-            results = primitive.bind(*values, **primitive.get_bind_params(self.eqn.params))
-        return list(results) if primitive.multiple_results else [results]
+        return bind(self.eqn, *values)
 
     def values(self, operands: Sequence[Series]) -> list[Any]:
         return self.bind(*(x.value for x in operands))

@@ -29,7 +29,7 @@ class Direction(NamedTuple):
 def _power_plan(dim: int, degree: int) -> Plan:
     here = multiindex.level(dim, degree)
     sizes = len(here.last), multiindex.degree_count(dim, degree - 1), dim
-    return Plan(np.arange(len(here.last)), here.parent, here.last, sizes)
+    return Plan(np.arange(len(here.last)), here.parent, here.last, sizes, may_fuse=True)
 
 
 def _direction(algebra: Algebra, block: jax.Array) -> Direction:

@@ -21,7 +21,10 @@ _LANES = 8
 class Plan:
     """The terms (o, i, j), and the number of rows of the output and of each operand."""
 
-    def __init__(self, out: np.ndarray, left: np.ndarray, right: np.ndarray, sizes: tuple[int, int, int]) -> None:
+    def __init__(
+        self, out: np.ndarray, left: np.ndarray, right: np.ndarray, sizes: tuple[int, int, int], may_fuse: bool = False
+    ) -> None:
+        self.may_fuse = may_fuse
         self.out, self.left, self.right, self.sizes = out, left, right, sizes
 
     def __repr__(self) -> str:
@@ -59,8 +62,6 @@ def take_rows(array: jax.Array, rows: np.ndarray) -> jax.Array:
 
 
 def _compute(left: jax.Array, right: jax.Array, *, plan: Plan) -> jax.Array:
-    # Without the barrier XLA would compute an operand's row again for every term that reads it.
-    left, right = jax.lax.optimization_barrier((left, right))
     *lanes, owners = plan.lanes
     total = None
     for i, j in zip(*lanes):
@@ -74,6 +75,18 @@ def _compute(left: jax.Array, right: jax.Array, *, plan: Plan) -> jax.Array:
     return jax.ops.segment_sum(total, owners, plan.sizes[0], indices_are_sorted=True, mode="promise_in_bounds")
 
 
+def _compute_alone(left: jax.Array, right: jax.Array, *, plan: Plan) -> jax.Array:
+    """In a branch that is always taken, which XLA's CPU backend does not fuse across, as it does a barrier.
+
+    Fused, an operand's row would be computed again for every term that reads it.
+    """
+    compute = functools.partial(_compute, plan=plan)
+    if plan.may_fuse:
+        return compute(left, right)
+    result = jax.eval_shape(compute, left, right)
+    return jax.lax.cond(jax.lax.optimization_barrier(True), compute, lambda *_: jnp.zeros_like(result), left, right)
+
+
 @functools.lru_cache(maxsize=4096)
 def _result_type(left: Any, right: Any, *, plan: Plan) -> Any:
     """Asked of JAX, so that shardings carry over."""
@@ -83,7 +96,7 @@ def _result_type(left: Any, right: Any, *, plan: Plan) -> Any:
 
 def _batch(axis: Any, operands: tuple[jax.Array, ...], axes: tuple[int | None, ...], *, plan: Plan) -> Any:
     if all(where is None for where in axes):
-        return sparse_product(*operands, plan=plan), None
+        return primitive.bind(*operands, plan=plan), None
     left, right = (x[..., None] if where is None else jnp.moveaxis(x, where, -1) for x, where in zip(operands, axes))
     return sparse_product(left, right, plan), left.ndim - 1
 
@@ -102,6 +115,7 @@ primitive = core.Primitive("sparse_product")
 primitive.def_impl(jax.jit(_compute, static_argnames="plan"))
 primitive.def_abstract_eval(_result_type)
 mlir.register_lowering(primitive, mlir.lower_fun(_compute, multiple_results=False))
+mlir.register_lowering(primitive, mlir.lower_fun(_compute_alone, multiple_results=False), platform="cpu")
 batching.fancy_primitive_batchers[primitive] = _batch
 ad.defbilinear(
     primitive,
