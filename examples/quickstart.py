@@ -19,6 +19,7 @@ print(f"{'x':>5} {'truth':>9} {'mean':>9}   95% interval")
 for x in (0.3, 0.45, 0.6, 0.8):
     low, high = post.interval(x)
     print(f"{x:5.2f} {f(x):9.5f} {post.mean(x):9.5f}   [{low:.5f}, {high:.5f}]")
+print(f"std stays below 0.01 up to x = {0.2 + post.trust_radius(1.0, 0.01):.3f}")
 
 figure = Figure(figsize=(7, 3.2), layout="constrained")
 ax = figure.subplots()

@@ -3,7 +3,7 @@
 from taylorjax import plot
 from taylorjax.differentiation.data import Derivatives
 from taylorjax.differentiation.methods import derivatives
-from taylorjax.expansion import expand, expand_fourier, expand_hermite
+from taylorjax.expansion import calibrate, expand, expand_fourier, expand_hermite
 from taylorjax.inference.bounds import error_bound, power_error_bound, rkhs_norm
 from taylorjax.inference.coefficients import Coefficients
 from taylorjax.inference.conditioning import Fit, condition, fit, neg_log_likelihood
@@ -35,6 +35,7 @@ __all__ = [
     "Status",
     "Szego",
     "TaylorKernel",
+    "calibrate",
     "condition",
     "derivatives",
     "error_bound",

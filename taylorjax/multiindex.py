@@ -127,6 +127,12 @@ def indices(dim: int, order: int) -> np.ndarray:
     return dense
 
 
+def pure_rows(dim: int, order: int) -> np.ndarray:
+    """Entry (i, p) is the row of p · eᵢ."""
+    within = [np.flatnonzero(here.last_power == k) for k, here in enumerate(_levels(dim, order))]
+    return np.stack([np.broadcast_to(rows + count(dim, k - 1), dim) for k, rows in enumerate(within)], axis=1)
+
+
 def position(alpha: tuple[int, ...]) -> int:
     """The row of α."""
     row = degree = 0

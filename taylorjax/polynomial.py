@@ -1,31 +1,45 @@
 """Polynomials whose coefficients are rows in graded order."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from taylorjax import multiindex
 
 
-def evaluate(coefficients: jax.Array, h: jax.Array, order: int, lowest: int = 0) -> jax.Array:
-    """Σ c_α h^α over `lowest` ≤ |α| ≤ `order`, given the coefficients of just those degrees.
-
-    Horner's scheme never forms h^α, which can overflow where c_α h^α does not.
-    """
+def _one_degree_down(block: jax.Array, h: jax.Array, degree: int) -> jax.Array:
+    """A step of Horner's scheme: fold each monomial's last variable into its coefficient, leaving `degree`."""
     dim = h.shape[0]
-    skipped = multiindex.count(dim, lowest - 1)
+    is_child = multiindex.level(dim, degree).last[:, None] <= np.arange(dim)[None, :]
+    return jnp.matmul(jnp.where(is_child, block[multiindex.times_variable(dim, degree)], 0), h, precision="highest")
+
+
+def evaluate(coefficients: jax.Array, h: jax.Array, order: int) -> jax.Array:
+    """Σ c_α h^α. Horner's scheme never forms h^α, which can overflow where c_α h^α does not."""
+    dim = h.shape[0]
     if dim == 1:
-        return jnp.polyval(jnp.pad(coefficients, (skipped, 0))[::-1], h[0], unroll=128)
-
-    def block(degree: int) -> jax.Array | float:
-        rows = multiindex.degree_slice(dim, degree)
-        return coefficients[rows.start - skipped : rows.stop - skipped] if degree >= lowest else 0.0
-
-    total = jnp.asarray(block(order))
+        return jnp.polyval(coefficients[::-1], h[0], unroll=128)
+    total = coefficients[multiindex.degree_slice(dim, order)]
     for degree in reversed(range(order)):
-        is_child = multiindex.level(dim, degree).last[:, None] <= jnp.arange(dim)[None, :]
-        children = jnp.where(is_child, total[multiindex.times_variable(dim, degree)], 0)
-        total = block(degree) + jnp.matmul(children, h, precision="highest")
+        total = coefficients[multiindex.degree_slice(dim, degree)] + _one_degree_down(total, h, degree)
     return total[0]
+
+
+def terms_by_degree(coefficients: jax.Array, h: jax.Array, order: int) -> jax.Array:
+    """The sums of c_α h^α over each degree 0, …, `order`."""
+    dim = h.shape[0]
+    if dim == 1:
+        # In two halves, since hᵖ can overflow where the term does not.
+        root = jnp.cumprod(jnp.broadcast_to(h, order // 2 + 1))
+        halves = jnp.append(1, root)[np.stack([np.arange(order + 1) // 2, (np.arange(order + 1) + 1) // 2])]
+        return jnp.where(coefficients == 0, 0, coefficients * halves[0] * halves[1])
+    totals = coefficients[None, multiindex.degree_slice(dim, order)]
+    for degree in reversed(range(order)):
+        higher = jax.vmap(functools.partial(_one_degree_down, h=h, degree=degree))(totals)
+        totals = jnp.concatenate([coefficients[None, multiindex.degree_slice(dim, degree)], higher])
+    return totals[:, 0]
 
 
 def monomials(h: jax.Array, order: int) -> jax.Array:

@@ -23,6 +23,8 @@ class Status(enum.IntFlag):
     """The likelihood has no unique minimum, so the estimates are arbitrary."""
     NOT_CONVERGED = 32
     """An iteration ran out of steps."""
+    UNCALIBRATED = 64
+    """The highest known terms vanish, or are too few to show a trend. The error bar is a guess."""
 
 
 def flag(condition: ArrayLike, status: Status) -> jax.Array:

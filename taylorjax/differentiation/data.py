@@ -72,6 +72,11 @@ class Derivatives(HasStatus):
             value = _barrier(value * factor[0])
         return self._outputs.unflatten(value)
 
+    def _truncated(self, order: int) -> "Derivatives":
+        table = self._table[: multiindex.count(self._inputs.size, order)]
+        inherited = self.status & ~Status.NONFINITE.value
+        return from_table(self._point, table, order, self._inputs, self._outputs, inherited)
+
     __iter__ = None  # Python would otherwise iterate through `__getitem__`.
 
 

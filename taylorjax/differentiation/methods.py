@@ -6,12 +6,15 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from taylorjax import multiindex
 from taylorjax.differentiation import directional, nested
 from taylorjax.differentiation.data import Derivatives, from_table
 from taylorjax.differentiation.program import Program, trace
 from taylorjax.differentiation.series import expansion
+from taylorjax.differentiation.series.degree import output_degrees
 from taylorjax.layout import PyTree, flatten_point
 
 METHODS = ("auto", "series", "jacfwd", "jet")
@@ -43,6 +46,22 @@ def differentiate(program: Program, point: jax.Array, order: int, method: str = 
             else:
                 table = nested.coefficients(program, point, order)
     return from_table(point, table, order, program.inputs, program.outputs, status)
+
+
+def along(f: Callable[[jax.Array], jax.Array], point: jax.Array, h: jax.Array, order: int) -> jax.Array:
+    """The (order + 1, outputs) Taylor coefficients of t ↦ f(point + t h). The cost does not grow with d."""
+    return expansion.coefficients(
+        lambda t: f(point + t[0] * h), jnp.zeros_like(point, shape=1), order, may_reverse=False
+    )
+
+
+def polynomial_degrees(program: Program) -> np.ndarray:
+    """An upper bound on the degree of each output; ∞ unless it is provably a polynomial."""
+    constants, extra = (len(jax.tree.leaves(tree)) for tree in (program.constants, program.extra))
+    degrees = output_degrees(program.code.jaxpr, [0] * constants + [1] * len(program.inputs.shapes) + [0] * extra)
+    return np.concatenate(
+        [np.broadcast_to(each, shape).ravel() for each, shape in zip(degrees, program.outputs.shapes)]
+    )
 
 
 @contextlib.contextmanager

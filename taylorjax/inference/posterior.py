@@ -13,7 +13,7 @@ from jax.scipy.special import ndtri
 from taylorjax.checks import require, static_count
 from taylorjax.differentiation.data import require_single
 from taylorjax.differentiation.program import Program
-from taylorjax.kernels.base import Kernel
+from taylorjax.inference.crossing import first_crossing
 from taylorjax.kernels.scaled import Scaled
 from taylorjax.layout import Layout, PyTree, as_arrays
 from taylorjax.numerics import psd_factor, safe_norm
@@ -44,13 +44,17 @@ class Process(abc.ABC):
         tail, factors = self.tail(h, None).sqrt(), self.factors(h)
         return safe_norm(jnp.append(factors, tail)) if factors.size else tail
 
+    def each_output(self, quantity: str, *offsets: jax.Array) -> jax.Array:
+        """Call a method of each process, when this holds one per output along a leading axis."""
+        return jax.vmap(lambda process: getattr(process, quantity)(*offsets))(self)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Posterior(HasStatus):
     """A Gaussian process for f. Points look like `a`, after any batch axes; results look like f's output."""
 
-    kernel: Kernel
+    kernel: Any
     _processes: Process  # with a leading axis of outputs
     _point: jax.Array
     _prior_mean: Program | None
@@ -94,29 +98,35 @@ class Posterior(HasStatus):
         require_single("post", self._flags)
         return _sample(self, key, as_arrays("xs", xs), static_count("num_samples", num_samples, 1))
 
+    def trust_radius(self, direction: PyTree, tolerance: Any) -> PyTree:
+        """The least t ≥ 0 at which std(a + t · `direction`) exceeds `tolerance`, for each output; +inf if none."""
+        require_single("post", self._flags)
+        tolerance = as_arrays("tolerance", tolerance)
+        require("tolerance", tolerance, lambda value: value > 0, "positive")
+        return _trust_radius(self, as_arrays("direction", direction), tolerance)
+
     def _query(self, quantities: tuple[Callable[..., jax.Array], ...], **points: PyTree) -> tuple[PyTree, ...]:
         require_single("post", self._flags)
         return _query(self, quantities, {name: as_arrays(name, point) for name, point in points.items()})
 
-    def _each_output(self, method: Callable[..., jax.Array], *points: jax.Array) -> jax.Array:
-        offsets = [point - self._point for point in points]
-        return jax.vmap(lambda process: method(process, *offsets))(self._processes)
+    def _each_output(self, quantity: str, *points: jax.Array) -> jax.Array:
+        return self._processes.each_output(quantity, *(point - self._point for point in points))
 
     def _spread_or_nan(self, spread: jax.Array) -> jax.Array:
         return jnp.where(self.status & Status.INVALID_HYPERPARAMETER.value, jnp.nan, spread)
 
 
 def _mean(post: Posterior, x: jax.Array) -> jax.Array:
-    mean = post._each_output(type(post._processes).mean, x)
+    mean = post._each_output("mean", x)
     return mean if post._prior_mean is None else mean + post._prior_mean(x)
 
 
 def _covariance(post: Posterior, *points: jax.Array) -> jax.Array:
-    return post._spread_or_nan(post._each_output(type(post._processes).covariance, *points))
+    return post._spread_or_nan(post._each_output("covariance", *points))
 
 
 def _std(post: Posterior, x: jax.Array) -> jax.Array:
-    return post._spread_or_nan(post._each_output(type(post._processes).std, x))
+    return post._spread_or_nan(post._each_output("std", x))
 
 
 def over_batch(function: Callable[..., jax.Array], points: dict[str, jax.Array]) -> jax.Array:
@@ -148,3 +158,21 @@ def _sample(post: Posterior, key: jax.Array, xs: PyTree, num_samples: int) -> Py
     normal = jax.random.normal(key, (num_samples, *mean.shape), mean.dtype)
     draws = jnp.where(finite, mean, jnp.nan).T[None] + jnp.einsum("oij,soj->sio", factors, normal, precision="highest")
     return post._outputs.unflatten(draws.reshape(num_samples, *batch, -1))
+
+
+@jax.jit
+def _trust_radius(post: Posterior, direction: PyTree, tolerance: PyTree) -> PyTree:
+    dtype, count = post._point.dtype, post._outputs.size
+    tolerances = post._outputs.spread(tolerance, (), dtype)
+    if tolerances is None:
+        raise ValueError(f"`tolerance` must be a scalar, or have f's {post._outputs}.")
+
+    def radii(h: jax.Array) -> jax.Array:
+        def std(t: jax.Array) -> jax.Array:
+            return post._spread_or_nan(post._processes.each_output("std", t * h))
+
+        return jax.vmap(lambda i: first_crossing(lambda t: std(t)[i] / tolerances[i] - 1, dtype))(jnp.arange(count))
+
+    return post._outputs.unflatten(
+        over_batch(radii, {"direction": post._inputs.flatten("direction", direction, dtype)})
+    )

@@ -81,18 +81,19 @@ class Problem(abc.ABC):
     def dtype(self) -> Any:
         return self.data._table.dtype
 
-    def each_output(self, function: Callable[[Any], Any]) -> tuple[Any, jax.Array]:
-        """Map `function` over the model of each output. Also gives the status of the inputs."""
+    def each_output(self, function: Callable[..., Any], *extra: Any) -> tuple[Any, jax.Array]:
+        """Map `function` over the model of each output, and its row of any `extra`. Adds the inputs' status."""
         residual, status = self.residual()
         valid, log_noise = self.kernel._is_valid(), None
         if self.noise is not None:
             valid &= jnp.all(jnp.isfinite(self.noise) & (self.noise >= 0))
             log_noise = 2 * (log_abs(self._noise_table(self.noise)) - self.log_scales()[None].astype(self.dtype))
         kernels = self.kernel._per_output(self.inputs, self.outputs, self.dtype)
-        results = jax.vmap(lambda *output: function(self.model(*output)))(kernels, Observed(residual.T, log_noise))
+        mapped = jax.vmap(lambda kernel, observed, *rest: function(self.model(kernel, observed), *rest))
+        results = mapped(kernels, Observed(residual.T, log_noise), *extra)
         return results, status | flag(~valid, Status.INVALID_HYPERPARAMETER)
 
-    def posterior(self, processes: Process, status: jax.Array) -> Posterior:
+    def posterior(self, processes: Any, status: jax.Array) -> Posterior:
         kernel = jax.tree.map(lambda leaf: jnp.asarray(leaf, self.dtype), self.kernel)
         flags = status.astype(self.dtype)
         return Posterior(kernel, processes, self.origin, self.prior_mean, flags, self.inputs, self.outputs)

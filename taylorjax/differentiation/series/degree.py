@@ -1,13 +1,15 @@
 """Upper bounds on polynomial degree, read off a jaxpr. A function that is no polynomial has degree ∞."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from jax.extend import core
 
 from taylorjax.differentiation.series import linear
-from taylorjax.differentiation.series.operation import CALLS, called_jaxpr, is_inexact, open_jaxpr
+from taylorjax.differentiation.series.operation import CALLS, aval_of, called_jaxpr, is_inexact, open_jaxpr
 
 
 def degree_after(eqn: core.JaxprEqn, degrees: Sequence[float]) -> float:
@@ -27,17 +29,34 @@ def degree_after(eqn: core.JaxprEqn, degrees: Sequence[float]) -> float:
     return highest * float(exponent) if exponent is not None and exponent > 0 and exponent % 1 == 0 else math.inf
 
 
-def output_degrees(closed: Any, inputs: Sequence[float]) -> list[float]:
+def _elementwise_degree(eqn: core.JaxprEqn, degrees: list[Any]) -> Any:
+    """Element by element where that is easy, so that one nonlinear component does not taint the others."""
+    name, params, shape = eqn.primitive.name, eqn.params, getattr(eqn.outvars[0].aval, "shape", ())
+    if name in ("concatenate", "stack"):
+        parts = [np.broadcast_to(degree, aval_of(var).shape) for degree, var in zip(degrees, eqn.invars)]
+        return getattr(np, name)(parts, params["dimension" if name == "concatenate" else "axis"])
+    if any(map(np.ndim, degrees)) and is_inexact(eqn.outvars[0]):
+        if name in ("add", "sub", "neg", "convert_element_type"):
+            return functools.reduce(np.maximum, degrees)
+        if name == "mul":
+            return sum(degrees)
+        if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+            return np.broadcast_to(degrees[0], aval_of(eqn.invars[0]).shape).reshape(shape)
+    return degree_after(eqn, [float(np.max(degree, initial=0)) for degree in degrees])
+
+
+def output_degrees(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Each degree is a number, or an array that broadcasts against its value."""
     jaxpr, _ = open_jaxpr(closed)
     degrees = dict(zip(jaxpr.invars, inputs))
 
-    def read(var: Any) -> float:
+    def read(var: Any) -> Any:
         return degrees.get(var, 0) if isinstance(var, core.Var) else 0
 
     for eqn in jaxpr.eqns:
         operands = [read(var) for var in eqn.invars]
         if eqn.primitive.name in CALLS:
             degrees.update(zip(eqn.outvars, output_degrees(called_jaxpr(eqn), operands)))
-        else:
-            degrees.update(dict.fromkeys(eqn.outvars, degree_after(eqn, operands)))
+        elif eqn.outvars:
+            degrees.update(dict.fromkeys(eqn.outvars, _elementwise_degree(eqn, operands)))
     return [read(var) for var in jaxpr.outvars]

@@ -1,0 +1,36 @@
+"""The first zero of a function of t ≥ 0 whose scale is unknown."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+_GRID = 256
+
+
+def first_crossing(excess: Callable[[jax.Array], jax.Array], dtype: Any) -> jax.Array:
+    """The least t at which `excess` turns positive, with implicit derivatives; +inf if it never does.
+
+    A rise that comes back down within a few per cent of t, or several octaves before the next, can be missed.
+    """
+
+    def narrow(bracket: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
+        octaves = jnp.linspace(bracket[0] - margin, bracket[1], _GRID)
+        is_over = ~(jax.vmap(excess)(jnp.exp2(octaves)) <= 0)
+        first = jnp.where(jnp.any(is_over), jnp.argmax(is_over), _GRID - 1)
+        return jax.lax.stop_gradient(octaves[jnp.maximum(first - jnp.arange(1, -1, -1), 0)]), jnp.any(is_over)
+
+    # The second pass looks again, more finely, at the octaves below the first pass's bracket.
+    reach, passes = min(0.9 * jnp.finfo(dtype).maxexp, 200), 2 + jnp.finfo(dtype).nmant // 8
+    bracket, found = jax.lax.scan(narrow, jnp.array([-reach, reach], dtype), jnp.zeros(passes, dtype).at[1].set(6))
+    start = excess(jnp.zeros((), dtype))
+    t = jnp.select([jnp.isnan(start), start > 0, found[0]], [jnp.nan, 0, jnp.exp2(bracket[0])], jnp.inf)
+    is_regular = (t > 0) & jnp.isfinite(t)
+    at = jnp.where(is_regular, t, 0)
+    value, slope = jax.jvp(excess, (at,), (at,))
+    slope = jax.lax.stop_gradient(slope)
+    # A Newton step of length 0 carries the derivative.
+    return t - at * jnp.where(
+        is_regular & (slope > 0), (value - jax.lax.stop_gradient(value)) / jnp.where(slope > 0, slope, 1), 0
+    )

@@ -1,0 +1,70 @@
+"""How large is the rest of a series, given its first terms?
+
+The terms are those at one offset h, summed by degree, from degree 1 up. They do not change with the
+units of x or a shift of f, so neither does anything here. The constants were chosen on the training
+half of the calibration benchmark.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# Stands for log 0. Being finite, it gives no NaN in differences or gradients.
+_LOG_ZERO = -1e5
+
+
+def _logs(terms: jax.Array) -> jax.Array:
+    return jnp.where(terms == 0, _LOG_ZERO, jnp.log(jnp.abs(jnp.where(terms == 0, 1, terms))))
+
+
+def _last_three(terms: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The position of the last term that is not 0, and that term with the two before it."""
+    positions = np.arange(len(terms))
+    last = jnp.max(jnp.where(terms != 0, positions, 0))
+    return last, jnp.stack([jnp.sum(jnp.where(positions == last - back, terms, 0)) for back in range(3)])
+
+
+def log_rate(terms: jax.Array) -> jax.Array:
+    """The log of the factor q by which the terms grow per degree. It is huge if only one is not 0.
+
+    The rate at a term is the least slope to it from any earlier one, so earlier terms that are small
+    by accident do not count. The last may be small by accident too, so the one before has a say.
+    """
+    last, recent = _last_three(terms)
+    logs, recent_logs, rates = _logs(terms), _logs(recent), []
+    for back in (0, 1):
+        distance = (last - back - np.arange(len(terms))).astype(terms.dtype)
+        slopes = (recent_logs[back] - logs) / jnp.maximum(distance, 1)
+        rates.append(jnp.min(jnp.where((distance > 0) & (terms != 0), slopes, -_LOG_ZERO)))
+    return jnp.maximum(rates[0], jnp.where(rates[1] == -_LOG_ZERO, _LOG_ZERO, rates[1]))
+
+
+def _log_capped(log_q: jax.Array, cap: float) -> jax.Array:
+    """log q, levelling off smoothly at `cap`."""
+    return -jnp.logaddexp(-2 * log_q, -2 * float(np.log(cap))) / 2
+
+
+def _agreement(recent: jax.Array) -> jax.Array:
+    """1 if three terms have one sign, 0 if they alternate, and smooth in between."""
+    signs = recent * jax.lax.rsqrt(recent**2 + jnp.sum(recent**2) / 16 + 1e-12)
+    return ((signs[0] + signs[1]) ** 2 + (signs[1] + signs[2]) ** 2) / (
+        2 * (signs[0] ** 2 + 2 * signs[1] ** 2 + signs[2] ** 2) + 1e-12
+    )
+
+
+def remainder_std(terms: jax.Array, has_lookahead: bool) -> jax.Array:
+    """The standard deviation of the sum of all further terms."""
+    if len(terms) == 0:
+        return jnp.full_like(terms, jnp.inf, shape=())
+    last, recent = _last_three(terms)
+    log_q = log_rate(terms)
+    size = jax.lax.stop_gradient(jnp.max(jnp.abs(recent)))
+    recent /= jnp.where(size > 0, size, 1)
+    # Past the radius of convergence the terms go on growing, but the error does not keep up with them.
+    log_step, q = _log_capped(log_q, 1.4), jnp.exp(_log_capped(log_q, 1.5))
+    step = jnp.exp(log_step)
+    envelope = jnp.sqrt(recent[0] ** 2 + ((0.5 if has_lookahead else 1.0) * recent[1] * step) ** 2 + 1e-30)
+    gap = jnp.exp((len(terms) - 1 - last).astype(terms.dtype) * jnp.minimum(log_step, 0))
+    # Terms of one sign that hardly shrink point at a singularity, and add up to far more than the next.
+    pile_up = 1 + 100 * _agreement(recent * jnp.stack([jnp.ones_like(q), q, q * q])) ** 8 * q**4
+    return jnp.where(jnp.isinf(size), jnp.inf, size * envelope * step * gap * pile_up)
