@@ -8,6 +8,8 @@ import numpy as np
 
 from taylorjax.inference.posterior import Posterior
 
+__all__ = ["band"]
+
 
 def band(
     ax: Any,

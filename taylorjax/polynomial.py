@@ -1,6 +1,7 @@
 """Polynomials whose coefficients are rows in graded order."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,50 @@ def _one_degree_down(block: jax.Array, h: jax.Array, degree: int) -> jax.Array:
     return jnp.matmul(jnp.where(is_child, block[multiindex.times_variable(dim, degree)], 0), h, precision="highest")
 
 
+class _Factor(NamedTuple):
+    """The monomials in some of the variables, up to some degree."""
+
+    variables: range
+    order: int
+
+    @property
+    def size(self) -> int:
+        return multiindex.count(len(self.variables), self.order)
+
+
+@functools.lru_cache(maxsize=64)
+def _bilinear_form(dim: int, order: int) -> tuple[_Factor, _Factor, np.ndarray] | None:
+    """Two small sets of monomials whose products give them all, and the row of each product, or −1."""
+    by_degree = _Factor(range(dim), order // 2), _Factor(range(dim), order - order // 2)
+    by_variable = _Factor(range(dim // 2), order), _Factor(range(dim // 2, dim), order)
+    left, right = min(by_degree, by_variable, key=lambda pair: pair[0].size * pair[1].size)
+    if left.size * right.size > 20 * multiindex.count(dim, order):
+        return None
+    # The row of α · xᵢ, with a last row that sends whatever exceeds the order to −1.
+    raised = [multiindex.times_variable(dim, k) + multiindex.count(dim, k) for k in range(order)]
+    successor = np.concatenate([*raised, np.full((1, dim), -1)])
+    rows = np.zeros(1, int)
+    for factor in (left, right):
+        blocks = [rows[..., None]]
+        for k in range(1, factor.order + 1):
+            here = multiindex.level(len(factor.variables), k)
+            parents = np.minimum(blocks[-1][..., here.parent], len(successor) - 1)
+            blocks.append(successor[parents, here.last + factor.variables.start])
+        rows = np.concatenate(blocks, axis=-1)
+    once, (distinct, first) = np.full(rows.size, -1), np.unique(rows, return_index=True)
+    once[first] = distinct
+    return left, right, once.reshape(left.size, right.size)
+
+
 def evaluate(coefficients: jax.Array, h: jax.Array, order: int) -> jax.Array:
     """Σ c_α h^α. Horner's scheme never forms h^α, which can overflow where c_α h^α does not."""
     dim = h.shape[0]
     if dim == 1:
         return jnp.polyval(coefficients[::-1], h[0], unroll=128)
+    # At many points a matrix product is much faster. It forms monomials, for which float32 has too little range.
+    if order > 2 and len(coefficients) > 250 and h.dtype == jnp.float64 and (form := _bilinear_form(dim, order)):
+        left, right = (monomials(h[each.variables.start : each.variables.stop], each.order) for each in form[:2])
+        return jnp.dot(left, jnp.where(form[2] >= 0, coefficients[form[2]], 0) @ right)
     total = coefficients[multiindex.degree_slice(dim, order)]
     for degree in reversed(range(order)):
         total = coefficients[multiindex.degree_slice(dim, degree)] + _one_degree_down(total, h, degree)
@@ -46,7 +86,8 @@ def monomials(h: jax.Array, order: int) -> jax.Array:
     """h^α of every row."""
     variables, powers = multiindex.sparse_indices(h.shape[0], order)
     ladder = jnp.cumprod(jnp.broadcast_to(h, (order, h.shape[0])), axis=0)
-    return jnp.prod(jnp.concatenate([jnp.ones_like(h)[None], ladder])[powers, variables], axis=1)
+    ladder = jnp.concatenate([jnp.ones_like(h)[None], ladder]).ravel()
+    return functools.reduce(jnp.multiply, (ladder[column] for column in (powers * h.shape[0] + variables).T))
 
 
 def log_monomials(log_h: jax.Array, order: int) -> jax.Array:

@@ -4,6 +4,8 @@ from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# The suite is almost all compilation. The examples and benchmarks run optimised code.
+jax.config.update("jax_disable_most_optimizations", True)
 mpmath.mp.dps = 60
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)

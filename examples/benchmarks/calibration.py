@@ -51,9 +51,9 @@ def widths(functions):
             stds["next two terms"] = np.hypot(sample.terms[..., order + 1], sample.terms[..., order + 2])
             for region, inside in (("near", sample.fractions <= 0.5), ("far", sample.fractions >= 0.8)):
                 for name, std in stds.items():
-                    width = 1.96 * np.asarray(std)[counts & inside] / error[counts & inside]
-                    for group in ("all", "d = 1" if function.dim == 1 else "d > 1", function.kind):
-                        found[name, region, group].extend(np.minimum(width, 1e300))
+                    width = 1.96 * np.minimum(std, 1e200)[counts & inside] / error[counts & inside]
+                    for group in ("d = 1" if function.dim == 1 else "d > 1", function.kind):
+                        found[name, region, group].extend(width)
     return found
 
 
@@ -64,16 +64,19 @@ def scores(found, name, group):
 
 
 def cost(dim, order):
-    """Time with the default over time for the same derivatives alone, at 256 points."""
+    """The default's times over those of its derivatives alone (A), and with a given kernel (B), at 256 points."""
     f = next(each.f for each in corpus() if each.kind == "networks" and each.dim == dim)
     points = jax.numpy.asarray(np.random.default_rng(0).uniform(-1, 1, (256, dim)))
-    bare = jax.jit(jax.vmap(lambda a: tj.derivatives(f, a, order + 2).coefficients))
-    whole = jax.jit(jax.vmap(lambda a: tj.expand(f, a, order)(a + 0.1)))
-    firsts = []
-    for function in (bare, whole):
+    times = []
+    for at_point in (
+        lambda a: tj.expand(f, a, order)(a + 0.1),
+        lambda a: tj.derivatives(f, a, order + 2).coefficients,
+        lambda a: tj.expand(f, a, order + 2, kernel=tj.Exponential(1.0, 1.0))(a + 0.1),
+    ):
         jax.clear_caches()
-        firsts.append(first_call(function, points))
-    return f"{dim}, {order}", firsts[1] / firsts[0], run_time(whole, points) / run_time(bare, points)
+        function = jax.jit(jax.vmap(at_point))
+        times.append((first_call(function, points), run_time(function, points)))
+    return f"{dim}, {order}", *(times[0][0] / np.array(times)[1:, 0]), *(times[0][1] / np.array(times)[1:, 1])
 
 
 if __name__ == "__main__":
@@ -84,7 +87,8 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if arguments.cost:
         print_table(
-            ["d, n", "first call", "run time"], (cost(*cell) for cell in [(1, 1), (1, 6), (2, 2), (5, 1), (5, 3)])
+            ["d, n", "first call / A", "first call / B", "run / A", "run / B"],
+            (cost(*cell) for cell in [(1, 1), (1, 6), (2, 2), (5, 1), (5, 3)]),
         )
     else:
         found = widths(list(enumerate(corpus()))[0 if arguments.training else 1 :: 2])

@@ -5,6 +5,7 @@ compiles once per computation, and gradients reach closed-over values.
 """
 
 import dataclasses
+import types
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -57,6 +58,9 @@ class Program:
         return self.outputs.flatten("f", self.outputs.treedef.unflatten(results), x.dtype)
 
 
+_PROGRAMS: weakref.WeakKeyDictionary[Any, dict[Any, Program]] = weakref.WeakKeyDictionary()
+
+
 def contains(jaxpr: core.Jaxpr, primitive: str) -> bool:
     is_here = any(eqn.primitive.name == primitive for eqn in jaxpr.eqns)
     return is_here or any(contains(inner, primitive) for inner in core.subjaxprs(jaxpr))
@@ -86,6 +90,18 @@ def trace(name: str, f: Callable[..., Any], inputs: Layout, dtype: Any, *extra: 
     """Trace the argument called `name` at a point with this layout."""
     if not callable(f):
         raise TypeError(f"`{name}` must be a function, got {f!r}.")
+    if extra or not isinstance(f, types.FunctionType):
+        return _trace(name, f, inputs, dtype, extra)
+    # JAX caches the trace as well, but its look-up costs more than a small expansion.
+    programs = _PROGRAMS.setdefault(f, {})
+    key = inputs, dtype, jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    program = programs.get(key) or _trace(name, f, inputs, dtype, extra)
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in program.constants):
+        programs[key] = program
+    return program
+
+
+def _trace(name: str, f: Callable[..., Any], inputs: Layout, dtype: Any, extra: tuple[Any, ...]) -> Program:
     point = inputs.treedef.unflatten([jax.ShapeDtypeStruct(shape, dtype) for shape in inputs.shapes])
     try:
         traced, shapes, arrays = _make_jaxpr(f, (point, *extra))

@@ -5,6 +5,8 @@ units of x or a shift of f, so neither does anything here. The constants were ch
 half of the calibration benchmark.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,24 +21,24 @@ def _logs(terms: jax.Array) -> jax.Array:
 
 def _last_three(terms: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The position of the last term that is not 0, and that term with the two before it."""
-    positions = np.arange(len(terms))
-    last = jnp.max(jnp.where(terms != 0, positions, 0))
-    return last, jnp.stack([jnp.sum(jnp.where(positions == last - back, terms, 0)) for back in range(3)])
+    last = jnp.max(jnp.where(terms != 0, np.arange(len(terms)), 0))
+    return last, jnp.concatenate([jnp.zeros_like(terms, shape=2), terms])[last + np.arange(2, -1, -1)]
 
 
-def log_rate(terms: jax.Array) -> jax.Array:
+def log_rate(terms: jax.Array, window: int = 2) -> jax.Array:
     """The log of the factor q by which the terms grow per degree. It is huge if only one is not 0.
 
     The rate at a term is the least slope to it from any earlier one, so earlier terms that are small
-    by accident do not count. The last may be small by accident too, so the one before has a say.
+    by accident do not count. The last may be small by accident too, so the last `window` all have a say.
     """
     last, recent = _last_three(terms)
-    logs, recent_logs, rates = _logs(terms), _logs(recent), []
-    for back in (0, 1):
-        distance = (last - back - np.arange(len(terms))).astype(terms.dtype)
-        slopes = (recent_logs[back] - logs) / jnp.maximum(distance, 1)
-        rates.append(jnp.min(jnp.where((distance > 0) & (terms != 0), slopes, -_LOG_ZERO)))
-    return jnp.maximum(rates[0], jnp.where(rates[1] == -_LOG_ZERO, _LOG_ZERO, rates[1]))
+    back, logs = np.arange(window)[:, None], _logs(terms)[None]
+    distance = (last - back - np.arange(len(terms))[None]).astype(terms.dtype)
+    slopes = (_logs(recent)[:window, None] - logs) / jnp.maximum(distance, 1)
+    # A term with none before it has no rate, which counts as huge only if it is the last.
+    no_rate = jnp.where(back == 0, -_LOG_ZERO, _LOG_ZERO).astype(terms.dtype)
+    rates = jnp.min(jnp.where((distance > 0) & (terms != 0)[None], slopes, -_LOG_ZERO), axis=1, keepdims=True)
+    return jnp.max(jnp.where(rates == -_LOG_ZERO, no_rate, rates))
 
 
 def _log_capped(log_q: jax.Array, cap: float) -> jax.Array:
@@ -46,18 +48,19 @@ def _log_capped(log_q: jax.Array, cap: float) -> jax.Array:
 
 def _agreement(recent: jax.Array) -> jax.Array:
     """1 if three terms have one sign, 0 if they alternate, and smooth in between."""
-    signs = recent * jax.lax.rsqrt(recent**2 + jnp.sum(recent**2) / 16 + 1e-12)
+    signs = recent * jax.lax.rsqrt(recent**2 + (recent[0] ** 2 + recent[1] ** 2 + recent[2] ** 2) / 16 + 1e-12)
     return ((signs[0] + signs[1]) ** 2 + (signs[1] + signs[2]) ** 2) / (
         2 * (signs[0] ** 2 + 2 * signs[1] ** 2 + signs[2] ** 2) + 1e-12
     )
 
 
+@functools.partial(jax.jit, static_argnames="has_lookahead")
 def remainder_std(terms: jax.Array, has_lookahead: bool) -> jax.Array:
     """The standard deviation of the sum of all further terms."""
     if len(terms) == 0:
         return jnp.full_like(terms, jnp.inf, shape=())
     last, recent = _last_three(terms)
-    log_q = log_rate(terms)
+    log_q = log_rate(terms, 2 if has_lookahead else 3)
     size = jax.lax.stop_gradient(jnp.max(jnp.abs(recent)))
     recent /= jnp.where(size > 0, size, 1)
     # Past the radius of convergence the terms go on growing, but the error does not keep up with them.

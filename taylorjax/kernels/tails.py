@@ -5,6 +5,7 @@ The whole series minus its partial sum would cancel wherever the terms already s
 
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +15,21 @@ from taylorjax.kernels import scaled
 from taylorjax.kernels.scaled import Scaled
 
 
-def _horner(ratios: Iterable[float], t: jax.Array) -> jax.Array:
+def _series(ratios: Iterable[float], t: jax.Array) -> jax.Array:
     """1 + r₁t + r₁r₂t² + …, cut where the terms stop mattering for |t| ≤ 1."""
     terms = [1.0]
     for ratio in ratios:
         if terms[-1] * ratio < jnp.finfo(t.dtype).eps / 16:
             break
         terms.append(terms[-1] * ratio)
-    total = jnp.full_like(t, terms.pop())
-    for term in reversed(terms):
-        total = total * t + term
-    return total
+    # Estrin's scheme: its short chains keep the processor busier than Horner's single long one.
+    partial: list[Any] = terms
+    while len(partial) > 1:
+        partial, t = (
+            [low + high * t for low, high in zip(partial[::2], partial[1::2])] + partial[len(partial) & ~1 :],
+            t * t,
+        )
+    return jnp.asarray(partial[0], t.dtype)
 
 
 def tail(
@@ -47,8 +52,8 @@ def tail(
     near, far = jnp.where(is_near, z, 0), jnp.where(is_near, turn, z)
 
     first = scaled.power(z, order + 1, log_weights[-1]).times_exp(-damping)
-    ahead = _horner((turn * ratio(p) for p in range(order + 1, 100_000)), near / turn)
-    behind = _horner((1 / (turn * ratio(p)) for p in reversed(range(order))), turn / far)
+    ahead = _series((turn * ratio(p) for p in range(order + 1, 100_000)), near / turn)
+    behind = _series((1 / (turn * ratio(p)) for p in reversed(range(order))), turn / far)
     partial = behind / (ratio(order) * far) if order >= 0 else 0.0
     return scaled.select(
         is_near,

@@ -1,0 +1,44 @@
+"""The manual and the examples must run."""
+
+import pathlib
+import re
+import subprocess
+import sys
+
+import pytest
+
+import taylorjax as tj
+
+ROOT = pathlib.Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CODE = {page: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M) for page in PAGES}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if CODE[page]], ids=lambda page: page.name)
+def test_code_blocks_run(page):
+    namespace = {}
+    exec(compile("\n".join(CODE[page]), page.name, "exec"), namespace)
+    assert namespace["tj"] is tj
+
+
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+def test_examples_run(example, tmp_path):
+    done = subprocess.run([sys.executable, example], cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout and not re.search(r"\bnan\b", done.stdout)
+    assert bool(list(tmp_path.glob("*.png"))) == ("savefig" in example.read_text("utf-8"))
+
+
+def test_the_reference_has_every_public_name():
+    names = [f"tj.{name}" for name in tj.__all__] + [f"`{name}`" for name in tj.Status.__members__]
+    for module in ("filtering", "optim", "plot"):
+        names += [f"tj.{module}.{name}" for name in getattr(tj, module).__all__]
+    for kind in (tj.Posterior, tj.Derivatives, tj.Coefficients):
+        names += [f".{name}" for name in dir(kind) if not name.startswith("_")]
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert [name for name in names if not re.search(re.escape(name) + r"(?!\w)", reference)] == []
+
+
+def test_links_between_pages_resolve():
+    links = [page.parent / link for page in PAGES for link in re.findall(r"\]\(([\w./]+)[)#]", page.read_text("utf-8"))]
+    assert links and [link for link in links if not link.exists()] == []
