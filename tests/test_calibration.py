@@ -51,6 +51,7 @@ def test_it_is_a_gaussian_process(kernel):
 
 def test_the_mean_is_the_taylor_polynomial():
     assert_allclose(tj.expand(jnp.exp, 0, 2).mean(0.5), 1.625)
+    assert tj.expand(f, A, 2).variance([1e200, -1e200]) == np.inf
     assert tj.expand(jnp.log, 1, 3, kernel=tj.Szego()).variance(9.0) == np.inf
 
 

@@ -45,7 +45,7 @@ class CalibratedProcess(Process):
 
     def factors(self, h: Any) -> jax.Array:
         h, terms = self._ray(h)
-        return jnp.append(self.known.factors(h), jnp.sum(terms[self.known.order :]))
+        return jnp.append(self.known.factors(h), _overflow_to_inf(jnp.sum(terms[self.known.order :]), h))
 
     def tail(self, h: Any, g: Any) -> Scaled:
         rays = [self._ray(offset) for offset in ([h] if g is None else [h, g])]
@@ -62,15 +62,19 @@ class CalibratedProcess(Process):
         if isinstance(h, Ray):
             return h
         assert self.ahead is not None
-        return Ray(
-            h, polynomial.terms_by_degree(jnp.concatenate([self.known.coefficients, self.ahead]), h, self.top)[1:]
-        )
+        terms = polynomial.terms_by_degree(jnp.concatenate([self.known.coefficients, self.ahead]), h, self.top)
+        return Ray(h, terms[1:])
 
     def _remainder_std(self, ray: Ray) -> jax.Array:
-        std = extrapolation.remainder_std(ray.terms, self.top > self.known.order)
+        std = _overflow_to_inf(extrapolation.remainder_std(ray.terms, self.top > self.known.order), ray.h)
         if not isinstance(self.known.kernel, Exponential | Bessel):
             std = jnp.where(jnp.isinf(self.known.kernel._tail(self.top, ray.h).mantissa), jnp.inf, std)
         return jnp.where(self.has_remainder > 0, std, 0)
+
+
+def _overflow_to_inf(spread: jax.Array, h: jax.Array) -> jax.Array:
+    """Far out, terms of both signs overflow, and their sum is NaN."""
+    return jnp.where(jnp.isnan(spread) & ~jnp.any(jnp.isnan(h)), jnp.inf, spread)
 
 
 def _tail_correlation(kernel: DerivativeKernel, order: int, h: jax.Array, g: jax.Array) -> jax.Array:

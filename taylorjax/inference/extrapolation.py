@@ -19,22 +19,22 @@ def _logs(terms: jax.Array) -> jax.Array:
     return jnp.where(terms == 0, _LOG_ZERO, jnp.log(jnp.abs(jnp.where(terms == 0, 1, terms))))
 
 
-def _last_three(terms: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The position of the last term that is not 0, and that term with the two before it."""
+def _last_four(terms: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The position of the last term that is not 0, and that term with the three before it."""
     last = jnp.max(jnp.where(terms != 0, np.arange(len(terms)), 0))
-    return last, jnp.concatenate([jnp.zeros_like(terms, shape=2), terms])[last + np.arange(2, -1, -1)]
+    return last, jnp.concatenate([jnp.zeros_like(terms, shape=3), terms])[last + np.arange(3, -1, -1)]
 
 
-def log_rate(terms: jax.Array, window: int = 2) -> jax.Array:
+def log_rate(terms: jax.Array) -> jax.Array:
     """The log of the factor q by which the terms grow per degree. It is huge if only one is not 0.
 
     The rate at a term is the least slope to it from any earlier one, so earlier terms that are small
-    by accident do not count. The last may be small by accident too, so the last `window` all have a say.
+    by accident do not count. The last may be small by accident too, so the one before has a say.
     """
-    last, recent = _last_three(terms)
-    back, logs = np.arange(window)[:, None], _logs(terms)[None]
+    last, recent = _last_four(terms)
+    back, logs = np.arange(2)[:, None], _logs(terms)[None]
     distance = (last - back - np.arange(len(terms))[None]).astype(terms.dtype)
-    slopes = (_logs(recent)[:window, None] - logs) / jnp.maximum(distance, 1)
+    slopes = (_logs(recent)[:2, None] - logs) / jnp.maximum(distance, 1)
     # A term with none before it has no rate, which counts as huge only if it is the last.
     no_rate = jnp.where(back == 0, -_LOG_ZERO, _LOG_ZERO).astype(terms.dtype)
     rates = jnp.min(jnp.where((distance > 0) & (terms != 0)[None], slopes, -_LOG_ZERO), axis=1, keepdims=True)
@@ -54,20 +54,35 @@ def _agreement(recent: jax.Array) -> jax.Array:
     )
 
 
+def _next_by_recurrence(recent: jax.Array) -> jax.Array:
+    """The next term, if each is a fixed combination of the two before, as near a pair of complex poles.
+
+    Such terms oscillate slowly, and would seem to be dying out just before they change sign.
+    """
+    a, b, c, d = jnp.clip(recent, -1e4, 1e4)
+    determinant = b * d - c * c
+    return (a * (a * d - b * c) + b * (b * b - a * c)) * determinant / (determinant**2 + 1e-10)
+
+
 @functools.partial(jax.jit, static_argnames="has_lookahead")
 def remainder_std(terms: jax.Array, has_lookahead: bool) -> jax.Array:
     """The standard deviation of the sum of all further terms."""
     if len(terms) == 0:
         return jnp.full_like(terms, jnp.inf, shape=())
-    last, recent = _last_three(terms)
-    log_q = log_rate(terms, 2 if has_lookahead else 3)
-    size = jax.lax.stop_gradient(jnp.max(jnp.abs(recent)))
+    last, recent = _last_four(terms)
+    log_q = log_rate(terms)
+    size = jax.lax.stop_gradient(jnp.max(jnp.abs(recent[:2])))
     recent /= jnp.where(size > 0, size, 1)
     # Past the radius of convergence the terms go on growing, but the error does not keep up with them.
     log_step, q = _log_capped(log_q, 1.4), jnp.exp(_log_capped(log_q, 1.5))
     step = jnp.exp(log_step)
-    envelope = jnp.sqrt(recent[0] ** 2 + ((0.5 if has_lookahead else 1.0) * recent[1] * step) ** 2 + 1e-30)
+    if has_lookahead:
+        envelope = jnp.sqrt(recent[0] ** 2 + (recent[1] * step / 2) ** 2 + 1e-30)
+    else:
+        envelope = 0.8 * jnp.sqrt(recent[0] ** 2 + (recent[1] * step) ** 2 + 1e-30)
+        levelled = jnp.stack([recent[back] * step**back for back in range(4)]) / envelope
+        envelope *= jnp.clip(jnp.abs(_next_by_recurrence(levelled)), 1, 10)
     gap = jnp.exp((len(terms) - 1 - last).astype(terms.dtype) * jnp.minimum(log_step, 0))
     # Terms of one sign that hardly shrink point at a singularity, and add up to far more than the next.
-    pile_up = 1 + 100 * _agreement(recent * jnp.stack([jnp.ones_like(q), q, q * q])) ** 8 * q**4
+    pile_up = 1 + 100 * _agreement(jnp.stack([recent[back] * q**back for back in range(3)])) ** 8 * q**4
     return jnp.where(jnp.isinf(size), jnp.inf, size * envelope * step * gap * pile_up)

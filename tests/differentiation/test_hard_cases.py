@@ -40,6 +40,7 @@ CASES = {
     "hypot": (lambda x: jnp.hypot(x, 1), 1.0, [2**0.5, 0.5**0.5, 0.3535534]),
     "arctan2": (lambda x: jnp.arctan2(1, x), 0.0, [math.pi / 2, -1, 0, 2]),
     "SI units": (lambda x: 4e14 / (x * x * x) * x, np.float32(7e6), [8.163265, -2.332362e-6, 9.995835e-13]),
+    "singular matrix": (lambda x: jnp.linalg.det(jnp.diag(jnp.arange(4.0) + x)), 0.0, [0, 6, 22, 36]),
     "tanh": (jnp.tanh, 25.0, [1, 7.714999e-22, -1.543e-21]),
 }
 

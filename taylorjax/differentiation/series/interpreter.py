@@ -93,14 +93,15 @@ def _apply(op: Operation, operands: Sequence[Value]) -> Sequence[Value]:
     if name == "integer_pow":
         rule = functools.partial(elementary.integer_power, exponent=op.eqn.params["y"])
     if known := library.Known(len(operands), (rule,)) if rule else library.recognise(op.eqn):
-        results = zip(known.rules, op.bind(*map(_value, operands)))
-        return [_elementwise(op, rule, value, operands[-known.arity :]) for rule, value in results]
+        pairs = zip(known.rules, op.bind(*map(_value, operands)))
+        return [_elementwise(op, rule, value, operands[-known.arity :]) for rule, value in pairs]
     if name in CALLS:
         return _run(op.algebra, called_jaxpr(op.eqn), operands, op.wanted, op.memo)
     series = [_plain(op.algebra, x) for x in operands]
     if name in _RULES:
         return _RULES[name](op, *series)
-    return derivative_rule.expand(name, op.bind, series, op.wanted, op.algebra, interpret, op.memo)
+    results = derivative_rule.expand(name, op.bind, series, op.wanted, op.algebra, interpret, op.memo)
+    return [linear.mend_determinant(op, *series, *results)] if library.is_determinant(op.eqn) else results
 
 
 def _apply_once(op: Operation, operands: Sequence[Value]) -> Sequence[Value]:

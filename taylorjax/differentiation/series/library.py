@@ -67,3 +67,18 @@ def recognise(eqn: core.JaxprEqn) -> Known | None:
         return None
     operands = [aval_of(var) for var in eqn.invars[-known.arity :]]
     return known if all(x.dtype == result.dtype and x.ndim in (0, result.ndim) for x in operands) else None
+
+
+@functools.cache
+def _determinant_source() -> str | None:
+    jaxpr = jax.make_jaxpr(jnp.linalg.det)(jax.ShapeDtypeStruct((4, 4), jnp.float32)).jaxpr
+    while len(jaxpr.eqns) == 1 and jaxpr.eqns[0].primitive.name == "jit":
+        jaxpr = _body(jaxpr.eqns[0])
+    calls = [eqn for eqn in jaxpr.eqns if eqn.primitive.name == "custom_jvp_call"]
+    return _body(calls[0]).debug_info.func_src_info if calls else None
+
+
+def is_determinant(eqn: core.JaxprEqn) -> bool:
+    if eqn.primitive.name != "custom_jvp_call" or len(eqn.invars) != 1:
+        return False
+    return _body(eqn).debug_info.func_src_info == _determinant_source()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from taylorjax.differentiation.series import sparse_product
-from taylorjax.differentiation.series.algebra import Degree, Series, add, align, subtract
+from taylorjax.differentiation.series.algebra import Degree, Series, add, align, subtract, where
 from taylorjax.differentiation.series.operation import Operation, Rule
 
 # Affine in all their floating-point operands together.
@@ -66,6 +66,27 @@ def _triangular_solve(op: Operation, matrix: Series, right: Series) -> list[Seri
         return jax.vmap(lambda b: op.bind(matrix.value, b))(at.of(known) - at.cross(varying, x, op=apply))
 
     return op.algebra.recur([value], step)
+
+
+def _division_free_determinant(matrix: jax.Array) -> jax.Array:
+    """Bird's algorithm."""
+    size = matrix.shape[-1]
+
+    def step(x: jax.Array, _: None) -> tuple[jax.Array, None]:
+        below = jnp.append(jax.lax.cumsum(jnp.diagonal(x), reverse=True)[1:], 0)
+        return jnp.matmul(jnp.triu(x, 1) - jnp.diag(below), matrix, precision="highest"), None
+
+    return (-1) ** (size - 1) * jax.lax.scan(step, matrix, length=size - 1)[0][0, 0]
+
+
+def mend_determinant(op: Operation, matrix: Series, determinant: Series) -> Series:
+    """JAX's derivatives of `det` are silently wrong at a singular matrix. Replace them, or else spoil them."""
+    shape = matrix.value.shape
+    if len(shape) == 2 and 0 < shape[0] <= 8:
+        (singular,) = op.lift(_division_free_determinant, matrix)
+    else:
+        singular = determinant.map_blocks(lambda block: jnp.full_like(block, jnp.nan))
+    return where(determinant.value == 0, singular, determinant).at(determinant.value)
 
 
 def linear_solve_operands(eqn: core.JaxprEqn) -> list[bool]:
