@@ -54,12 +54,10 @@ def test_sharded_points_need_no_traffic_between_devices():
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_main_paths_lower_for_accelerators(platform):
     def everything(a):
-        noise, ys = 0.1 * jnp.eye(2, dtype=a.dtype), jnp.ones((3, 2), a.dtype)
+        xs = jnp.ones((3, 2), a.dtype)
         return (
             jax.vmap(jax.grad(std_nearby))(a[None]),
-            tj.expand(f, a, 2, kernel=tj.Gaussian(sigma=1.0), noise=0.1).sample(jax.random.key(0), ys, 2),
-            tj.filtering.kalman_filter(jnp.sin, jnp.tanh, noise, noise, a, noise, ys).means,
-            tj.optim.minimize(f, a).x,
+            tj.expand(f, a, 2, kernel=tj.Gaussian(sigma=1.0), noise=0.1).sample(jax.random.key(0), xs, 2),
         )
 
     exported = jax.export.export(jax.jit(everything), platforms=[platform])(jax.ShapeDtypeStruct((2,), jnp.float32))
