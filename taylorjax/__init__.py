@@ -1,9 +1,10 @@
 """Taylor expansions of any JAX function, with error bars."""
 
-from taylorjax import plot
+from taylorjax import filtering, plot
 from taylorjax.differentiation.data import Derivatives
 from taylorjax.differentiation.methods import derivatives
 from taylorjax.expansion import calibrate, expand, expand_fourier, expand_hermite
+from taylorjax.filtering.transform import moment_transform
 from taylorjax.inference.bounds import error_bound, power_error_bound, rkhs_norm
 from taylorjax.inference.coefficients import Coefficients
 from taylorjax.inference.conditioning import Fit, condition, fit, neg_log_likelihood
@@ -42,7 +43,9 @@ __all__ = [
     "expand",
     "expand_fourier",
     "expand_hermite",
+    "filtering",
     "fit",
+    "moment_transform",
     "neg_log_likelihood",
     "plot",
     "power_error_bound",

@@ -48,10 +48,11 @@ def differentiate(program: Program, point: jax.Array, order: int, method: str = 
     return from_table(point, table, order, program.inputs, program.outputs, status)
 
 
-def along(f: Callable[[jax.Array], jax.Array], point: jax.Array, h: jax.Array, order: int) -> jax.Array:
-    """The (order + 1, outputs) Taylor coefficients of t ↦ f(point + t h). The cost does not grow with d."""
+def in_basis(f: Callable[[jax.Array], jax.Array], point: jax.Array, basis: jax.Array, order: int) -> jax.Array:
+    """The (N, outputs) Taylor coefficients of z ↦ f(point + basis · z)."""
+    origin = jnp.zeros_like(point, shape=basis.shape[1])
     return expansion.coefficients(
-        lambda t: f(point + t[0] * h), jnp.zeros_like(point, shape=1), order, may_reverse=False
+        lambda z: f(point + jnp.matmul(basis, z, precision="highest")), origin, order, may_reverse=True
     )
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from taylorjax import multiindex, polynomial
-from taylorjax.differentiation.methods import along
 from taylorjax.differentiation.program import Program
+from taylorjax.differentiation.series.expansion import along
 from taylorjax.inference import diagonal, extrapolation
 from taylorjax.inference.derivative_problem import DerivativeProblem
 from taylorjax.inference.posterior import Posterior, Process

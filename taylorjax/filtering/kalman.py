@@ -1,0 +1,200 @@
+"""The filter, the smoother, and their steps, as users call them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from taylorjax.differentiation.program import Program
+from taylorjax.filtering import arguments, steps
+from taylorjax.filtering.factors import Belief, Joint, gram
+from taylorjax.filtering.linearisation import Method
+from taylorjax.layout import Layout, PyTree, as_arrays
+from taylorjax.status import HasStatus, Status, flag
+
+Model = Callable[..., Any]
+Residual = Callable[[Any, Any], Any]
+_NUM_POINTS = 15
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimates(HasStatus):
+    """The state at every step, and the log density of all the observations."""
+
+    means: PyTree
+    covariances: jax.Array
+    log_likelihood: jax.Array
+    _flags: jax.Array
+
+
+def _moments(x: Belief, state: Layout) -> tuple[PyTree, jax.Array]:
+    return state.unflatten(x.mean), gram(x.factor).reshape(2 * arguments.covariance_axes(state))
+
+
+def predict(
+    dynamics: Model,
+    Q: Any,
+    mean: PyTree,
+    cov: Any,
+    inputs: PyTree = None,
+    order: int = 1,
+    *,
+    remainder: bool = True,
+    num_points: int = _NUM_POINTS,
+) -> tuple[PyTree, jax.Array]:
+    """The mean and covariance of dynamics(x) + N(0, Q). `inputs` is that of this step; see `kalman_filter`."""
+    x, state = arguments.belief("mean", mean, "cov", cov)
+    method = Method.checked(state.size, order, remainder, num_points)
+    f = arguments.dynamics(dynamics, state, x.mean.dtype, as_arrays("inputs", inputs))
+    return _moments(steps.propagate(f, x, arguments.covariance("Q", Q, state.size, x.mean.dtype), method).y, state)
+
+
+def update(
+    observation: Model,
+    R: Any,
+    mean: PyTree,
+    cov: Any,
+    y: PyTree,
+    inputs: PyTree = None,
+    order: int = 1,
+    *,
+    residual: Residual | None = None,
+    remainder: bool = True,
+    num_points: int = _NUM_POINTS,
+) -> tuple[PyTree, jax.Array, jax.Array]:
+    """The mean and covariance given y = observation(x) + N(0, R), and the log density of y; see `kalman_filter`."""
+    x, state = arguments.belief("mean", mean, "cov", cov)
+    dtype, method = x.mean.dtype, Method.checked(state.size, order, remainder, num_points)
+    h = arguments.model("observation", observation, state, dtype, as_arrays("inputs", inputs))
+    y = arguments.observations("y", y, h.outputs, dtype, time_axes=0)
+    R = arguments.covariance("R", R, h.outputs.size, dtype)
+    x, log_density = steps.observe(h, arguments.residual(residual, h.outputs, dtype), x, R, y, method)
+    return *_moments(x, state), log_density
+
+
+class _Problem(NamedTuple):
+    dynamics: Program
+    observation: Program
+    residual: Program | None
+    Q: jax.Array
+    R: jax.Array
+    start: Belief
+    ys: jax.Array
+    inputs: PyTree
+
+
+def _problem(
+    dynamics: Model,
+    observation: Model,
+    residual: Residual | None,
+    Q: Any,
+    R: Any,
+    m0: PyTree,
+    P0: Any,
+    ys: PyTree,
+    inputs: PyTree,
+) -> _Problem:
+    start, state = arguments.belief("m0", m0, "P0", P0)
+    dtype = start.mean.dtype
+    inputs, one_input = arguments.inputs_by_step(inputs)
+    f = arguments.dynamics(dynamics, state, dtype, one_input)
+    h = arguments.model("observation", observation, state, dtype, one_input)
+    ys = arguments.observations("ys", ys, h.outputs, dtype, time_axes=1)
+    if inputs is not None:
+        Layout.of_rows("inputs", inputs, len(ys), "observation")
+    Q = arguments.covariance("Q", Q, state.size, dtype, len(ys))
+    R = arguments.covariance("R", R, h.outputs.size, dtype, len(ys))
+    return _Problem(f, h, arguments.residual(residual, h.outputs, dtype), Q, R, start, ys, inputs)
+
+
+def _forward(problem: _Problem, method: Method) -> tuple[Belief, Joint, jax.Array]:
+    """For each step: the filtered state, its prediction jointly with the state before, and the log density."""
+
+    def step(x: Belief, now: Any) -> tuple[Belief, tuple[Belief, Joint, jax.Array]]:
+        y, inputs, Q, R = now
+        extra = () if inputs is None else (inputs,)
+        f, h = (dataclasses.replace(each, extra=extra) for each in (problem.dynamics, problem.observation))
+        joint = steps.propagate(f, x, problem.Q if Q is None else Q, method)
+        x, log_density = steps.observe(h, problem.residual, joint.y, problem.R if R is None else R, y, method)
+        return x, (x, joint, log_density)
+
+    varying = (noise if noise.ndim == 3 else None for noise in (problem.Q, problem.R))
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), problem.start, (problem.ys, problem.inputs, *varying))[
+        1
+    ]
+
+
+def _backward(filtered: Belief, joints: Joint) -> Belief:
+    def step(x: Belief, joint: Joint) -> tuple[Belief, Belief]:
+        return joint.x_given_belief(x), x
+
+    return jax.lax.scan(step, jax.tree.map(lambda leaf: leaf[-1], filtered), joints, reverse=True)[1]
+
+
+@functools.partial(jax.jit, static_argnames=("method", "smooth"))
+def _estimate(problem: _Problem, method: Method, smooth: bool) -> Estimates:
+    states, joints, log_densities = _forward(problem, method)
+    if smooth and len(problem.ys):
+        states = _backward(states, joints)
+    means, covariances = jax.vmap(functools.partial(_moments, state=problem.dynamics.inputs))(states)
+    log_likelihood = jnp.sum(log_densities)
+    is_finite = jnp.all(jnp.isfinite(states.mean)) & jnp.all(jnp.isfinite(covariances)) & jnp.isfinite(log_likelihood)
+    status = flag(~is_finite, Status.NONFINITE)
+    for matrix in (problem.Q, problem.R, problem.start.factor):
+        status |= flag(jnp.isnan(matrix), Status.INVALID_HYPERPARAMETER)
+    return Estimates(means, covariances, log_likelihood, status.astype(log_likelihood.dtype))
+
+
+def kalman_filter(
+    dynamics: Model,
+    observation: Model,
+    Q: Any,
+    R: Any,
+    m0: PyTree,
+    P0: Any,
+    ys: PyTree,
+    inputs: PyTree = None,
+    order: int = 1,
+    *,
+    residual: Residual | None = None,
+    remainder: bool = True,
+    num_points: int = _NUM_POINTS,
+) -> Estimates:
+    """Filter x′ = dynamics(x) + N(0, Q), y = observation(x′) + N(0, R), starting from x ~ N(m0, P0).
+
+    Step t predicts, then updates on `ys[t]`, leaving out any entries that are NaN.
+
+    Args:
+        Q, R: Covariances, with a leading time axis if they vary. They may be singular.
+        inputs: Arrays with a leading time axis. Both functions are then called as g(x, inputs[t]).
+        order: Of the Taylor polynomials, whose Gaussian moments are taken exactly.
+        residual: Replaces y − predicted with residual(y, predicted), such as a wrapped difference of angles.
+        remainder: False gives the extended Kalman filter of this order.
+        num_points: Expansion points in a step whose remainder is large. 1 is the cheapest.
+    """
+    problem = _problem(dynamics, observation, residual, Q, R, m0, P0, ys, inputs)
+    return _estimate(problem, Method.checked(len(problem.start.mean), order, remainder, num_points), smooth=False)
+
+
+def rts_smoother(
+    dynamics: Model,
+    observation: Model,
+    Q: Any,
+    R: Any,
+    m0: PyTree,
+    P0: Any,
+    ys: PyTree,
+    inputs: PyTree = None,
+    order: int = 1,
+    *,
+    residual: Residual | None = None,
+    remainder: bool = True,
+    num_points: int = _NUM_POINTS,
+) -> Estimates:
+    """As `kalman_filter`, but each state is given all the observations, by a Rauch-Tung-Striebel backward pass."""
+    problem = _problem(dynamics, observation, residual, Q, R, m0, P0, ys, inputs)
+    return _estimate(problem, Method.checked(len(problem.start.mean), order, remainder, num_points), smooth=True)

@@ -1,0 +1,133 @@
+"""Several expansion points, for when the remainder says that one is not enough.
+
+The Gaussian is cut into narrow parts along the direction in which f bends most. The parts have its mean and
+covariance, so a linear function loses nothing.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from taylorjax.differentiation.methods import in_basis
+from taylorjax.differentiation.program import Program
+from taylorjax.filtering.factors import Belief, gram, matmul
+from taylorjax.filtering.linearisation import Linearisation, Method, linearise
+from taylorjax.filtering.remainder import lines
+
+T = TypeVar("T")
+# Splitting fades in as the error's variance goes from this share of the tolerated one to ten times that.
+_ONSET = 0.003
+# An outlier can fall beyond every part, so in an update the whole Gaussian keeps this much weight.
+_KEPT_FOR_OUTLIERS = 0.001
+
+
+class Mixture(NamedTuple):
+    """Weighted linearisations, stacked."""
+
+    weights: jax.Array
+    parts: Linearisation
+
+
+@functools.cache
+def _cut(count: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """The centres, weights and common std of `count` Gaussians that add up to about a standard normal."""
+    centres = np.linspace(-1, 1, count) * min(np.sqrt(count - 1), 4.5)
+    weights = np.exp(-(centres**2) / 2) / np.sum(np.exp(-(centres**2) / 2))
+    # Narrower parts would leave gaps, into which a precise observation could fall.
+    width = (centres[1] - centres[0]) / 2
+    total = np.sqrt(weights @ centres**2 + width**2)
+    return centres / total, weights, float(width / total)
+
+
+def _within_domain(f: Program, x: Belief, offsets: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    """The points mean + factor · offset, and whether f is finite there. The mean replaces those where it is not."""
+    points = x.mean[None] + matmul(offsets, x.factor.T)
+    frozen, frozen_points = jax.lax.stop_gradient((f, points))
+    is_inside = jnp.all(jnp.isfinite(jax.vmap(frozen)(frozen_points)), axis=1)
+    # Masking only the results would leave NaN in the gradient.
+    return jnp.where(is_inside[:, None], points, x.mean[None]), is_inside
+
+
+def _most_bent_direction(f: Program, whole: Linearisation, importance: jax.Array) -> jax.Array:
+    """The unit vector, in whitened coordinates, along which the slopes of the important outputs vary most."""
+    directions, _ = lines(len(whole.x.mean))
+    if directions.shape[1] == 1:
+        return jnp.ones_like(whole.x.mean)
+    points, _ = _within_domain(f, whole.x, np.vstack([directions, -directions]).astype(whole.mean.dtype))
+    slopes = jax.vmap(lambda point: in_basis(f, point, whole.x.factor, 1)[1:])(points)
+    changes = jnp.where(jnp.isfinite(slopes), slopes - whole.slope.T[None], 0)
+    energy = jnp.sum(changes**2, axis=(0, 1))
+    changes *= (importance * jax.lax.rsqrt(jnp.where(energy > 0, energy, 1)))[None, None]
+
+    def square(_: int, matrix: jax.Array) -> jax.Array:
+        return gram(matrix / jnp.where(jnp.trace(matrix) > 0, jnp.trace(matrix), 1))
+
+    # Unlike `eigh`, repeated squaring has a gradient where eigenvalues repeat.
+    leading = jax.lax.fori_loop(0, 10, square, gram(jnp.swapaxes(changes, 0, 1).reshape(changes.shape[1], -1)))
+    column = leading[jnp.argmax(jnp.diagonal(leading))]
+    column = jnp.where(jnp.any(column != 0), column, 1)
+    return column / jnp.linalg.norm(column)
+
+
+def _without_jumps(whole: Linearisation, parts: Linearisation, rises: jax.Array, end_rises: jax.Array) -> jax.Array:
+    """The parts' means, with any jump that no slope explains taken out, as when f wraps an angle.
+
+    `rises` and `end_rises` are the changes from the centre that its slope and the part's own slope predict.
+    """
+    surprise = parts.mean - whole.mean[None] - rises
+    rounding = 64 * jnp.finfo(rises.dtype).eps * jnp.abs(parts.mean)
+    spread = jnp.sqrt(whole.next_terms + jnp.diagonal(whole.scatter))[None]
+    is_jump = jnp.abs(surprise) > 4 * jnp.abs(end_rises - rises) + 30 * spread + rounding
+    return jnp.where(is_jump, whole.mean[None] + (rises + end_rises) / 2, parts.mean)
+
+
+def _split(f: Program, whole: Linearisation, method: Method, importance: jax.Array, is_update: bool) -> Mixture:
+    positions, weights, width = _cut(method.num_points)
+    direction = _most_bent_direction(f, whole, importance)
+    centres = jnp.asarray(positions, direction.dtype)
+    factor = whole.x.factor - (1 - width) * jnp.outer(matmul(whole.x.factor, direction), direction)
+    points, is_inside = _within_domain(f, whole.x, jnp.outer(centres, direction))
+    parts = jax.vmap(lambda point: linearise(f, Belief(point, factor), method, tame=True))(points)
+    if not is_update:
+        rises = jnp.outer(centres, matmul(whole.slope, direction))
+        end_rises = centres[:, None] * matmul(parts.slope, direction) / width
+        parts = parts._replace(mean=_without_jumps(whole, parts, rises, end_rises))
+    is_finite = jax.vmap(lambda part: jnp.all(jnp.isfinite(jnp.hstack([part.slope, part.scatter]))))(parts)
+    parts = jax.vmap(lambda ok, part: jax.tree.map(functools.partial(jnp.where, ok), part, whole))(is_finite, parts)
+    return Mixture(jnp.where(is_inside & is_finite, weights.astype(direction.dtype), 0), parts)
+
+
+def with_mixture(
+    use: Callable[[Mixture], T], f: Program, x: Belief, method: Method, noise: jax.Array, is_update: bool
+) -> T:
+    """`use` the linearisations of f, of which there are several if one would err by much beside the `noise` variances.
+
+    A prediction needs only moments, so only the remainder counts as error. A Kalman update is exact only
+    for a linear function, so there the polynomial's own higher terms count too.
+    """
+    whole = linearise(f, x, method)
+    alone = Mixture(jnp.ones_like(x.mean, shape=1), jax.tree.map(lambda leaf: leaf[None], whole))
+    if method.num_points == 1 or not method.misses_terms(f, min(method.order, 1) if is_update else method.order):
+        return use(alone)
+    if is_update:
+        error, tolerated = jnp.maximum(whole.next_terms, jnp.diagonal(whole.scatter)), noise
+    else:
+        error, tolerated = whole.next_terms, noise + jnp.sum(whole.slope**2, axis=1) / 10
+    tolerated += 1e-6 * error
+    ratios = error / jnp.where(tolerated > 0, tolerated, 1)
+    # A smooth ramp keeps the likelihood differentiable.
+    ramp = jnp.clip((jnp.sum(ratios) / _ONSET - 1) / 9, 0, 1)
+    share = ramp**2 * (3 - 2 * ramp) * (1 - is_update * _KEPT_FOR_OUTLIERS)
+
+    def split() -> T:
+        weights, parts = _split(f, whole, method, ratios, is_update)
+        weights = jnp.append(jnp.where(jnp.any(weights > 0), 1 - share, 1), share * weights)
+        parts = jax.tree.map(lambda first, rest: jnp.concatenate([first, rest]), alone.parts, parts)
+        return use(Mixture(weights / jnp.sum(weights), parts))
+
+    return jax.lax.cond(share > 0, jax.checkpoint(split, prevent_cse=False), lambda: use(alone))

@@ -1,0 +1,70 @@
+"""One prediction and one update, on flat vectors."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from taylorjax.differentiation.program import Program
+from taylorjax.filtering.factors import Belief, Joint, triangularise
+from taylorjax.filtering.linearisation import Linearisation, Method
+from taylorjax.filtering.splitting import Mixture, with_mixture
+from taylorjax.numerics import log_abs, safe_sqrt
+
+
+def _collapse(weights: jax.Array, means: jax.Array, factors: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The mean of a mixture, and columns whose Gram matrix is its covariance."""
+    if len(weights) == 1:
+        return means[0], factors[0]
+    # Offsets from one part stay exactly 0 in a coordinate that is known exactly.
+    origin = means[jnp.argmax(weights)]
+    offsets = means - origin[None]
+    shift = jnp.sum(weights[:, None] * offsets, axis=0)
+    columns = jnp.concatenate([(offsets - shift[None])[:, :, None], factors], axis=2)
+    return origin + shift, jnp.swapaxes(safe_sqrt(weights)[:, None, None] * columns, 0, 1).reshape(len(shift), -1)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def propagate(f: Program, x: Belief, noise: jax.Array, method: Method) -> Joint:
+    """The joint distribution of f(x) + noise and x."""
+
+    def join(mixture: Mixture) -> Joint:
+        weights, parts = mixture
+        mean, columns = _collapse(weights, jnp.concatenate([parts.mean, parts.x.mean], axis=1), parts.columns)
+        scatter = jnp.sum(weights[:, None, None] * parts.scatter, axis=0)
+        return Joint.of(mean[: len(noise)], mean[len(noise) :], columns, scatter + noise)
+
+    return with_mixture(join, f, x, method, jnp.diagonal(noise), is_update=False)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def observe(
+    h: Program, residual: Program | None, x: Belief, noise: jax.Array, y: jax.Array, method: Method
+) -> tuple[Belief, jax.Array]:
+    """x given y = h(x) + noise, and the log density of y. Entries of y that are NaN are left out."""
+    is_seen = ~jnp.isnan(y)
+
+    def condition(part: Linearisation) -> tuple[Belief, jax.Array]:
+        filled = jnp.where(is_seen, y, part.mean)
+        if residual is None:
+            innovation = filled - part.mean
+        else:
+            predicted = h.outputs.unflatten(part.mean)
+            innovation = dataclasses.replace(residual, extra=(predicted,))(filled)
+        innovation = jnp.where(is_seen, innovation, 0)
+        seen = part._replace(slope=jnp.where(is_seen[:, None], part.slope, 0))
+        scatter = jnp.where(jnp.outer(is_seen, is_seen), part.scatter + noise, 0)
+        joint = Joint.of(jnp.where(is_seen, part.mean, 0), part.x.mean, seen.columns, scatter)
+        return joint.x_given(innovation), joint.log_density(innovation)
+
+    def weigh(mixture: Mixture) -> tuple[Belief, jax.Array]:
+        posteriors, log_densities = jax.vmap(condition)(mixture.parts)
+        if len(log_densities) == 1:
+            return jax.tree.map(lambda leaf: leaf[0], (posteriors, log_densities))
+        log_weights = log_abs(mixture.weights) + log_densities
+        total = jax.nn.logsumexp(log_weights)
+        mean, columns = _collapse(jnp.exp(log_weights - total), *posteriors)
+        return Belief(mean, triangularise(columns)), total
+
+    return with_mixture(weigh, h, x, method, jnp.where(is_seen, jnp.diagonal(noise), jnp.inf), is_update=True)
