@@ -1,6 +1,6 @@
 """Taylor expansions of any JAX function, with error bars."""
 
-from taylorjax import filtering, plot
+from taylorjax import filtering, optim, plot
 from taylorjax.differentiation.data import Derivatives
 from taylorjax.differentiation.methods import derivatives
 from taylorjax.expansion import calibrate, expand, expand_fourier, expand_hermite
@@ -47,6 +47,7 @@ __all__ = [
     "fit",
     "moment_transform",
     "neg_log_likelihood",
+    "optim",
     "plot",
     "power_error_bound",
     "rkhs_norm",

@@ -25,6 +25,8 @@ class Status(enum.IntFlag):
     """An iteration ran out of steps."""
     UNCALIBRATED = 64
     """The highest known terms vanish, or are too few to show a trend. The error bar is a guess."""
+    STALLED = 128
+    """No step lowers the objective, though the convergence test is not met."""
 
 
 def flag(condition: ArrayLike, status: Status) -> jax.Array:

@@ -1,0 +1,145 @@
+"""A line search for optax that reads its step off the posterior along the incoming direction."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from taylorjax.checks import require, static_count
+from taylorjax.differentiation.program import Program, trace
+from taylorjax.differentiation.series.expansion import along
+from taylorjax.layout import Layout, PyTree
+from taylorjax.optim.step_length import backed_off, pays, propose
+from taylorjax.status import Status, flag
+
+
+class LinesearchState(NamedTuple):
+    """Of the latest search. `optax.value_and_grad_from_state` reads `value` and `grad`, which are at the new point."""
+
+    learning_rate: jax.Array
+    value: jax.Array
+    grad: PyTree
+    num_trials: jax.Array
+    num_rejected: jax.Array
+    status: jax.Array
+
+
+def _moved(params: PyTree, direction: PyTree, t: jax.Array) -> PyTree:
+    return jax.tree.map(lambda p, d: (p + t * d).astype(p.dtype), params, direction)
+
+
+def _slope(grad: PyTree, direction: PyTree, dtype: Any) -> jax.Array:
+    return jnp.asarray(optax.tree.vdot(grad, direction), dtype)
+
+
+@functools.partial(jax.jit, static_argnames=("order", "variance", "max_trials"))
+def _search(
+    line: Program, start: LinesearchState, max_rate: float, order: int, variance: bool, max_trials: int
+) -> LinesearchState:
+    params, direction = line.extra
+    dtype = start.value.dtype
+    first_slope = _slope(start.grad, direction, dtype)
+    sign = jnp.where(first_slope > 0, -1, 1).astype(dtype)
+
+    sizes = [jnp.asarray(optax.tree.norm(tree), dtype) for tree in (params, direction)]
+
+    def value_at(point: PyTree) -> jax.Array:
+        return dataclasses.replace(line, extra=(point, direction))(jnp.zeros(1, dtype))[0]
+
+    def attempt(carry: tuple[LinesearchState, jax.Array, jax.Array]) -> tuple[LinesearchState, jax.Array, jax.Array]:
+        best, limit, _ = carry
+        proposal = propose(
+            along(line, best.learning_rate[None], sign[None], order)[1:, 0],
+            jnp.minimum(limit, max_rate - jnp.abs(best.learning_rate)),
+            variance,
+        )
+        rate = best.learning_rate + sign * proposal.length
+        value, grad = jax.value_and_grad(value_at)(_moved(params, direction, rate))
+        before, after = (sign * _slope(each, direction, dtype) for each in (best.grad, grad))
+        is_accepted = pays(best.value, value, proposal.decrease, jnp.abs(after) < jnp.abs(before)) & jnp.isfinite(after)
+        trial = best._replace(learning_rate=rate, value=value, grad=grad, status=jnp.int32(0))
+        best = jax.tree.map(functools.partial(jnp.where, is_accepted), trial, best)
+        best = best._replace(num_trials=best.num_trials + 1, num_rejected=best.num_rejected + ~is_accepted)
+        # Quasi-Newton methods need the slope to have eased, so a step that ends as steep as it began goes on.
+        has_eased = after > -0.9 * jnp.abs(first_slope)
+        is_hopeless = ~(proposal.decrease > jnp.finfo(dtype).eps * jnp.abs(best.value))
+        limit = jnp.where(is_accepted, limit, proposal.length * backed_off(sizes[0], proposal.length * sizes[1]))
+        return (
+            best,
+            limit,
+            jnp.where(is_accepted, has_eased | (jnp.abs(rate) >= 0.99 * max_rate), is_hopeless | (best.status == 0)),
+        )
+
+    is_finite = jnp.isfinite(start.value) & jnp.isfinite(first_slope)
+    start = start._replace(status=flag(first_slope != 0, Status.STALLED) | flag(~is_finite, Status.NONFINITE))
+    carry = start, jnp.full((), jnp.inf, dtype), ~is_finite | (first_slope == 0)
+    return jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0].num_trials < max_trials), attempt, carry)[0]
+
+
+def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """The rest are meant for other members of the chain."""
+    names = inspect.signature(function).parameters if keywords else {}
+    return {name: value for name, value in keywords.items() if name in names}
+
+
+def scale_by_taylor_linesearch(
+    order: int = 4, *, variance: bool = True, max_learning_rate: float = float("inf"), max_trials: int = 20
+) -> optax.GradientTransformationExtraArgs:
+    """Scale the updates to the first minimum of the objective along them, as far as its posterior can be trusted.
+
+    `update` takes `value`, `grad` and `value_fn`, and any keywords that `value_fn` names. Updates that point
+    uphill, as those of `optax.scale_by_lbfgs` do, are turned round. If no step pays they become 0, and the
+    state's `status` says why.
+
+    Args:
+        order: Of the expansion along the line. A trial costs one such expansion and one gradient.
+        variance: False ignores the posterior variance, leaving only rejections to limit the step.
+        max_learning_rate: The largest factor by which to scale, as a noisy objective may need.
+        max_trials: The most trial points in one search.
+    """
+    require("max_learning_rate", max_learning_rate, lambda value: value > 0, "positive")
+    order, max_trials = static_count("order", order, 2), static_count("max_trials", max_trials, 1)
+
+    def init(params: PyTree) -> LinesearchState:
+        params = jax.tree.map(jnp.asarray, params)
+        dtype, zero = jnp.promote_types(jnp.result_type(*jax.tree.leaves(params)), jnp.float32), jnp.int32(0)
+        if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(params)):
+            raise TypeError("`params` must hold real floating-point arrays.")
+        grad = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), params)
+        return LinesearchState(jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), grad, zero, zero, zero)
+
+    def update(
+        updates: PyTree,
+        state: LinesearchState,
+        params: PyTree = None,
+        *,
+        value: Any,
+        grad: PyTree,
+        value_fn: Callable[..., Any],
+        **extra_args: Any,
+    ) -> tuple[PyTree, LinesearchState]:
+        if params is None:
+            raise ValueError("`params` must be passed to `update`, for the line search starts there.")
+        dtype, keywords = state.value.dtype, _accepted_by(value_fn, extra_args)
+        params, direction, grad = (
+            jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), tree, state.grad)
+            for tree in (params, updates, grad)
+        )
+
+        def on_line(t: jax.Array, params: PyTree, direction: PyTree) -> Any:
+            return value_fn(_moved(params, direction, t), **keywords)
+
+        line = trace("value_fn", on_line, Layout.of(0.0), dtype, params, direction)
+        if line.outputs.size != 1:
+            raise ValueError(f"`value_fn` must return one number; got {line.outputs}.")
+        start = init(params)._replace(value=jnp.asarray(value, dtype), grad=grad)
+        state = _search(line, start, max_learning_rate, order, variance, max_trials)
+        rate = state.learning_rate
+        return jax.tree.map(lambda d: jnp.where(rate == 0, 0, rate * d).astype(d.dtype), direction), state
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,108 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import taylorjax as tj
+from taylorjax import Status
+from taylorjax.optim import minimize
+
+
+def rosenbrock(x, units=(1, 1), size=1):
+    a, b = x[0] * units[0], x[1] * units[1]
+    return size * (100 * (b - a**2) ** 2 + (1 - a) ** 2)
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_many_starts_take_fewer_steps_than_trust_exact(order):
+    starts = np.random.default_rng(0).uniform(-3, 3, (8, 2))
+    result = jax.jit(jax.vmap(lambda x0: minimize(rosenbrock, x0, order, gtol=1e-8)))(np.vstack([starts, [np.nan, 0]]))
+    options = {"jac": scipy.optimize.rosen_der, "hess": scipy.optimize.rosen_hess, "tol": 1e-8}
+    theirs = [scipy.optimize.minimize(scipy.optimize.rosen, x0, method="trust-exact", **options).nit for x0 in starts]
+    assert result.status.tolist() == [0] * 8 + [Status.NONFINITE | Status.NOT_CONVERGED]
+    assert_allclose(result.x[:8], 1, atol=1e-7)
+    assert np.all(np.linalg.norm(result.grad[:8], axis=1) <= 1e-8)
+    assert result.num_steps.sum() < 0.8 * sum(theirs)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_units_do_not_matter(dtype):
+    def solve(units, size):
+        return minimize(lambda x: rosenbrock(x, units, size), jnp.array([-1.2, 1], dtype) / units)
+
+    units, sizes = np.array([[1, 1], [1e7, 1e-7], [1, 1], [1, 1]], dtype), np.array([1, 1, 1e-14, 1e14], dtype)
+    result = jax.vmap(solve)(units, sizes)
+    assert result.x.dtype == dtype and not result.status.any() and result.num_steps.max() < 20
+    assert_allclose(result.x * units, 1, atol=10 * np.finfo(dtype).eps ** 0.5)
+
+
+def test_stationary_points_that_are_no_minimum_are_left():
+    def solve(c, x0):
+        return minimize(lambda x: x[0] ** 2 + jnp.polyval(c, x[1]), x0)
+
+    # A saddle, a start that leads to it, an inflection, a flat maximum, and three without a minimum.
+    polynomials = [[0, 0, 1, 0, -2, 0, 0]] * 2 + [[0, 0, 3, 4, 0, 0, 0], [2, 0, -3, 0, 0, 0, 0]]
+    polynomials += [[0, 0, 0, 0, 0, 1, 0], [0, 0, 0, 0, -1, 0, 0], [0, 0, 0, 1, 0, 0, 0]]
+    result = jax.vmap(solve)(np.array(polynomials, float), np.zeros((7, 2)) + np.eye(7, 2, -1) * [1, 0])
+    assert not result.status[:4].any() and np.all(result.status[4:] & Status.NOT_CONVERGED)
+    assert_allclose(result.value[:4], -1)
+
+
+def test_a_singular_hessian_does_not_send_it_far_away():
+    rng = np.random.default_rng(0)
+    As, bs = rng.normal(size=(100, 8, 2)) @ rng.normal(size=(100, 2, 4)), rng.normal(size=(100, 8))
+    result = jax.vmap(lambda A, b: minimize(lambda x: jnp.sum((A @ x - b) ** 2), np.ones(4)))(As, bs)
+    least = [np.sum((A @ np.linalg.lstsq(A, b)[0] - b) ** 2) for A, b in zip(As, bs)]
+    assert not result.status.any() and np.abs(result.x).max() < 1e3
+    assert_allclose(result.value, least, rtol=1e-10)
+
+
+def test_it_backs_off_from_values_that_are_not_finite():
+    result = jax.vmap(lambda edge: minimize(lambda x: jnp.where(x < edge, jnp.nan, jnp.logaddexp(x, -x)), 300.0))(
+        np.array([-1, 0.5])
+    )
+    assert result.status.tolist() == [0, Status.STALLED | Status.NOT_CONVERGED]
+    assert_allclose(result.x, [0, 0.5], atol=1e-7)
+    assert 0 < result.num_rejected[0] < 10
+
+
+def test_the_variance_saves_rejections():
+    def rejections(variance):
+        starts = np.linspace(3, 30, 20)
+        result = jax.vmap(lambda x0: minimize(lambda x: x - jnp.log(x) + 1 / x, x0, variance=variance))(starts)
+        assert_allclose(result.x, (1 + 5**0.5) / 2)
+        return result.num_rejected.sum()
+
+    assert rejections(True) < rejections(False)
+
+
+def test_steps_never_rise_and_add_up_to_minimize():
+    states = [tj.optim.init(rosenbrock, [-1.2, 1])]
+    while not states[-1].done:
+        states.append(tj.optim.step(rosenbrock, states[-1]))
+    assert np.all(np.diff([state.value for state in states]) <= 0)
+    count = int(states[-1].num_steps)
+    assert tj.optim.step(rosenbrock, states[-1]).num_steps == count
+    for max_steps in (0, 3, count):
+        result = minimize(rosenbrock, [-1.2, 1], max_steps=max_steps)
+        assert (result.num_steps, result.status) == (max_steps, 0 if max_steps == count else Status.NOT_CONVERGED)
+        assert_allclose(result.x, states[max_steps].x)
+
+
+def test_pytrees_and_implicit_derivatives():
+    def solution(c):
+        result = minimize(lambda p: jnp.exp(p["a"]) - c * p["a"] + jnp.sum((p["b"] - c) ** 2), {"a": 0, "b": [1, 2]})
+        outputs = jnp.array([result.x["a"], *result.x["b"], result.value])
+        return outputs, outputs
+
+    slopes, values = jax.jit(jax.jacrev(solution, has_aux=True))(3.0)
+    assert_allclose(values, [np.log(3), 3, 3, 3 - 3 * np.log(3)])
+    assert_allclose(slopes, [1 / 3, 1, 1, -np.log(3)])
+
+
+@pytest.mark.parametrize(("name", "value"), [("f", jnp.sin), ("order", 1), ("gtol", -1), ("max_steps", -1), ("x0", [])])
+def test_errors_name_the_argument(name, value):
+    with pytest.raises(ValueError, match=f"`{name}`"):
+        minimize(**{"f": rosenbrock, "x0": [0, 0], name: value})
