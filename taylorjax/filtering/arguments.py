@@ -29,7 +29,7 @@ def _is_covariance(xp: Any, matrix: Any, tolerance: float) -> Any:
     return is_symmetric & (xp.linalg.eigvalsh(correlation)[..., 0] >= -tolerance)
 
 
-def covariance(name: str, value: Any, size: int, dtype: Any, steps: int | None = None) -> jax.Array:
+def covariance(name: str, value: Any, size: int, match: str, dtype: Any, steps: int | None = None) -> jax.Array:
     """`value` as (size, size), or as (steps, size, size) if it varies. One that is traced and invalid becomes NaN."""
     matrix = as_arrays(name, value)
     if isinstance(matrix, list | tuple):
@@ -39,7 +39,9 @@ def covariance(name: str, value: Any, size: int, dtype: Any, steps: int | None =
     fitting = [axes for axes in leading if shape == (*axes, size, size) or (size == 1 and shape in (axes, (*axes, 1)))]
     if not fitting:
         wanted = " or ".join(str((*axes, size, size)) for axes in leading)
-        raise ValueError(f"`{name}` must be a covariance of shape {wanted}; got {Layout.of(matrix)}.")
+        raise ValueError(
+            f"`{name}` must be a covariance of shape {wanted}, to match `{match}`; got {Layout.of(matrix)}."
+        )
     matrix = matrix.reshape(*fitting[0], size, size)
     tolerance = max(float(jnp.finfo(each).eps) for each in (dtype, float_dtype(name, matrix))) ** 0.5
     require(name, matrix, np.isfinite, "finite")
@@ -53,12 +55,18 @@ def covariance(name: str, value: Any, size: int, dtype: Any, steps: int | None =
 
 def belief(mean_name: str, mean: PyTree, cov_name: str, cov: Any) -> tuple[Belief, Layout]:
     point, layout = flatten_point(mean_name, mean)
-    return Belief.of(point, covariance(cov_name, cov, layout.size, point.dtype)), layout
+    return Belief.of(point, covariance(cov_name, cov, layout.size, mean_name, point.dtype)), layout
 
 
 def model(name: str, f: Callable[..., Any], state: Layout, dtype: Any, inputs: PyTree) -> Program:
     """`f`, traced as f(x), or as f(x, inputs) if there are any."""
-    return trace(name, f, state, dtype, *(() if inputs is None else (inputs,)))
+    try:
+        return trace(name, f, state, dtype, *(() if inputs is None else (inputs,)))
+    except (TypeError, ValueError) as error:
+        if f"`{name}`" in str(error):
+            raise
+        given = "no `inputs`" if inputs is None else f"`inputs` with {Layout.of(inputs)}"
+        raise ValueError(f"`{name}` failed on a state with {state} and {given}: {error}") from error
 
 
 def dynamics(f: Callable[..., Any], state: Layout, dtype: Any, inputs: PyTree) -> Program:

@@ -1,7 +1,7 @@
 """Gaussians in square-root form. A covariance is only ever formed as L Lᵀ, so it stays positive semidefinite."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,25 +18,47 @@ def gram(columns: jax.Array) -> jax.Array:
     return (product + product.T) / 2
 
 
-@functools.partial(jax.jit, static_argnames="divisors")
-def triangularise(columns: jax.Array, divisors: int = 0) -> jax.Array:
-    """The lower triangular L with L Lᵀ = `gram(columns)`. A row that depends on those above gets a zero column.
+def _solve(factor: jax.Array, right: jax.Array) -> jax.Array:
+    """With a lower triangular factor, taking its zero pivots as 1."""
+    return solve_triangular(factor + jnp.diag(jnp.diagonal(factor) == 0), right, lower=True)
 
-    Modified Gram-Schmidt, because the gradient of `jnp.linalg.qr` is NaN at a singular matrix. The first
-    `divisors` pivots will be divided by, so they must clear the rounding error by a wide margin.
+
+@jax.custom_jvp
+def triangularise(columns: jax.Array, extra: jax.Array | None = None) -> jax.Array:
+    """The lower triangular L with L Lᵀ = `gram(columns)`, plus the covariance `extra` in the top left corner.
+
+    A row that depends on those above gets a zero column, which `jnp.linalg.qr` would not give it. The method is
+    modified Gram-Schmidt.
     """
-    size = len(columns)
-    ulps = np.where(np.arange(size) < divisors, 64, 4)
+    size, ulps = len(columns), np.full(len(columns), 4)
+    if extra is not None:
+        columns = jnp.concatenate([columns, jnp.pad(psd_factor(extra), ((0, size - len(extra)), (0, 0)))], axis=1)
+        # These pivots will be divided by, so they must clear the rounding error by a wide margin.
+        ulps[: len(extra)] = 64
     negligible = (ulps * jnp.finfo(columns.dtype).eps).astype(columns.dtype) ** 2 * jnp.sum(columns**2, axis=1)
 
     def project_out(rest: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
         square = jnp.sum(rest[row] ** 2)
         is_spent = (square <= negligible[row]) & jnp.isfinite(square)
-        unit = jnp.where(is_spent, 0, rest[row] * jax.lax.rsqrt(jnp.where(is_spent, 1, square)))
+        unit = jnp.where(is_spent, 0, rest[row] * jax.lax.rsqrt(square))
         column = jnp.sum(rest * unit[None], axis=1)
         return rest - jnp.outer(column, unit), column
 
     return jnp.tril(jax.lax.scan(project_out, columns, jnp.arange(size))[1].T)
+
+
+@triangularise.defjvp
+def _triangularise_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """Through L Lᵀ and not through a root of `extra`, which has no derivative where `extra` is singular."""
+    (columns, _), (columns_dot, extra_dot), factor = primals, tangents, triangularise(*primals)
+    size, is_null = len(factor), jnp.diagonal(factor) == 0
+    inverse = _solve(factor, jnp.eye(size, dtype=factor.dtype))
+    half = matmul(matmul(inverse, columns_dot), matmul(inverse, columns).T)
+    white = half + half.T
+    if extra_dot is not None:
+        white += matmul(matmul(inverse[:, : len(extra_dot)], extra_dot), inverse[:, : len(extra_dot)].T)
+    share = jnp.where(is_null[:, None], 1, (np.tri(size) - np.eye(size) / 2).astype(factor.dtype))
+    return factor, matmul(factor + jnp.diag(is_null), jnp.where(is_null[None], 0, share) * white)
 
 
 class Belief(NamedTuple):
@@ -45,10 +67,11 @@ class Belief(NamedTuple):
     mean: jax.Array
     factor: jax.Array
 
-    @classmethod
-    def of(cls, mean: jax.Array, covariance: jax.Array) -> "Belief":
-        # Pivots change abruptly with the covariance, and the directions of the remainder's rays must not.
-        return cls(mean, triangularise(psd_factor(covariance)))
+    @staticmethod
+    @jax.jit
+    def of(mean: jax.Array, covariance: jax.Array) -> "Belief":
+        # Triangular, since a pivoted factor would jump with the covariance, and the remainder's lines with it.
+        return Belief(mean, triangularise(covariance[:, :0], covariance))
 
 
 class Joint(NamedTuple):
@@ -57,12 +80,6 @@ class Joint(NamedTuple):
     y_mean: jax.Array
     x_mean: jax.Array
     factor: jax.Array
-
-    @classmethod
-    def of(cls, y_mean: jax.Array, x_mean: jax.Array, shared: jax.Array, y_noise: jax.Array) -> "Joint":
-        """From the columns that y and x share, and the covariance of what is added to y alone."""
-        own = jnp.pad(psd_factor(y_noise), ((0, len(x_mean)), (0, 0)))
-        return cls(y_mean, x_mean, triangularise(jnp.concatenate([shared, own], axis=1), len(y_mean)))
 
     @property
     def y(self) -> Belief:
@@ -78,24 +95,20 @@ class Joint(NamedTuple):
     def _gain(self) -> jax.Array:
         return self.factor[len(self.y_mean) :, : len(self.y_mean)]
 
-    def _whiten(self, deviations: jax.Array) -> jax.Array:
-        root = self.y.factor
-        return solve_triangular(root + jnp.diag(jnp.diagonal(root) == 0), deviations, lower=True)
-
     def x_given(self, deviation: jax.Array) -> Belief:
         """x, given that y is its mean plus `deviation`."""
         size = len(self.y_mean)
-        return Belief(self.x_mean + matmul(self._gain, self._whiten(deviation)), self.factor[size:, size:])
+        return Belief(self.x_mean + matmul(self._gain, _solve(self.y.factor, deviation)), self.factor[size:, size:])
 
     def x_given_belief(self, y: Belief) -> Belief:
         """x, if y turns out to have this distribution: one step of the RTS smoother."""
         x = self.x_given(y.mean - self.y_mean)
-        spread = matmul(self._gain, self._whiten(y.factor))
+        spread = matmul(self._gain, _solve(self.y.factor, y.factor))
         return Belief(x.mean, triangularise(jnp.concatenate([x.factor, spread], axis=1)))
 
     def log_density(self, deviation: jax.Array) -> jax.Array:
         """Of y at its mean plus `deviation`. A component that those before it fix counts only if it disagrees."""
-        stds, white = jnp.diagonal(self.y.factor), self._whiten(deviation)
+        stds, white = jnp.diagonal(self.y.factor), _solve(self.y.factor, deviation)
         terms = -(white**2 + float(np.log(2 * np.pi))) / 2 - jnp.log(jnp.where(stds == 0, 1, stds))
         rounding = jnp.finfo(stds.dtype).eps ** 0.5 * (jnp.abs(self.y_mean) + jnp.sum(jnp.abs(self.y.factor), axis=1))
         return jnp.sum(jnp.where(stds == 0, jnp.where(jnp.abs(white) <= rounding, 0, -jnp.inf), terms))

@@ -50,7 +50,9 @@ def predict(
     x, state = arguments.belief("mean", mean, "cov", cov)
     method = Method.checked(state.size, order, remainder, num_points)
     f = arguments.dynamics(dynamics, state, x.mean.dtype, as_arrays("inputs", inputs))
-    return _moments(steps.propagate(f, x, arguments.covariance("Q", Q, state.size, x.mean.dtype), method).y, state)
+    return _moments(
+        steps.propagate(f, x, arguments.covariance("Q", Q, state.size, "dynamics", x.mean.dtype), method).y, state
+    )
 
 
 def update(
@@ -71,7 +73,7 @@ def update(
     dtype, method = x.mean.dtype, Method.checked(state.size, order, remainder, num_points)
     h = arguments.model("observation", observation, state, dtype, as_arrays("inputs", inputs))
     y = arguments.observations("y", y, h.outputs, dtype, time_axes=0)
-    R = arguments.covariance("R", R, h.outputs.size, dtype)
+    R = arguments.covariance("R", R, h.outputs.size, "observation", dtype)
     x, log_density = steps.observe(h, arguments.residual(residual, h.outputs, dtype), x, R, y, method)
     return *_moments(x, state), log_density
 
@@ -106,8 +108,8 @@ def _problem(
     ys = arguments.observations("ys", ys, h.outputs, dtype, time_axes=1)
     if inputs is not None:
         Layout.of_rows("inputs", inputs, len(ys), "observation")
-    Q = arguments.covariance("Q", Q, state.size, dtype, len(ys))
-    R = arguments.covariance("R", R, h.outputs.size, dtype, len(ys))
+    Q = arguments.covariance("Q", Q, state.size, "dynamics", dtype, len(ys))
+    R = arguments.covariance("R", R, h.outputs.size, "observation", dtype, len(ys))
     return _Problem(f, h, arguments.residual(residual, h.outputs, dtype), Q, R, start, ys, inputs)
 
 

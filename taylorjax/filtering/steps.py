@@ -33,7 +33,7 @@ def propagate(f: Program, x: Belief, noise: jax.Array, method: Method) -> Joint:
         weights, parts = mixture
         mean, columns = _collapse(weights, jnp.concatenate([parts.mean, parts.x.mean], axis=1), parts.columns)
         scatter = jnp.sum(weights[:, None, None] * parts.scatter, axis=0)
-        return Joint.of(mean[: len(noise)], mean[len(noise) :], columns, scatter + noise)
+        return Joint(mean[: len(noise)], mean[len(noise) :], triangularise(columns, scatter + noise))
 
     return with_mixture(join, f, x, method, jnp.diagonal(noise), is_update=False)
 
@@ -55,7 +55,7 @@ def observe(
         innovation = jnp.where(is_seen, innovation, 0)
         seen = part._replace(slope=jnp.where(is_seen[:, None], part.slope, 0))
         scatter = jnp.where(jnp.outer(is_seen, is_seen), part.scatter + noise, 0)
-        joint = Joint.of(jnp.where(is_seen, part.mean, 0), part.x.mean, seen.columns, scatter)
+        joint = Joint(jnp.where(is_seen, part.mean, 0), part.x.mean, triangularise(seen.columns, scatter))
         return joint.x_given(innovation), joint.log_density(innovation)
 
     def weigh(mixture: Mixture) -> tuple[Belief, jax.Array]:

@@ -37,7 +37,8 @@ def curvature(coefficients: jax.Array, point: jax.Array, previous_scale: jax.Arr
     dim = len(previous_scale)
     hessian = coefficients[dim + 1 + multiindex.times_variable(dim, 1)] * (1 + np.eye(dim, dtype=coefficients.dtype))
     # The scale forgets slowly, so that an entry which passes through 0 does not free its variable.
-    scale = jnp.maximum(jnp.sqrt(jnp.abs(jnp.diagonal(hessian))), previous_scale / 2)
+    scale = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
+    scale = jnp.clip(previous_scale / 2, scale, scale * jnp.finfo(scale.dtype).eps ** -0.3)
     # Nor does a variable in which f is all but linear go free.
     scale = jnp.maximum(scale, jnp.sqrt(jnp.abs(coefficients[1 : dim + 1])) * jax.lax.rsqrt(1 + jnp.abs(point)) / 10)
     scale = jnp.where(scale > 0, scale, 1)

@@ -99,6 +99,22 @@ def test_the_likelihood_has_the_right_gradient():
     assert_allclose(both(np.ones(5))[1], differences, rtol=1e-6)
 
 
+def test_the_gradient_holds_at_singular_covariances():
+    A, H, Q, R, m0, P0, ys, inputs = linear_model(0, singular=True)
+
+    def ours(theta):
+        return kalman_filter(lambda x, u: theta[0] * A @ x + u, lambda x, u: H @ x, Q, theta[1] * R, m0, P0, ys, inputs)
+
+    def dense(theta):
+        return by_dense_conditioning(theta[0] * A, H, Q, theta[1] * R, m0, P0, ys, inputs, STEPS)[2]
+
+    differences = [(dense(1 + step) - dense(1 - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
+    assert_allclose(jax.grad(lambda theta: ours(theta).log_likelihood)(np.ones(2)), differences, rtol=1e-6)
+    # y ~ N(0, 2 + q), at q = 0.
+    slope = jax.grad(lambda q: kalman_filter(lambda x: x, lambda x: x, q, 1, 0, 1, [3]).log_likelihood)(0.0)
+    assert_allclose(slope, 9 / 8 - 1 / 4)
+
+
 def grow(x, t):
     return x / 2 + 25 * x / (1 + x**2) + 8 * jnp.cos(1.2 * t)
 
@@ -203,6 +219,7 @@ def test_faults_at_run_time_are_flagged_for_their_own_run_alone():
         ("inputs", np.zeros(5)),
         ("inputs", 1.0),
         ("dynamics", lambda x, *_: x[:1]),
+        ("observation", lambda x: jnp.eye(3) @ x),
         ("residual", lambda y, predicted: jnp.zeros(2)),
         ("order", -1),
         ("num_points", 0),

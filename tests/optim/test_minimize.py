@@ -65,7 +65,12 @@ def test_it_backs_off_from_values_that_are_not_finite():
     )
     assert result.status.tolist() == [0, Status.STALLED | Status.NOT_CONVERGED]
     assert_allclose(result.x, [0, 0.5], atol=1e-7)
-    assert 0 < result.num_rejected[0] < 10
+    assert 0 < result.num_rejected[0] < 20
+
+
+def test_the_scale_keeps_up_with_a_curvature_that_collapses():
+    result = minimize(jnp.cosh, np.float32(60))
+    assert result.status == 0 and abs(result.x) < 1e-3
 
 
 def test_the_variance_saves_rejections():
