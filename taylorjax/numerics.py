@@ -1,7 +1,13 @@
 """Small numerical tools whose values and gradients stay finite at degenerate points."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+
+# Accelerators round the operands of a product by default.
+matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 def log_abs(x: jax.Array) -> jax.Array:
@@ -44,3 +50,12 @@ def psd_factor(matrix: jax.Array) -> jax.Array:
 
     _, columns = jax.lax.scan(eliminate, matrix / unit[:, None] / unit[None, :], length=size)
     return std[:, None] * columns.T
+
+
+def implicit_root(equations: Callable[[jax.Array], jax.Array], root: jax.Array) -> jax.Array:
+    """`root`, a zero of `equations`, with the derivatives that the implicit function theorem gives it."""
+
+    def tangent_solve(linear: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
+        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
+
+    return jax.lax.custom_root(equations, root, lambda _, found: found, tangent_solve)

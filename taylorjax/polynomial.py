@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from taylorjax import multiindex
+from taylorjax.numerics import matmul
 
 
 def _one_degree_down(block: jax.Array, h: jax.Array, degree: int) -> jax.Array:
     """A step of Horner's scheme: fold each monomial's last variable into its coefficient, leaving `degree`."""
     dim = h.shape[0]
     is_child = multiindex.level(dim, degree).last[:, None] <= np.arange(dim)[None, :]
-    return jnp.matmul(jnp.where(is_child, block[multiindex.times_variable(dim, degree)], 0), h, precision="highest")
+    return matmul(jnp.where(is_child, block[multiindex.times_variable(dim, degree)], 0), h)
 
 
 class _Factor(NamedTuple):

@@ -31,8 +31,8 @@ def test_examples_run(example, tmp_path):
 
 def test_the_reference_has_every_public_name():
     names = [f"tj.{name}" for name in tj.__all__] + [f"`{name}`" for name in tj.Status.__members__]
-    names += [f"tj.plot.{name}" for name in tj.plot.__all__]
-    for kind in (tj.Posterior, tj.Derivatives, tj.Coefficients):
+    names += [f"tj.{part}.{name}" for part in ("filtering", "optim", "plot") for name in getattr(tj, part).__all__]
+    for kind in (tj.Posterior, tj.Derivatives, tj.Coefficients, tj.optim.State):
         names += [f".{name}" for name in dir(kind) if not name.startswith("_")]
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
     assert [name for name in names if not re.search(re.escape(name) + r"(?!\w)", reference)] == []

@@ -51,17 +51,23 @@ def test_sharded_points_need_no_traffic_between_devices():
     subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True, env=environment)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_main_paths_lower_for_accelerators(platform):
+def test_the_main_paths_lower_for_accelerators():
+    search = tj.optim.scale_by_taylor_linesearch()
+
     def everything(a):
         xs = jnp.ones((3, 2), a.dtype)
         return (
             jax.vmap(jax.grad(std_nearby))(a[None]),
             tj.expand(f, a, 2, kernel=tj.Gaussian(sigma=1.0), noise=0.1).sample(jax.random.key(0), xs, 2),
+            tj.filtering.rts_smoother(jnp.sin, f, np.eye(2), 1, a, np.eye(2), np.ones(3)),
+            tj.optim.minimize(f, a),
+            search.update(a, search.init(a), a, value=f(a), grad=a, value_fn=f),
         )
 
-    exported = jax.export.export(jax.jit(everything), platforms=[platform])(jax.ShapeDtypeStruct((2,), jnp.float32))
-    assert exported.platforms == (platform,) and "callback" not in exported.mlir_module()
+    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(
+        jax.ShapeDtypeStruct((2,), jnp.float32)
+    )
+    assert exported.platforms == ("cuda", "tpu") and "callback" not in exported.mlir_module()
 
 
 def test_a_second_call_neither_traces_nor_compiles(caplog):

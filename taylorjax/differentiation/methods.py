@@ -16,6 +16,7 @@ from taylorjax.differentiation.program import Program, trace
 from taylorjax.differentiation.series import expansion
 from taylorjax.differentiation.series.degree import output_degrees
 from taylorjax.layout import PyTree, flatten_point
+from taylorjax.numerics import matmul
 
 METHODS = ("auto", "series", "jacfwd", "jet")
 
@@ -51,9 +52,7 @@ def differentiate(program: Program, point: jax.Array, order: int, method: str = 
 def in_basis(f: Callable[[jax.Array], jax.Array], point: jax.Array, basis: jax.Array, order: int) -> jax.Array:
     """The (N, outputs) Taylor coefficients of z ↦ f(point + basis · z)."""
     origin = jnp.zeros_like(point, shape=basis.shape[1])
-    return expansion.coefficients(
-        lambda z: f(point + jnp.matmul(basis, z, precision="highest")), origin, order, may_reverse=True
-    )
+    return expansion.coefficients(lambda z: f(point + matmul(basis, z)), origin, order, may_reverse=True)
 
 
 def polynomial_degrees(program: Program) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Gaussians in square-root form. A covariance is only ever formed as L Lᵀ, so it stays positive semidefinite."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from taylorjax.numerics import psd_factor
-
-matmul = functools.partial(jnp.matmul, precision="highest")
+from taylorjax.numerics import matmul, psd_factor
 
 
 def gram(columns: jax.Array) -> jax.Array:

@@ -49,12 +49,12 @@ class Linearisation(NamedTuple):
         return jnp.concatenate([self.slope, self.x.factor], axis=-2)
 
 
-def linearise(f: Program, x: Belief, method: Method, tame: bool = False) -> Linearisation:
+def linearise(f: Program, x: Belief, method: Method, cautious: bool = False, tame: bool = False) -> Linearisation:
     """To `tame` the polynomial is to shrink its higher terms to their size at the radius of convergence."""
     dim, coefficients = len(x.mean), in_basis(f, x.mean, x.factor, method.order)
     if not method.misses_terms(f, method.order):
         return Linearisation(x, *polynomial_moments(coefficients, dim, method.order), jnp.zeros_like(coefficients[0]))
-    remainder = expected_remainder(f, x, method.order)
+    remainder = expected_remainder(f, x, method.order, cautious)
     if tame and method.order > 1:
         exponents = (multiindex.degrees(dim, method.order)[dim + 1 :, None] / 2).astype(coefficients.dtype)
         coefficients = coefficients.at[dim + 1 :].set(

@@ -15,9 +15,10 @@ from jax.typing import ArrayLike
 
 from taylorjax.differentiation.methods import in_basis
 from taylorjax.differentiation.program import Program
-from taylorjax.filtering.factors import Belief, gram, matmul
+from taylorjax.filtering.factors import Belief, gram
 from taylorjax.filtering.linearisation import Linearisation, Method, linearise
 from taylorjax.filtering.remainder import lines
+from taylorjax.numerics import matmul
 
 T = TypeVar("T")
 # Splitting fades in as the error's variance goes from this share of the tolerated one to ten times that.
@@ -110,7 +111,8 @@ def with_mixture(
     A prediction needs only moments, so only the remainder counts as error. A Kalman update is exact only
     for a linear function, so there the polynomial's own higher terms count too.
     """
-    whole = linearise(f, x, method)
+    # In an update, too large a remainder only discounts the observation. It cannot feed on itself.
+    whole = linearise(f, x, method, cautious=is_update)
     alone = Mixture(jnp.ones_like(x.mean, shape=1), jax.tree.map(lambda leaf: leaf[None], whole))
     if method.num_points == 1 or not method.misses_terms(f, min(method.order, 1) if is_update else method.order):
         return use(alone)

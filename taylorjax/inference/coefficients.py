@@ -12,6 +12,7 @@ from taylorjax.differentiation.program import Program
 from taylorjax.inference.diagonal import whiten
 from taylorjax.kernels.orthogonal import BasisKernel
 from taylorjax.layout import Layout, PyTree, as_arrays, float_dtype
+from taylorjax.numerics import matmul
 from taylorjax.status import HasStatus, Status, flag
 
 MAX_INDEX = 2000
@@ -77,7 +78,7 @@ def project(
     features = (jax.vmap(lambda x: kernel._features(order, x))(rule.nodes[:, None]) / rule.squared_norms[None]).T[rows]
 
     def integrate(features: jax.Array, weights: jax.Array, values: jax.Array) -> jax.Array:
-        return jnp.matmul(features * weights[None], values, precision="highest")
+        return matmul(features * weights[None], values)
 
     fine, coarse = (integrate(features, weights, values) for weights in (rule.weights, rule.coarse_weights))
     size = integrate(jnp.abs(features), rule.weights, jnp.abs(values))

@@ -19,6 +19,7 @@ from taylorjax.inference.posterior import Process
 from taylorjax.inference.taylor import TaylorModel
 from taylorjax.kernels.base import DerivativeKernel
 from taylorjax.kernels.scaled import Scaled
+from taylorjax.numerics import matmul
 
 MAX_NOISY_COEFFICIENTS = 5000
 
@@ -102,7 +103,7 @@ class GaussianModel(TaylorModel):
             return GaussianProcess(self.kernel, coefficients, None, None, self.order)
         space, white, *_ = self._factorise(log_sigma, log_lam)
         prior_std = jnp.exp(self.log_prior(log_sigma, log_lam) / 2)
-        coefficients = prior_std * jnp.matmul(space[: len(white)], white, precision="highest")
+        coefficients = prior_std * matmul(space[: len(white)], white)
         return GaussianProcess(self.kernel, coefficients, prior_std, space, self.order)
 
     def _factorise(self, log_sigma: jax.Array, log_lam: jax.Array) -> _Factorised:

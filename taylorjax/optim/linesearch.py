@@ -45,7 +45,6 @@ def _search(
     dtype = start.value.dtype
     first_slope = _slope(start.grad, direction, dtype)
     sign = jnp.where(first_slope > 0, -1, 1).astype(dtype)
-
     sizes = [jnp.asarray(optax.tree.norm(tree), dtype) for tree in (params, direction)]
 
     def value_at(point: PyTree) -> jax.Array:
@@ -53,11 +52,8 @@ def _search(
 
     def attempt(carry: tuple[LinesearchState, jax.Array, jax.Array]) -> tuple[LinesearchState, jax.Array, jax.Array]:
         best, limit, _ = carry
-        proposal = propose(
-            along(line, best.learning_rate[None], sign[None], order)[1:, 0],
-            jnp.minimum(limit, max_rate - jnp.abs(best.learning_rate)),
-            variance,
-        )
+        terms = along(line, best.learning_rate[None], sign[None], order)[1:, 0]
+        proposal = propose(terms, jnp.minimum(limit, max_rate - jnp.abs(best.learning_rate)), variance)
         rate = best.learning_rate + sign * proposal.length
         value, grad = jax.value_and_grad(value_at)(_moved(params, direction, rate))
         before, after = (sign * _slope(each, direction, dtype) for each in (best.grad, grad))
@@ -66,14 +62,10 @@ def _search(
         best = jax.tree.map(functools.partial(jnp.where, is_accepted), trial, best)
         best = best._replace(num_trials=best.num_trials + 1, num_rejected=best.num_rejected + ~is_accepted)
         # Quasi-Newton methods need the slope to have eased, so a step that ends as steep as it began goes on.
-        has_eased = after > -0.9 * jnp.abs(first_slope)
+        is_far_enough = (after > -0.9 * jnp.abs(first_slope)) | (jnp.abs(rate) >= 0.99 * max_rate)
         is_hopeless = ~(proposal.decrease > jnp.finfo(dtype).eps * jnp.abs(best.value))
         limit = jnp.where(is_accepted, limit, proposal.length * backed_off(sizes[0], proposal.length * sizes[1]))
-        return (
-            best,
-            limit,
-            jnp.where(is_accepted, has_eased | (jnp.abs(rate) >= 0.99 * max_rate), is_hopeless | (best.status == 0)),
-        )
+        return best, limit, jnp.where(is_accepted, is_far_enough, is_hopeless | (best.status == 0))
 
     is_finite = jnp.isfinite(start.value) & jnp.isfinite(first_slope)
     start = start._replace(status=flag(first_slope != 0, Status.STALLED) | flag(~is_finite, Status.NONFINITE))

@@ -9,6 +9,7 @@ import numpy as np
 
 from taylorjax import multiindex, polynomial
 from taylorjax.differentiation.series.expansion import along
+from taylorjax.numerics import matmul
 
 
 class Curvature(NamedTuple):
@@ -29,8 +30,8 @@ class Curvature(NamedTuple):
     def solve(self, gradient: jax.Array, damping: jax.Array | float = 0.0) -> jax.Array:
         """(|H| + damping)⁻¹ `gradient`, where a little damping is always added."""
         values = jnp.abs(self.values) + (damping + jnp.finfo(gradient.dtype).eps) * self.size
-        along_axes = jnp.matmul(gradient / self.scale, self.vectors, precision="highest")
-        return jnp.matmul(self.vectors, along_axes / values, precision="highest") / self.scale
+        along_axes = matmul(gradient / self.scale, self.vectors)
+        return matmul(self.vectors, along_axes / values) / self.scale
 
 
 def curvature(coefficients: jax.Array, point: jax.Array, previous_scale: jax.Array) -> Curvature:

@@ -39,6 +39,7 @@ def propose(terms: jax.Array, limit: jax.Array, variance: bool) -> Proposal:
     # The safeguard takes over where higher derivatives do not exist.
     terms = jnp.where(jnp.isfinite(terms), terms, 0)
     unit = jnp.minimum(_natural_length(terms), limit)
+    # One factor at a time, since a power of the unit can overflow where the term does not.
     for k in range(len(terms)):
         terms = terms.at[k:].multiply(unit)
     degrees = np.arange(1, len(terms) + 1)

@@ -155,6 +155,12 @@ def test_an_update_approaches_bayes_rule():
     assert_allclose(update(squared, 0.09, 1.0, 4.0, 1.2, 0), exact, rtol=0.05)
 
 
+def test_one_point_does_not_overshoot_on_an_exponential():
+    # The extended filter jumps past 5; y = 8 means that x is about 2.
+    mean, variance, _ = update(jnp.exp, 1.0, -2.0, 8.0, 8.0, num_points=1)
+    assert abs(mean - np.log(8)) < 2 * variance**0.5 and mean < 3
+
+
 def test_the_residual_function_joins_angles_across_the_cut():
     def bearing(x):
         return jnp.arctan2(x[1], x[0])

@@ -10,6 +10,7 @@ from jax.extend import core
 from taylorjax.differentiation.series import sparse_product
 from taylorjax.differentiation.series.algebra import Degree, Series, add, align, subtract, where
 from taylorjax.differentiation.series.operation import Operation, Rule
+from taylorjax.numerics import matmul
 
 # Affine in all their floating-point operands together.
 AFFINE = frozenset(
@@ -57,7 +58,7 @@ def _triangular_solve(op: Operation, matrix: Series, right: Series) -> list[Seri
         return jnp.conj(a) if params["conjugate_a"] else a
 
     def apply(a: jax.Array, x: jax.Array) -> jax.Array:
-        return jnp.matmul(*((a, x) if params["left_side"] else (x, a)), precision="highest")
+        return matmul(*((a, x) if params["left_side"] else (x, a)))
 
     varying = matrix.map(used_part)
     known = subtract(right, varying.map(lambda a: apply(a, value)))
@@ -74,7 +75,7 @@ def _division_free_determinant(matrix: jax.Array) -> jax.Array:
 
     def step(x: jax.Array, _: None) -> tuple[jax.Array, None]:
         below = jnp.append(jax.lax.cumsum(jnp.diagonal(x), reverse=True)[1:], 0)
-        return jnp.matmul(jnp.triu(x, 1) - jnp.diag(below), matrix, precision="highest"), None
+        return matmul(jnp.triu(x, 1) - jnp.diag(below), matrix), None
 
     return (-1) ** (size - 1) * jax.lax.scan(step, matrix, length=size - 1)[0][0, 0]
 

@@ -1,0 +1,156 @@
+"""A Newton-type minimiser whose trusted region comes from the posterior, before any step is tried."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from taylorjax import multiindex
+from taylorjax.differentiation.program import Program
+from taylorjax.differentiation.series.expansion import coefficients
+from taylorjax.layout import Layout, PyTree
+from taylorjax.numerics import implicit_root, safe_norm
+from taylorjax.optim import paths
+from taylorjax.optim.step_length import backed_off, pays, propose
+from taylorjax.status import Status, flag
+
+# Along a path, further orders are cheap in any dimension.
+_FURTHER_TERMS = 4
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class State:
+    """Where a minimisation stands. `num_steps` counts every trial point, the `num_rejected` ones too."""
+
+    num_steps: jax.Array
+    num_rejected: jax.Array
+    status: jax.Array
+    _point: jax.Array
+    _coefficients: jax.Array
+    _curvature: paths.Curvature
+    _radius: jax.Array  # infinite until a step is rejected
+    _first_value: jax.Array
+    _gtol: jax.Array | None
+    _layout: Layout = dataclasses.field(metadata={"static": True})
+    _order: int = dataclasses.field(metadata={"static": True})
+    _variance: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def x(self) -> PyTree:
+        return self._layout.unflatten(self._point)
+
+    @property
+    def value(self) -> jax.Array:
+        return self._coefficients[..., 0]
+
+    @property
+    def grad(self) -> PyTree:
+        return self._layout.unflatten(self._gradient)
+
+    @property
+    def done(self) -> jax.Array:
+        """Would further steps change nothing? `status` says whether that is success."""
+        return self.status != Status.NOT_CONVERGED.value
+
+    @property
+    def _gradient(self) -> jax.Array:
+        return self._coefficients[..., 1 : self._layout.size + 1]
+
+
+def _has_converged(state: State, predicted: jax.Array, is_stuck: jax.Array) -> jax.Array:
+    """`predicted` is the decrease that the best step would bring."""
+    gradient, scale, eps = state._gradient, state._curvature.scale, jnp.finfo(state._point.dtype).eps
+    newton = state._curvature.solve(gradient)
+    remaining, rounding = jnp.sum(newton * gradient), eps**0.75 * jnp.abs(state.value)
+    is_flat = safe_norm(gradient) <= (eps**0.5 if state._gtol is None else state._gtol)
+    if state._gtol is None:
+        # A gradient can be small, or stay large, through the units of x or f alone.
+        is_flat &= remaining <= eps * (state._first_value - state.value)
+        is_resolved = safe_norm(scale * newton) <= eps**0.75 * safe_norm(scale * state._point)
+        is_flat |= is_stuck & (is_resolved | (remaining <= rounding))
+    # The higher terms can show a way down that the Hessian does not, as for x³ at 0.
+    return is_flat & ~state._curvature.is_indefinite & (is_stuck | (predicted <= 100 * remaining + rounding))
+
+
+def _is_finite(point: jax.Array, table: jax.Array) -> jax.Array:
+    return jnp.all(jnp.isfinite(point)) & jnp.all(jnp.isfinite(table[: multiindex.count(len(point), 2)]))
+
+
+def _expand(f: Program, point: jax.Array, order: int) -> jax.Array:
+    return coefficients(f, point, order, may_reverse=True)[:, 0]
+
+
+@functools.partial(jax.jit, static_argnames=("order", "variance"))
+def start_at(f: Program, point: jax.Array, gtol: jax.Array | None, order: int, variance: bool) -> State:
+    table, zero = _expand(f, point, order), jnp.int32(0)
+    curvature, radius = paths.curvature(table, point, jnp.zeros_like(point)), jnp.full((), jnp.inf, point.dtype)
+    status = Status.NOT_CONVERGED.value | flag(~_is_finite(point, table), Status.NONFINITE)
+    return State(zero, zero, status, point, table, curvature, radius, table[0], gtol, f.inputs, order, variance)
+
+
+def _best_step(f: Program, state: State) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The offset, its length in the scaled variables, and the decrease that it should bring."""
+
+    def follow(path: jax.Array) -> tuple[jax.Array, ...]:
+        terms = paths.terms_on(lambda offset: f(state._point + offset), path, state._order + _FURTHER_TERMS)[1:, 0]
+        speed = safe_norm(state._curvature.scale * path[0])
+        # Rounding blurs the curvature, and along a null direction that alone can promise a decrease far away.
+        blur = jnp.finfo(speed.dtype).eps * state._curvature.size * speed * speed
+        reach = -terms[0] / (2 * blur)
+        limit = jnp.minimum(state._radius / speed, jnp.where(reach > 0.25, reach, jnp.inf))
+        t, decrease, std = propose(terms, limit, state._variance)
+        offset = paths.position(path, t)
+        is_usable = jnp.all(jnp.isfinite(offset)) & (decrease > blur * t * t) & jnp.isfinite(decrease - std)
+        return jnp.where(is_usable, decrease - std, -jnp.inf), offset, t * speed, decrease
+
+    merits, *steps = jax.vmap(follow)(paths.candidates(state._coefficients, state._curvature, state._order))
+    best = jnp.argmax(merits)
+    offset, length, decrease = (jnp.where(jnp.isfinite(merits[best]), each[best], 0) for each in steps)
+    return offset, length, decrease
+
+
+def _advance(f: Program, state: State, may_try: jax.Array | bool) -> State:
+    offset, length, predicted = _best_step(f, state)
+    point, scale = state._point + offset, state._curvature.scale
+    table = _expand(f, point, state._order)
+    curvature = paths.curvature(table, point, scale)
+    # The radius keeps its length along this step while the scale changes under it.
+    radius = jnp.maximum(state._radius, 4 * length) * (safe_norm(curvature.scale * offset) / safe_norm(scale * offset))
+    moved = dataclasses.replace(state, _point=point, _coefficients=table, _curvature=curvature, _radius=radius)
+    stayed = dataclasses.replace(state, _radius=length * backed_off(safe_norm(state._point), safe_norm(offset)))
+
+    is_flatter = safe_norm(moved._gradient / scale) < 0.9 * safe_norm(state._gradient / scale)
+    is_accepted = pays(state.value, moved.value, predicted, is_flatter) & _is_finite(point, table)
+    is_negligible = jnp.all(point == state._point) | (predicted <= jnp.finfo(point.dtype).eps * jnp.abs(state.value))
+    is_stuck = ~is_accepted & is_negligible
+    has_converged = _has_converged(state, predicted, is_stuck)
+
+    tried = dataclasses.replace(
+        jax.tree.map(functools.partial(jnp.where, is_accepted), moved, stayed),
+        num_steps=state.num_steps + 1,
+        num_rejected=state.num_rejected + ~is_accepted,
+    )
+    state = jax.tree.map(functools.partial(jnp.where, may_try & ~has_converged & ~is_stuck), tried, state)
+    return dataclasses.replace(state, status=jnp.where(has_converged, 0, state.status | flag(is_stuck, Status.STALLED)))
+
+
+@jax.jit
+def step_once(f: Program, state: State) -> State:
+    return jax.lax.cond(state.done, lambda: state, lambda: _advance(f, state, may_try=True))
+
+
+@jax.jit
+def run(f: Program, start: State, max_steps: jax.Array) -> State:
+    fixed, start = jax.lax.stop_gradient((f, start))
+
+    def advance(carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
+        # The pass after the last allowed step only tests for convergence.
+        may_try = carry[0].num_steps < max_steps
+        return _advance(fixed, carry[0], may_try), may_try
+
+    end = jax.lax.while_loop(lambda carry: ~carry[0].done & carry[1], advance, (start, jnp.array(True)))[0]
+    # Derivatives come from the condition that the gradient is 0, not from the steps taken.
+    point = implicit_root(lambda x: _expand(f, x, 1)[1:], end._point)
+    return dataclasses.replace(end, _point=point, _coefficients=end._coefficients.at[0].set(f(point)[0]))
