@@ -25,8 +25,8 @@ grid = np.stack(np.meshgrid(np.linspace(-2.6, 2.6, 520), np.linspace(-1.4, 1.4, 
 
 @jax.jit
 def is_trusted(x):
-    """The minimiser's own rule: the std is below half the predicted decrease."""
-    post = tj.expand(f, x, order=6, lookahead=0)
+    """The minimiser's own rule: the std about the tangent plane is below half the predicted decrease."""
+    post = tj.expand(f, x, order=6, lookahead=0, prior_mean=lambda y: jax.grad(f)(x) @ y)
     return post.std(grid) < (f(x) - post.mean(grid)) / 2
 
 

@@ -111,7 +111,7 @@ def report(solvers, starts_of):
         for name, make in solvers.items()
     }
     peer = next(iter(results.values()))
-    for label, part in (("standard", slice(1)), ("held out", slice(1, None))):
+    for label, part in (("standard", slice(1)), ("perturbed", slice(1, None))):
         theirs = Run(*peer[:, part].reshape(-1, 5).T)
         for name, table in results.items():
             ours = Run(*table[:, part].reshape(-1, 5).T)
@@ -124,7 +124,7 @@ def report(solvers, starts_of):
 
 
 def starts(problem):
-    """The standard start, then others that played no part in choosing the defaults."""
+    """The standard start, then four perturbed ones."""
     shifts = np.random.default_rng(2).normal(size=(4, len(problem.x0)))
     return [problem.x0, *(problem.x0 * (1 + 0.3 * shifts) + 0.1 * shifts * (problem.x0 == 0))]
 

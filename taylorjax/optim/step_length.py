@@ -13,6 +13,8 @@ from taylorjax.numerics import log_abs
 _TRUST = 0.5
 # Step lengths, in units of the natural length.
 _GRID = 2.0 ** (np.arange(-24, 17) / 4)
+# The shares of a step at which its std is computed. Between them it is interpolated.
+_SHARES = 2.0 ** -np.array([8, 6, 4.5, 3.25, 2.25, 1.4, 0.65, 0])
 
 
 class Proposal(NamedTuple):
@@ -31,6 +33,34 @@ def _natural_length(terms: jax.Array) -> jax.Array:
     return jnp.exp(jnp.where(jnp.any(descends), jnp.max(jnp.where(descends, rivalled, -jnp.inf)), 0))
 
 
+def _first_minimum(polynomial: jax.Array, limit: jax.Array) -> jax.Array:
+    grid = jnp.minimum(_GRID.astype(polynomial.dtype), limit)
+    is_falling = jnp.diff(jnp.polyval(polynomial, grid), prepend=0) < 0
+    best = jnp.maximum(jnp.argmin(jnp.append(is_falling, False)) - 1, 0)
+    # Newton's method between the neighbouring grid points makes the step exact on a quadratic.
+    low, t, high = grid[jnp.clip(best + np.arange(-1, 2), 0, len(grid) - 1)]
+    for _ in range(3):
+        slope, curvature = (jnp.polyval(jnp.polyder(polynomial, m), t) for m in (1, 2))
+        t = jnp.clip(t - slope / jnp.where(curvature > 0, curvature, jnp.inf), low, high)
+    return t
+
+
+def _trusted_part(terms: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`t`, or the shorter length at which trust first ends; and the std there."""
+    lengths = t * _SHARES.astype(t.dtype)
+    rows = terms[None] * lengths[:, None] ** np.arange(1, len(terms) + 1)[None]
+    # A steep slope would make the terms seem to shrink fast, and hide a barrier ahead.
+    stds = jax.vmap(lambda row: remainder_std(row[1:], has_lookahead=False))(rows)
+    # The remainder's guess for a series that breaks off is far too wide for a polynomial objective.
+    stds = jnp.where(jnp.any(terms[-2:] != 0), stds, 0)
+    excess = jnp.clip(jnp.log(stds / jnp.abs(_TRUST * jnp.sum(rows, axis=1))), -50, 50)
+    above = jnp.argmax(excess > 0)
+    below = jnp.maximum(above - 1, 0)
+    between = jnp.where(above > 0, excess[below] / (excess[below] - excess[above]), 0)
+    cut = [each[below] ** (1 - between) * each[above] ** between for each in (lengths, stds)]
+    return jnp.where(excess[above] > 0, cut[0], t), jnp.where(excess[above] > 0, cut[1], stds[-1])
+
+
 def propose(terms: jax.Array, limit: jax.Array, variance: bool) -> Proposal:
     """The first minimum of the mean for t ≤ `limit`, or the last t before that at which it can be trusted.
 
@@ -42,25 +72,11 @@ def propose(terms: jax.Array, limit: jax.Array, variance: bool) -> Proposal:
     # One factor at a time, since a power of the unit can overflow where the term does not.
     for k in range(len(terms)):
         terms = terms.at[k:].multiply(unit)
-    degrees = np.arange(1, len(terms) + 1)
     mean = jnp.append(terms[::-1], 0)
-    grid = jnp.minimum(_GRID.astype(terms.dtype), limit / unit)
-    decreases = -jnp.polyval(mean, grid)
-    is_falling, stds = jnp.diff(decreases, prepend=0) > 0, jnp.zeros_like(grid)
+    t, std = _first_minimum(mean, limit / unit), jnp.zeros_like(unit)
     if variance:
-        on_grid = terms[None] * grid[:, None] ** degrees[None]
-        stds = jax.vmap(lambda row: remainder_std(row, has_lookahead=False))(on_grid)
-        # The remainder's guess for a series that breaks off is far too wide for a polynomial objective.
-        stds = jnp.where(jnp.any(terms[-2:] != 0), stds, 0)
-    is_trusted = stds <= _TRUST * decreases
-    best = jnp.maximum(jnp.argmin(jnp.append(is_falling & is_trusted, False)) - 1, 0)
-    above = jnp.minimum(best + 1, len(grid) - 1)
-    # Newton's method between the neighbouring grid points makes the step exact on a quadratic.
-    t, low, high = grid[best], grid[jnp.maximum(best - 1, 0)], grid[jnp.where(is_trusted[above], above, best)]
-    for _ in range(3):
-        slope, curvature = (jnp.polyval(jnp.polyder(mean, m), t) for m in (1, 2))
-        t = jnp.clip(t - slope / jnp.where(curvature > 0, curvature, jnp.inf), low, high)
-    return Proposal(t * unit, -jnp.polyval(mean, t), stds[best])
+        t, std = _trusted_part(terms, t)
+    return Proposal(t * unit, -jnp.polyval(mean, t), std)
 
 
 def pays(before: jax.Array, after: jax.Array, predicted: jax.Array, is_flatter: jax.Array) -> jax.Array:
