@@ -17,6 +17,7 @@ class Model(NamedTuple):
     P0: np.ndarray
     steps: int
     residual: Callable | None = None
+    missing: int = 0  # of every 20 observations
 
     @property
     def inputs(self):
@@ -31,7 +32,7 @@ class Model(NamedTuple):
         def step(x, now):
             t, process_noise, sensor_noise = now
             x = self.dynamics(x, t) + process_noise
-            return x, (x, self.observation(x, t) + sensor_noise)
+            return x, (x, jnp.where((t - 1) % 20 < 20 - self.missing, self.observation(x, t) + sensor_noise, jnp.nan))
 
         keys = jax.random.split(key, 3)
         noises = draw(keys[1], self.Q, self.steps), draw(keys[2], self.R, self.steps)
@@ -110,6 +111,7 @@ TUNED_ON = {
     ),
     "Ricker": model(lambda x, t: x + 2.5 - jnp.exp(x), lambda x, t: jnp.exp(x), [0.09], [1], [0.5], [0.25], 50),
 }
+TUNED_ON["Ricker with gaps"] = TUNED_ON["Ricker"]._replace(missing=12)
 
 HELD_OUT = {
     "bearings only": model(

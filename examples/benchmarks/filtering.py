@@ -45,9 +45,9 @@ def classical(transform, model, ys):
         mean, cov, _ = transform(lambda x: model.dynamics(x, t), *state, jnp.subtract)
         cov += model.Q
         predicted, spread, cross = transform(lambda x: model.observation(x, t), mean, cov, subtract)
-        gain = jnp.linalg.solve(spread + model.R, cross.T).T
+        gain = jnp.linalg.solve(spread + model.R, cross.T).T * ~jnp.isnan(y[0])
         cov -= gain @ cross.T
-        return 2 * [[mean + gain @ subtract(y, predicted), (cov + cov.T) / 2]]
+        return 2 * [[mean + gain @ jnp.nan_to_num(subtract(y, predicted)), (cov + cov.T) / 2]]
 
     return jax.lax.scan(step, [model.m0, model.P0], (ys, model.inputs))[1]
 

@@ -22,6 +22,7 @@ class Method:
     order: int
     remainder: bool
     num_points: int
+    is_in_filter: bool = True
 
     @classmethod
     def checked(cls, dim: int, order: int, remainder: bool, num_points: int) -> "Method":

@@ -103,6 +103,25 @@ def _split(f: Program, whole: Linearisation, method: Method, importance: jax.Arr
     return Mixture(jnp.where(is_inside & is_finite, weights.astype(direction.dtype), 0), parts)
 
 
+def _steadiness(whole: Linearisation, mixture: Mixture, noise: jax.Array) -> jax.Array:
+    """1, falling to 0 where the far tail of x sets the variance of f, as it does for a wide spread under exp.
+
+    The tail of a filter's Gaussian is a fiction, and such a variance would feed on itself.
+    """
+    weights, parts = mixture
+    centres, cut_weights, _ = _cut(len(weights))
+    offsets = parts.mean - parts.mean[len(weights) // 2][None]
+    spreads = weights[:, None] * (offsets**2 + jnp.sum(parts.slope**2, axis=2))
+    total = jnp.sum(spreads, axis=0) + noise
+    # Ten times the share that the two outermost parts have under a linear function.
+    usual = total * float(max(20 * cut_weights[0] * centres[0] ** 2, 0.05))
+    # The outermost parts may have overflowed and been dropped, so the total is checked too.
+    plausible = 1e4 * (jnp.sum(whole.slope**2, axis=1) + jnp.diagonal(whole.scatter) + noise)
+    sizes, limits = jnp.append(spreads[0] + spreads[-1], total), jnp.append(usual, plausible)
+    excess = jnp.max(sizes / jnp.where(limits > 0, limits, 1))
+    return jnp.where(excess < 2, jnp.minimum(2 - excess, 1), 0)
+
+
 def with_mixture(
     use: Callable[[Mixture], T], f: Program, x: Belief, method: Method, noise: jax.Array, is_update: bool
 ) -> T:
@@ -128,7 +147,10 @@ def with_mixture(
 
     def split() -> T:
         weights, parts = _split(f, whole, method, ratios, is_update)
-        weights = jnp.append(jnp.where(jnp.any(weights > 0), 1 - share, 1), share * weights)
+        used = share
+        if method.is_in_filter and not is_update:
+            used *= _steadiness(whole, Mixture(weights, parts), noise)
+        weights = jnp.append(jnp.where(jnp.any(weights > 0), 1 - used, 1), used * weights)
         parts = jax.tree.map(lambda first, rest: jnp.concatenate([first, rest]), alone.parts, parts)
         return use(Mixture(weights / jnp.sum(weights), parts))
 

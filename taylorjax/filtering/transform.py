@@ -1,5 +1,6 @@
 """The moments of a function of a Gaussian."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +28,7 @@ def moment_transform(
     finite at `mean`, or a traced `cov` is no covariance, the results are not finite either.
     """
     x, inputs = arguments.belief("mean", mean, "cov", cov)
-    method = Method.checked(inputs.size, order, remainder, num_points)
+    method = dataclasses.replace(Method.checked(inputs.size, order, remainder, num_points), is_in_filter=False)
     program = trace("f", f, inputs, x.mean.dtype)
     joint = steps.propagate(program, x, jnp.zeros((program.outputs.size,) * 2, x.mean.dtype), method)
     before, after = arguments.covariance_axes(inputs), arguments.covariance_axes(program.outputs)

@@ -161,6 +161,11 @@ def test_one_point_does_not_overshoot_on_an_exponential():
     assert abs(mean - np.log(8)) < 2 * variance**0.5 and mean < 3
 
 
+def test_exponential_dynamics_stay_bounded_without_observations():
+    result = kalman_filter(lambda x: x + 2.5 - jnp.exp(x), lambda x: x, 0.09, 1, np.float32(0.5), 0.25, [np.nan] * 10)
+    assert result.status == 0 and np.abs(result.means).max() < 100
+
+
 def test_the_residual_function_joins_angles_across_the_cut():
     def bearing(x):
         return jnp.arctan2(x[1], x[0])
