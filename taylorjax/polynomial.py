@@ -1,7 +1,7 @@
 """Polynomials whose coefficients are rows in graded order."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,37 @@ def _bilinear_form(dim: int, order: int) -> tuple[_Factor, _Factor, np.ndarray] 
     return left, right, once.reshape(left.size, right.size)
 
 
+def _bilinear(matrix: jax.Array, h: jax.Array, factors: tuple[_Factor, _Factor]) -> jax.Array:
+    """Leading axes of `matrix`, and then a trailing axis of `h`, are those of the result."""
+    left, right = (monomials(h[each.variables.start : each.variables.stop], each.order) for each in factors)
+    inner = jnp.tensordot(matrix, right, 1)
+    return jnp.sum(jnp.broadcast_to(left, inner.shape) * inner, axis=matrix.ndim - 2)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _bilinear_for_many(matrix: jax.Array, h: jax.Array, factors: tuple[_Factor, _Factor]) -> jax.Array:
+    """`_bilinear`, but `vmap` puts the points last, so that gathers copy whole rows and not single numbers."""
+    plain = functools.partial(_bilinear, factors=factors)
+    batched = jax.custom_batching.custom_vmap(plain)
+
+    @batched.def_vmap
+    def _(count: int, is_batched: list[bool], matrix: jax.Array, h: jax.Array) -> tuple[jax.Array, bool]:
+        if not is_batched[1]:
+            return batched(matrix, h), True
+        # Long rows fall out of the cache, and are then the slower way.
+        if is_batched[0] or count * max(matrix.shape[-2:]) > 300_000:
+            return jax.vmap(plain, (0 if is_batched[0] else None, 0))(matrix, h), True
+        return jnp.moveaxis(plain(matrix, h.T), -1, 0), True
+
+    return batched(matrix, h)
+
+
+@_bilinear_for_many.defjvp
+def _bilinear_jvp(factors: tuple[_Factor, _Factor], primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """`custom_vmap` has no reverse mode."""
+    return jax.jvp(functools.partial(_bilinear, factors=factors), primals, tangents)
+
+
 def evaluate(coefficients: jax.Array, h: jax.Array, order: int) -> jax.Array:
     """Σ c_α h^α. Horner's scheme never forms h^α, which can overflow where c_α h^α does not."""
     dim = h.shape[0]
@@ -60,8 +91,7 @@ def evaluate(coefficients: jax.Array, h: jax.Array, order: int) -> jax.Array:
         return jnp.polyval(coefficients[::-1], h[0], unroll=128)
     # At many points a matrix product is much faster. It forms monomials, for which float32 has too little range.
     if order > 2 and len(coefficients) > 250 and h.dtype == jnp.float64 and (form := _bilinear_form(dim, order)):
-        left, right = (monomials(h[each.variables.start : each.variables.stop], each.order) for each in form[:2])
-        return jnp.dot(left, jnp.where(form[2] >= 0, coefficients[form[2]], 0) @ right)
+        return _bilinear_for_many(jnp.where(form[2] >= 0, coefficients[form[2]], 0), h, form[:2])
     total = coefficients[multiindex.degree_slice(dim, order)]
     for degree in reversed(range(order)):
         total = coefficients[multiindex.degree_slice(dim, degree)] + _one_degree_down(total, h, degree)
@@ -84,10 +114,10 @@ def terms_by_degree(coefficients: jax.Array, h: jax.Array, order: int) -> jax.Ar
 
 
 def monomials(h: jax.Array, order: int) -> jax.Array:
-    """h^α of every row."""
+    """h^α of every row. Further axes of `h` stay last."""
     variables, powers = multiindex.sparse_indices(h.shape[0], order)
-    ladder = jnp.cumprod(jnp.broadcast_to(h, (order, h.shape[0])), axis=0)
-    ladder = jnp.concatenate([jnp.ones_like(h)[None], ladder]).ravel()
+    ladder = jnp.cumprod(jnp.broadcast_to(h, (order, *h.shape)), axis=0)
+    ladder = jnp.concatenate([jnp.ones_like(h)[None], ladder]).reshape(-1, *h.shape[1:])
     return functools.reduce(jnp.multiply, (ladder[column] for column in (powers * h.shape[0] + variables).T))
 
 

@@ -4,7 +4,7 @@ from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The suite is almost all compilation. The examples and benchmarks run optimised code.
+# The suite is almost all compilation. The benchmarks and the installed package's check run optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
 mpmath.mp.dps = 60
 

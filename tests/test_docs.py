@@ -1,5 +1,6 @@
 """The manual and the examples must run."""
 
+import os
 import pathlib
 import re
 import subprocess
@@ -23,7 +24,10 @@ def test_code_blocks_run(page):
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_examples_run(example, tmp_path):
-    done = subprocess.run([sys.executable, example], cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    environment = {**os.environ, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    done = subprocess.run(
+        [sys.executable, example], env=environment, cwd=tmp_path, capture_output=True, text=True, timeout=300
+    )
     assert done.returncode == 0, done.stderr
     assert done.stdout and not re.search(r"\bnan\b", done.stdout)
     assert bool(list(tmp_path.glob("*.png"))) == ("savefig" in example.read_text("utf-8"))

@@ -102,3 +102,25 @@ def test_one_bad_point_leaves_its_neighbours_alone():
     posts = jax.vmap(lambda a: tj.expand(jnp.sqrt, a, 2, kernel=tj.Szego(lam=0.5)))(jnp.array([1.0, 0.0]))
     assert posts.status[0] == 0 and posts.status[1] & tj.Status.NONFINITE
     assert_allclose(posts.kernel.sigma[0], np.sqrt((1 + 0.5 + 1 / 16) / 3))
+
+
+def test_a_large_polynomial_under_every_batching_and_its_derivatives():
+    def cubics(x):
+        return jnp.stack([jnp.sum(x) ** 3, x[0] * x[5] * x[9]])
+
+    def mean(a, x):
+        return tj.expand(cubics, a, 3, kernel=tj.Exponential(1.0, 1.0)).mean(x)
+
+    def everything(points, xs):
+        return (
+            jax.vmap(mean)(points, xs),
+            jax.vmap(mean, (0, None))(points, xs)[1],
+            mean(points[0], xs[None])[0],
+            jax.jacrev(mean, 1)(points[0], xs[0]),
+            tj.derivatives(lambda x: mean(points[0], x), xs[0], 1).coefficients[1:].T,
+        )
+
+    points, xs = np.random.default_rng(0).normal(size=(2, 3, 10))
+    exact = 3 * [jax.vmap(cubics)(xs)] + 2 * [jax.jacfwd(cubics)(xs[0])]
+    for ours, theirs in zip(jax.jit(everything)(points, xs), exact):
+        assert_allclose(ours, theirs, atol=1e-10)
