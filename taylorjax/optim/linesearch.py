@@ -75,8 +75,9 @@ def _search(
 
 def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
     """The rest are meant for other members of the chain."""
-    names = inspect.signature(function).parameters if keywords else {}
-    return {name: value for name, value in keywords.items() if name in names}
+    parameters = inspect.signature(function).parameters if keywords else {}
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    return {name: value for name, value in keywords.items() if takes_any or name in parameters}
 
 
 def scale_by_taylor_linesearch(
@@ -84,7 +85,7 @@ def scale_by_taylor_linesearch(
 ) -> optax.GradientTransformationExtraArgs:
     """Scale the updates to the first minimum of the objective along them, as far as its posterior can be trusted.
 
-    `update` takes `value`, `grad` and `value_fn`, and any keywords that `value_fn` names. Updates that point
+    `update` takes `value`, `grad` and `value_fn`, and any keywords that `value_fn` accepts. Updates that point
     uphill, as those of `optax.scale_by_lbfgs` do, are turned round. If no step pays they become 0, and the
     state's `status` says why.
 

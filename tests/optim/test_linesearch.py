@@ -67,9 +67,10 @@ def test_it_works_through_optimistix():
     assert_allclose(optimistix.minimise(lambda x, _: rosenbrock(x), solver, jnp.array([-1.2, 1.0])).value, 1)
 
 
-def test_keywords_reach_the_objective():
+@pytest.mark.parametrize("f", [lambda x, target: (x - target) ** 2, lambda x, **given: (x - given["target"]) ** 2])
+def test_keywords_reach_the_objective(f):
     search = scale_by_taylor_linesearch()
-    arguments = {"value": 9.0, "grad": -6.0, "value_fn": lambda x, target: (x - target) ** 2}
+    arguments = {"value": 9.0, "grad": -6.0, "value_fn": f}
     assert_allclose(search.update(1.0, search.init(0.0), 0.0, **arguments, target=3.0, unrelated=1)[0], 3)
 
 
