@@ -30,14 +30,17 @@ def _is_number_sequence(node: Any) -> bool:
 
 
 def as_arrays(name: str, tree: PyTree) -> PyTree:
-    """`tree` with real arrays for leaves. A list or tuple of numbers becomes one array."""
+    """`tree` with real arrays for leaves. A list or tuple of numbers becomes one array, and a masked entry NaN."""
 
     def convert(leaf: Any) -> Any:
+        if np.ma.is_masked(leaf):
+            leaf = np.where(leaf.mask, np.nan, leaf.data)
         if not isinstance(leaf, jax.Array):
             traced = any(isinstance(item, jax.Array) for item in jax.tree.leaves(leaf))
             leaf = jnp.asarray(leaf) if traced else np.asarray(leaf)
         if not any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-            raise TypeError(f"`{name}` must hold real numbers, got dtype {leaf.dtype}.")
+            found = repr(leaf.item()) if leaf.dtype == object and not leaf.shape else f"dtype {leaf.dtype}"
+            raise TypeError(f"`{name}` must hold real numbers, got {found}.")
         return leaf
 
     return jax.tree.map(convert, tree, is_leaf=_is_number_sequence)

@@ -16,7 +16,7 @@ class Status(enum.IntFlag):
     INVALID_HYPERPARAMETER = 2
     """A traced hyperparameter or noise level is out of range. Variances are NaN."""
     INACCURATE = 4
-    """The data lost over half their digits, to `method="jet"` or to quadrature."""
+    """Data lost over half their digits, to `method="jet"` or to quadrature; or a filter's update lost nearly all."""
     FLAT_DIRECTION = 8
     """Maximum likelihood set some λᵢ to exactly 0."""
     NO_MINIMUM = 16

@@ -29,8 +29,20 @@ def _is_covariance(xp: Any, matrix: Any, tolerance: float) -> Any:
     return is_symmetric & (xp.linalg.eigvalsh(correlation)[..., 0] >= -tolerance)
 
 
-def covariance(name: str, value: Any, size: int, match: str, dtype: Any, steps: int | None = None) -> jax.Array:
-    """`value` as (size, size), or as (steps, size, size) if it varies. One that is traced and invalid becomes NaN."""
+def _without_blanks(matrix: Any, ys: jax.Array) -> Any:
+    if not isinstance(matrix, jax.core.Tracer) and not np.isnan(matrix).any():
+        return matrix
+    is_missing = jnp.isnan(ys)
+    return jnp.where(jnp.isnan(matrix) & (is_missing[..., None] | is_missing[..., None, :]), 0, matrix)
+
+
+def covariance(
+    name: str, value: Any, size: int, match: str, dtype: Any, steps: int | None = None, ys: jax.Array | None = None
+) -> jax.Array:
+    """`value` as (size, size), or as (steps, size, size) if it varies. One that is traced and invalid becomes NaN.
+
+    It may be NaN where the observations `ys` that it belongs to are.
+    """
     matrix = as_arrays(name, value)
     if isinstance(matrix, list | tuple):
         matrix = jnp.asarray(matrix)
@@ -43,6 +55,8 @@ def covariance(name: str, value: Any, size: int, match: str, dtype: Any, steps: 
             f"`{name}` must be a covariance of shape {wanted}, to match `{match}`; got {Layout.of(matrix)}."
         )
     matrix = matrix.reshape(*fitting[0], size, size)
+    if ys is not None and ys.ndim == matrix.ndim - 1:
+        matrix = _without_blanks(matrix, ys)
     tolerance = max(float(jnp.finfo(each).eps) for each in (dtype, float_dtype(name, matrix))) ** 0.5
     require(name, matrix, np.isfinite, "finite")
     require(name, matrix, lambda m: _is_covariance(np, m.astype(float), tolerance), "symmetric positive semidefinite")
@@ -89,6 +103,8 @@ def residual(f: Callable[[Any, Any], Any] | None, observed: Layout, dtype: Any) 
 
 def observations(name: str, ys: PyTree, observed: Layout, dtype: Any, time_axes: int) -> jax.Array:
     """`ys` as (size,), after a time axis if there is one."""
+    if type(ys) in (list, tuple) and any(y is None for y in ys):
+        raise ValueError(f"`{name}` holds None. Write NaN for a missing observation.")
     arrays = as_arrays(name, ys)
     given = Layout.of(arrays)
     if observed.size == 1 and given.is_array and given.shapes and given.shapes[0][time_axes:] in ((), (1,)):
@@ -106,6 +122,11 @@ def observations(name: str, ys: PyTree, observed: Layout, dtype: Any, time_axes:
 def inputs_by_step(inputs: PyTree) -> tuple[PyTree, PyTree]:
     """`inputs` as arrays with a time axis, and a stand-in for those of one step."""
     inputs = jax.tree.map(jnp.asarray, as_arrays("inputs", inputs))
+    if type(inputs) is list and inputs and all(getattr(row, "shape", ())[:1] == (len(inputs),) for row in inputs):
+        raise ValueError(
+            "`inputs` is a list whose arrays could each be one step, or one input over time. "
+            "Stack the steps with `np.stack`, or put several inputs in a tuple."
+        )
     if any(leaf.ndim == 0 for leaf in jax.tree.leaves(inputs)):
         raise ValueError(f"`inputs` must have a leading time axis; got {Layout.of(inputs)}.")
     return inputs, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), inputs)

@@ -72,7 +72,7 @@ def update(
     dtype, method = x.mean.dtype, Method.checked(state.size, order, remainder, num_points)
     h = arguments.model("observation", observation, state, dtype, as_arrays("inputs", inputs))
     y = arguments.observations("y", y, h.outputs, dtype, time_axes=0)
-    R = arguments.covariance("R", R, h.outputs.size, "observation", dtype)
+    R = arguments.covariance("R", R, h.outputs.size, "observation", dtype, ys=y)
     x, log_density = steps.observe(h, arguments.residual(residual, h.outputs, dtype), x, R, y, method)
     return *_moments(x, state), log_density
 
@@ -108,7 +108,7 @@ def _problem(
     if inputs is not None:
         Layout.of_rows("inputs", inputs, len(ys), "observation")
     Q = arguments.covariance("Q", Q, state.size, "dynamics", dtype, len(ys))
-    R = arguments.covariance("R", R, h.outputs.size, "observation", dtype, len(ys))
+    R = arguments.covariance("R", R, h.outputs.size, "observation", dtype, len(ys), ys)
     return _Problem(f, h, arguments.residual(residual, h.outputs, dtype), Q, R, start, ys, inputs)
 
 
@@ -125,9 +125,16 @@ def _forward(problem: _Problem, method: Method) -> tuple[Belief, Joint, jax.Arra
 
     varying = (noise if noise.ndim == 3 else None for noise in (problem.Q, problem.R))
     # Recomputing a step for the gradient saves memory, and a third of the compile time.
-    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), problem.start, (problem.ys, problem.inputs, *varying))[
-        1
-    ]
+    recomputed = jax.checkpoint(step, prevent_cse=False)
+    return jax.lax.scan(recomputed, problem.start, (problem.ys, problem.inputs, *varying))[1]
+
+
+def _has_lost_digits(filtered: Belief, joints: Joint, R: jax.Array) -> jax.Array:
+    """Did a noisy observation shrink a std to the rounding error of its prediction?"""
+    size = filtered.mean.shape[1]
+    after, before = (jnp.diagonal(each[:, :size, :size], axis1=1, axis2=2) for each in (filtered.factor, joints.factor))
+    is_noisy = jnp.all(jnp.diagonal(R, axis1=-2, axis2=-1) > 0, axis=-1)
+    return is_noisy & jnp.any(after < 128 * jnp.finfo(R.dtype).eps * before, axis=1)
 
 
 def _backward(filtered: Belief, joints: Joint) -> Belief:
@@ -140,12 +147,13 @@ def _backward(filtered: Belief, joints: Joint) -> Belief:
 @functools.partial(jax.jit, static_argnames=("method", "smooth"))
 def _estimate(problem: _Problem, method: Method, smooth: bool) -> Estimates:
     states, joints, log_densities = _forward(problem, method)
+    status = flag(_has_lost_digits(states, joints, problem.R), Status.INACCURATE)
     if smooth and len(problem.ys):
         states = _backward(states, joints)
     means, covariances = jax.vmap(functools.partial(_moments, state=problem.dynamics.inputs))(states)
     log_likelihood = jnp.sum(log_densities)
     is_finite = jnp.all(jnp.isfinite(states.mean)) & jnp.all(jnp.isfinite(covariances)) & jnp.isfinite(log_likelihood)
-    status = flag(~is_finite, Status.NONFINITE)
+    status |= flag(~is_finite, Status.NONFINITE)
     for matrix in (problem.Q, problem.R, problem.start.factor):
         status |= flag(jnp.isnan(matrix), Status.INVALID_HYPERPARAMETER)
     return Estimates(means, covariances, log_likelihood, status.astype(log_likelihood.dtype))

@@ -43,6 +43,12 @@ class Linearisation(NamedTuple):
     slope: jax.Array
     scatter: jax.Array
     next_terms: jax.Array  # as in `Remainder`
+    lam: jax.Array  # likewise
+
+    @property
+    def is_finite(self) -> jax.Array:
+        """By output."""
+        return jnp.all(jnp.isfinite(self.slope), axis=1) & jnp.isfinite(jnp.diagonal(self.scatter))
 
     @property
     def columns(self) -> jax.Array:
@@ -54,7 +60,8 @@ def linearise(f: Program, x: Belief, method: Method, cautious: bool = False, tam
     """To `tame` the polynomial is to shrink its higher terms to their size at the radius of convergence."""
     dim, coefficients = len(x.mean), in_basis(f, x.mean, x.factor, method.order)
     if not method.misses_terms(f, method.order):
-        return Linearisation(x, *polynomial_moments(coefficients, dim, method.order), jnp.zeros_like(coefficients[0]))
+        zero = jnp.zeros_like(coefficients[0])
+        return Linearisation(x, *polynomial_moments(coefficients, dim, method.order), zero, zero)
     remainder = expected_remainder(f, x, method.order, cautious)
     if tame and method.order > 1:
         exponents = (multiindex.degrees(dim, method.order)[dim + 1 :, None] / 2).astype(coefficients.dtype)
@@ -62,4 +69,4 @@ def linearise(f: Program, x: Belief, method: Method, cautious: bool = False, tam
             coefficients[dim + 1 :] * jnp.maximum(2 * remainder.lam, 1)[None] ** -exponents
         )
     mean, slope, scatter = polynomial_moments(coefficients, dim, method.order)
-    return Linearisation(x, mean, slope, scatter + remainder.covariance, remainder.next_terms)
+    return Linearisation(x, mean, slope, scatter + remainder.covariance, remainder.next_terms, remainder.lam)

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from taylorjax.differentiation.methods import in_basis
 from taylorjax.differentiation.program import Program
 from taylorjax.filtering.factors import Belief, gram
+from taylorjax.filtering.fallbacks import smoothstep, unless_explosive, unless_periodic
 from taylorjax.filtering.linearisation import Linearisation, Method, linearise
 from taylorjax.filtering.remainder import lines
 from taylorjax.numerics import matmul
@@ -45,13 +46,22 @@ def _cut(count: int) -> tuple[np.ndarray, np.ndarray, float]:
     return centres / total, weights, float(width / total)
 
 
-def _within_domain(f: Program, x: Belief, offsets: ArrayLike) -> tuple[jax.Array, jax.Array]:
-    """The points mean + factor · offset, and whether f is finite there. The mean replaces those where it is not."""
-    points = x.mean[None] + matmul(offsets, x.factor.T)
+def _within_domain(f: Program, whole: Linearisation, offsets: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    """The points mean + factor · offset, and which outputs are lost there. The mean replaces a point that loses any."""
+    points = whole.x.mean[None] + matmul(offsets, whole.x.factor.T)
     frozen, frozen_points = jax.lax.stop_gradient((f, points))
-    is_inside = jnp.all(jnp.isfinite(jax.vmap(frozen)(frozen_points)), axis=1)
+    is_lost = ~jnp.isfinite(jax.vmap(frozen)(frozen_points)) & jnp.isfinite(whole.mean)[None]
     # Masking only the results would leave NaN in the gradient.
-    return jnp.where(is_inside[:, None], points, x.mean[None]), is_inside
+    return jnp.where(jnp.any(is_lost, axis=1, keepdims=True), whole.x.mean[None], points), is_lost
+
+
+def _clearance(parts: Linearisation, is_lost: jax.Array, order: int) -> jax.Array:
+    """1, falling to 0 as a part nears the edge of f's domain, so that the results do not jump when it crosses."""
+    padded = jnp.pad(is_lost, ((1, 1), (0, 0)))
+    lam = jnp.max(jnp.where(padded[:-2] | padded[2:], parts.lam, 0), axis=1)
+    # A singularity as far off as the next part gives a λ below this.
+    clear = parts.x.mean.shape[1] * (order + 1) / 2
+    return jnp.where(jnp.any(is_lost, axis=1), 0, smoothstep(clear / jnp.maximum(lam, clear)))
 
 
 def _most_bent_direction(f: Program, whole: Linearisation, importance: jax.Array) -> jax.Array:
@@ -59,9 +69,10 @@ def _most_bent_direction(f: Program, whole: Linearisation, importance: jax.Array
     directions, _ = lines(len(whole.x.mean))
     if directions.shape[1] == 1:
         return jnp.ones_like(whole.x.mean)
-    points, _ = _within_domain(f, whole.x, np.vstack([directions, -directions]).astype(whole.mean.dtype))
+    points, _ = _within_domain(f, whole, np.vstack([directions, -directions]).astype(whole.mean.dtype))
     slopes = jax.vmap(lambda point: in_basis(f, point, whole.x.factor, 1)[1:])(points)
-    changes = jnp.where(jnp.isfinite(slopes), slopes - whole.slope.T[None], 0)
+    changes = slopes - whole.slope.T[None]
+    changes = jnp.where(jnp.isfinite(changes), changes, 0)
     energy = jnp.sum(changes**2, axis=(0, 1))
     changes *= (importance * jax.lax.rsqrt(jnp.where(energy > 0, energy, 1)))[None, None]
 
@@ -87,39 +98,20 @@ def _without_jumps(whole: Linearisation, parts: Linearisation, rises: jax.Array,
     return jnp.where(is_jump, whole.mean[None] + (rises + end_rises) / 2, parts.mean)
 
 
-def _split(f: Program, whole: Linearisation, method: Method, importance: jax.Array, is_update: bool) -> Mixture:
+def _split(f: Program, whole: Linearisation, method: Method, direction: jax.Array, is_update: bool) -> Mixture:
     positions, weights, width = _cut(method.num_points)
-    direction = _most_bent_direction(f, whole, importance)
     centres = jnp.asarray(positions, direction.dtype)
     factor = whole.x.factor - (1 - width) * jnp.outer(matmul(whole.x.factor, direction), direction)
-    points, is_inside = _within_domain(f, whole.x, jnp.outer(centres, direction))
+    points, is_lost = _within_domain(f, whole, jnp.outer(centres, direction))
     parts = jax.vmap(lambda point: linearise(f, Belief(point, factor), method, tame=True))(points)
     if not is_update:
         rises = jnp.outer(centres, matmul(whole.slope, direction))
         end_rises = centres[:, None] * matmul(parts.slope, direction) / width
         parts = parts._replace(mean=_without_jumps(whole, parts, rises, end_rises))
-    is_finite = jax.vmap(lambda part: jnp.all(jnp.isfinite(jnp.hstack([part.slope, part.scatter]))))(parts)
+    is_finite = jax.vmap(lambda part: jnp.all(part.is_finite | ~whole.is_finite))(parts)
     parts = jax.vmap(lambda ok, part: jax.tree.map(functools.partial(jnp.where, ok), part, whole))(is_finite, parts)
-    return Mixture(jnp.where(is_inside & is_finite, weights.astype(direction.dtype), 0), parts)
-
-
-def _steadiness(whole: Linearisation, mixture: Mixture, noise: jax.Array) -> jax.Array:
-    """1, falling to 0 where the far tail of x sets the variance of f, as it does for a wide spread under exp.
-
-    The tail of a filter's Gaussian is a fiction, and such a variance would feed on itself.
-    """
-    weights, parts = mixture
-    centres, cut_weights, _ = _cut(len(weights))
-    offsets = parts.mean - parts.mean[len(weights) // 2][None]
-    spreads = weights[:, None] * (offsets**2 + jnp.sum(parts.slope**2, axis=2))
-    total = jnp.sum(spreads, axis=0) + noise
-    # Ten times the share that the two outermost parts have under a linear function.
-    usual = total * float(max(20 * cut_weights[0] * centres[0] ** 2, 0.05))
-    # The outermost parts may have overflowed and been dropped, so the total is checked too.
-    plausible = 1e4 * (jnp.sum(whole.slope**2, axis=1) + jnp.diagonal(whole.scatter) + noise)
-    sizes, limits = jnp.append(spreads[0] + spreads[-1], total), jnp.append(usual, plausible)
-    excess = jnp.max(sizes / jnp.where(limits > 0, limits, 1))
-    return jnp.where(excess < 2, jnp.minimum(2 - excess, 1), 0)
+    kept = jnp.where(is_finite, _clearance(parts, is_lost, method.order), 0)
+    return Mixture(kept * weights.astype(kept.dtype), parts)
 
 
 def with_mixture(
@@ -139,17 +131,23 @@ def with_mixture(
         error, tolerated = jnp.maximum(whole.next_terms, jnp.diagonal(whole.scatter)), noise
     else:
         error, tolerated = whole.next_terms, noise + jnp.sum(whole.slope**2, axis=1) / 10
+    # A sensor that is missing may well be NaN.
+    error = jnp.where(jnp.isfinite(error), error, 0)
     tolerated += 1e-6 * error
     ratios = error / jnp.where(tolerated > 0, tolerated, 1)
     # A smooth ramp keeps the likelihood differentiable.
-    ramp = jnp.clip((jnp.sum(ratios) / _ONSET - 1) / 9, 0, 1)
-    share = ramp**2 * (3 - 2 * ramp) * (1 - is_update * _KEPT_FOR_OUTLIERS)
+    share = smoothstep((jnp.sum(ratios) / _ONSET - 1) / 9) * (1 - is_update * _KEPT_FOR_OUTLIERS)
 
     def split() -> T:
-        weights, parts = _split(f, whole, method, ratios, is_update)
+        direction = _most_bent_direction(f, whole, ratios)
+        weights, parts = _split(f, whole, method, direction, is_update)
         used = share
+        if method.is_in_filter:
+            used *= unless_periodic(f, parts.x.mean, matmul(x.factor, direction), ratios, noise, is_update)
         if method.is_in_filter and not is_update:
-            used *= _steadiness(whole, Mixture(weights, parts), noise)
+            centres, cut_weights, _ = _cut(method.num_points)
+            outer_share = float(2 * cut_weights[0] * centres[0] ** 2)
+            used *= unless_explosive(whole, parts, weights, outer_share, noise)
         weights = jnp.append(jnp.where(jnp.any(weights > 0), 1 - used, 1), used * weights)
         parts = jax.tree.map(lambda first, rest: jnp.concatenate([first, rest]), alone.parts, parts)
         return use(Mixture(weights / jnp.sum(weights), parts))

@@ -67,4 +67,8 @@ def observe(
         mean, columns = _collapse(jnp.exp(log_weights - total), *posteriors)
         return Belief(mean, triangularise(columns)), total
 
-    return with_mixture(weigh, h, x, method, jnp.where(is_seen, jnp.diagonal(noise), jnp.inf), is_update=True)
+    def update() -> tuple[Belief, jax.Array]:
+        return with_mixture(weigh, h, x, method, jnp.where(is_seen, jnp.diagonal(noise), jnp.inf), is_update=True)
+
+    # In a blank row of a table the inputs are NaN too, and would spoil the gradient.
+    return jax.lax.cond(jnp.any(is_seen), update, lambda: (x, jnp.zeros((), y.dtype)))

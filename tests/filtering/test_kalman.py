@@ -45,9 +45,12 @@ def test_linear_models_match_dense_conditioning(singular, is_disguised):
         """Nothing that is known while tracing shows this to be linear."""
         return jax.nn.relu(x) - jax.nn.relu(-x) if is_disguised else x
 
+    def dynamics(A, x, u):
+        return A @ disguise(x) + u
+
     for seed in range(5):
         A, H, *rest = model = linear_model(seed, singular)
-        arguments = (lambda x, u, A=A: A @ disguise(x) + u, lambda x, u, H=H: H @ x, *rest)
+        arguments = (jax.tree_util.Partial(dynamics, A), lambda x, u, H=H: H @ x, *rest)
         filtered, smoothed = kalman_filter(*arguments), rts_smoother(*arguments)
         for t in range(STEPS):
             means, covariances, log_likelihood = by_dense_conditioning(*model, upto=t + 1)
@@ -166,6 +169,65 @@ def test_exponential_dynamics_stay_bounded_without_observations():
     assert result.status == 0 and np.abs(result.means).max() < 100
 
 
+def test_a_prediction_sees_past_a_flat_stretch():
+    xs = np.linspace(-25, 35, 10001)
+    weights = stats.norm.pdf(xs, 5, 3)
+    mean = np.average(np.tanh(xs), weights=weights)
+    exact = mean, np.average((np.tanh(xs) - mean) ** 2, weights=weights)
+    assert_allclose(predict(jnp.tanh, 0.0, 5.0, 9.0), exact, rtol=0.1)
+
+
+def test_an_unknown_heading_is_learnt():
+    def drive(x):
+        return x + jnp.stack([jnp.cos(x[1]) / 2, 0.1])
+
+    headings = 0.7 + 0.1 * np.arange(41)
+    ys = np.cumsum(np.cos(headings[:-1]) / 2)
+    for variance in (10, 1e4):
+        result = kalman_filter(drive, lambda x: x[0], 1e-4 * np.eye(2), 0.01, [0, 2], np.diag([0.01, variance]), ys)
+        assert result.covariances[-1, 1, 1] < 0.01 and np.cos(result.means[-1, 1] - headings[-1]) > 0.999
+
+
+def test_an_update_keeps_to_one_turn_unless_the_turns_differ():
+    def wave(x, trend):
+        return trend * x + jnp.sin(x)
+
+    # All the turns together would keep the prior's variance.
+    assert update(wave, 0.1, 0.0, 16.0, 0.0, 0.0)[1] < 4
+    xs = np.linspace(-30, 30, 10001)
+    exact = np.average(xs, weights=stats.norm.pdf(xs, 0, 4) * stats.norm.pdf(9, wave(xs, 1), 0.1**0.5))
+    assert_allclose(update(wave, 0.1, 0.0, 16.0, 9.0, 1.0)[0], exact, rtol=0.05)
+
+
+def test_the_likelihood_does_not_jump_as_a_part_leaves_the_domain():
+    log_densities = jax.vmap(lambda variance: update(jnp.log, 0.05, 1.0, variance, 0.0)[2])(np.linspace(0.3, 5, 5000))
+    assert np.abs(np.diff(log_densities)).max() < 0.002
+
+
+def test_blanks_in_a_table_are_left_out():
+    def log_likelihood(Q, ys, gains, R):
+        return kalman_filter(lambda x, u: x, lambda x, u: u * x, Q, R, 0, 1, ys, gains).log_likelihood
+
+    def exact(Q):
+        return stats.multivariate_normal(cov=[[2 + Q, 2 + 2 * Q], [2 + 2 * Q, 5 + 12 * Q]]).logpdf([1, 3])
+
+    table = np.ma.masked_equal([1, -999, 3], -999), [1, np.nan, 2], [1, np.nan, 1]
+    slope = (exact(1 + 1e-6) - exact(1 - 1e-6)) / 2e-6
+    assert_allclose(jax.value_and_grad(log_likelihood)(1.0, *table), [exact(1), slope])
+
+
+def test_a_missing_sensor_may_predict_nan():
+    both = update(lambda x: jnp.stack([squared(x, 0), np.nan * x]), 0.09 * np.eye(2), 1.0, 4.0, [1.2, np.nan])
+    assert_allclose(both, update(squared, 0.09, 1.0, 4.0, 1.2, 0))
+
+
+def test_an_update_beyond_the_precision_is_flagged():
+    def status(P0):
+        return kalman_filter(lambda x: x, lambda x: jnp.stack([x, x]), 0, np.eye(2), np.float32(0), P0, [[3, 1]]).status
+
+    assert (status(1e8), status(1e11)) == (0, tj.Status.INACCURATE)
+
+
 def test_the_residual_function_joins_angles_across_the_cut():
     def bearing(x):
         return jnp.arctan2(x[1], x[0])
@@ -228,7 +290,9 @@ def test_faults_at_run_time_are_flagged_for_their_own_run_alone():
         ("ys", np.zeros((12, 2))),
         ("ys", 1.0),
         ("inputs", np.zeros(5)),
+        ("ys", [None] * 12),
         ("inputs", 1.0),
+        ("inputs", list(np.eye(12))),
         ("dynamics", lambda x, *_: x[:1]),
         ("observation", lambda x: jnp.eye(3) @ x),
         ("residual", lambda y, predicted: jnp.zeros(2)),
