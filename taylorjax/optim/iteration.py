@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,9 @@ from taylorjax import multiindex
 from taylorjax.differentiation.program import Program
 from taylorjax.differentiation.series.expansion import coefficients
 from taylorjax.layout import Layout, PyTree
-from taylorjax.numerics import implicit_root, safe_norm
+from taylorjax.numerics import implicit_root, matmul, safe_norm
 from taylorjax.optim import paths
-from taylorjax.optim.step_length import backed_off, pays, propose
+from taylorjax.optim.step_length import backed_off, pays, propose, rounding
 from taylorjax.status import Status, flag
 
 # Along a path, further orders are cheap in any dimension.
@@ -32,6 +33,7 @@ class State:
     _curvature: paths.Curvature
     _radius: jax.Array  # infinite until a step is rejected
     _first_value: jax.Array
+    _least_value: jax.Array
     _gtol: jax.Array | None
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _order: int = dataclasses.field(metadata={"static": True})
@@ -59,19 +61,51 @@ class State:
         return self._coefficients[..., 1 : self._layout.size + 1]
 
 
-def _has_converged(state: State, predicted: jax.Array, is_stuck: jax.Array) -> jax.Array:
+class _Step(NamedTuple):
+    offset: jax.Array
+    length: jax.Array  # in the scaled variables
+    decrease: jax.Array  # as predicted
+
+
+class _Sizes(NamedTuple):
+    """What counts as large in f near a point. |f| alone won't do: a constant inflates it, and cancellation hides it."""
+
+    bend: jax.Array  # the rise of the quadratic model over the range in which it holds
+    parts: jax.Array  # of the numbers that may have cancelled in f
+    detail: jax.Array  # |f|, but for a constant that dwarfs those
+
+
+def _sizes(state: State, quadratic_range: jax.Array) -> _Sizes:
+    scale, value = state._curvature.scale, jnp.abs(state.value)
+    # A quadratic has no range of its own, and one that is nearly quadratic has a misleading one.
+    bend = jnp.where(jnp.isinf(quadratic_range), rounding(value), jnp.minimum(quadratic_range, safe_norm(scale)) ** 2)
+    parts = bend + jnp.sum((scale * state._point) ** 2)
+    return _Sizes(bend, parts, jnp.minimum(value, parts))
+
+
+def _has_converged(
+    state: State, sizes: _Sizes, predicted: jax.Array, has_paid: jax.Array, is_stuck: jax.Array
+) -> jax.Array:
     """`predicted` is the decrease that the best step would bring."""
-    gradient, scale, eps = state._gradient, state._curvature.scale, jnp.finfo(state._point.dtype).eps
-    newton = state._curvature.solve(gradient)
-    remaining, rounding = jnp.sum(newton * gradient), eps**0.75 * jnp.abs(state.value)
+    gradient, curvature, eps = state._gradient, state._curvature, jnp.finfo(state._point.dtype).eps
+    remaining = jnp.sum(curvature.solve(gradient) * gradient)
     is_flat = safe_norm(gradient) <= (eps**0.5 if state._gtol is None else state._gtol)
     if state._gtol is None:
         # A gradient can be small, or stay large, through the units of x or f alone.
-        is_flat &= remaining <= eps * (state._first_value - state.value)
-        is_resolved = safe_norm(scale * newton) <= eps**0.75 * safe_norm(scale * state._point)
-        is_flat |= is_stuck & (is_resolved | (remaining <= rounding))
+        is_flat &= remaining <= eps * (state._first_value - state.value + jnp.where(has_paid, 0, sizes.bend))
+        is_noise = safe_norm(gradient / curvature.scale) <= rounding(curvature.size * jnp.sqrt(sizes.parts))
+        is_flat |= is_stuck & (remaining <= rounding(jnp.where(is_noise, sizes.parts, sizes.detail)))
     # The higher terms can show a way down that the Hessian does not, as for x³ at 0.
-    return is_flat & ~state._curvature.is_indefinite & (is_stuck | (predicted <= 100 * remaining + rounding))
+    return is_flat & ~curvature.is_indefinite & (is_stuck | (predicted <= 100 * remaining + rounding(sizes.detail)))
+
+
+def _is_confirmed(start: State, end: State, predicted: jax.Array) -> jax.Array:
+    """Do the gradients at both ends show the decrease? They count only if the Hessians explain their difference."""
+    offset, scale = end._point - start._point, start._curvature.scale
+    first, last = (matmul(paths.hessian_of(each._coefficients, len(offset)), offset) / scale for each in (start, end))
+    unexplained = (end._gradient - start._gradient) / scale - (first + last) / 2
+    is_smooth = safe_norm(unexplained) <= jnp.maximum(safe_norm(first), safe_norm(last)) / 2
+    return is_smooth & (-jnp.sum((start._gradient + end._gradient) * offset) > predicted)
 
 
 def _is_finite(point: jax.Array, table: jax.Array) -> jax.Array:
@@ -87,13 +121,12 @@ def start_at(f: Program, point: jax.Array, gtol: jax.Array | None, order: int, v
     table, zero = _expand(f, point, order), jnp.int32(0)
     curvature, radius = paths.curvature(table, point, jnp.zeros_like(point)), jnp.full((), jnp.inf, point.dtype)
     status = Status.NOT_CONVERGED.value | flag(~_is_finite(point, table), Status.NONFINITE)
-    return State(zero, zero, status, point, table, curvature, radius, table[0], gtol, f.inputs, order, variance)
+    value = table[0]
+    return State(zero, zero, status, point, table, curvature, radius, value, value, gtol, f.inputs, order, variance)
 
 
-def _best_step(f: Program, state: State) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The offset, its length in the scaled variables, and the decrease that it should bring."""
-
-    def follow(path: jax.Array) -> tuple[jax.Array, ...]:
+def _best_step(f: Program, state: State) -> tuple[_Step, _Sizes]:
+    def follow(path: jax.Array) -> tuple[jax.Array, _Step, jax.Array]:
         terms = paths.terms_on(lambda offset: f(state._point + offset), path, state._order + _FURTHER_TERMS)[1:, 0]
         speed = safe_norm(state._curvature.scale * path[0])
         # Rounding blurs the curvature, and along a null direction that alone can promise a decrease far away.
@@ -103,29 +136,34 @@ def _best_step(f: Program, state: State) -> tuple[jax.Array, jax.Array, jax.Arra
         t, decrease, std = propose(terms, limit, state._variance)
         offset = paths.position(path, t)
         is_usable = jnp.all(jnp.isfinite(offset)) & (decrease > blur * t * t) & jnp.isfinite(decrease - std)
-        return jnp.where(is_usable, decrease - std, -jnp.inf), offset, t * speed, decrease
+        merit = jnp.where(is_usable, decrease - std, -jnp.inf)
+        return merit, _Step(offset, t * speed, decrease), paths.quadratic_range(terms, speed)
 
-    merits, *steps = jax.vmap(follow)(paths.candidates(state._coefficients, state._curvature, state._order))
+    merits, steps, ranges = jax.vmap(follow)(paths.candidates(state._coefficients, state._curvature, state._order))
     best = jnp.argmax(merits)
-    offset, length, decrease = (jnp.where(jnp.isfinite(merits[best]), each[best], 0) for each in steps)
-    return offset, length, decrease
+    step = _Step(*(jnp.where(jnp.isfinite(merits[best]), each[best], 0) for each in steps))
+    return step, _sizes(state, jnp.min(ranges))
 
 
 def _advance(f: Program, state: State, may_try: jax.Array | bool) -> State:
-    offset, length, predicted = _best_step(f, state)
+    (offset, length, predicted), sizes = _best_step(f, state)
     point, scale = state._point + offset, state._curvature.scale
     table = _expand(f, point, state._order)
     curvature = paths.curvature(table, point, scale)
     # The radius keeps its length along this step while the scale changes under it.
     radius = jnp.maximum(state._radius, 4 * length) * (safe_norm(curvature.scale * offset) / safe_norm(scale * offset))
-    moved = dataclasses.replace(state, _point=point, _coefficients=table, _curvature=curvature, _radius=radius)
+    least = jnp.minimum(state._least_value, table[0])
+    moved = dataclasses.replace(
+        state, _point=point, _coefficients=table, _curvature=curvature, _radius=radius, _least_value=least
+    )
     stayed = dataclasses.replace(state, _radius=length * backed_off(safe_norm(state._point), safe_norm(offset)))
 
-    is_flatter = safe_norm(moved._gradient / scale) < 0.9 * safe_norm(state._gradient / scale)
-    is_accepted = pays(state.value, moved.value, predicted, is_flatter) & _is_finite(point, table)
-    is_negligible = jnp.all(point == state._point) | (predicted <= jnp.finfo(point.dtype).eps * jnp.abs(state.value))
+    noise, is_confirmed = rounding(jnp.abs(state.value) + sizes.parts), _is_confirmed(state, moved, predicted)
+    # Against the least value so far, or rounding could lead round a cycle of small rises and falls.
+    is_accepted = pays(state._least_value, moved.value, predicted, noise, is_confirmed) & _is_finite(point, table)
+    is_negligible = jnp.all(point == state._point) | (predicted <= jnp.finfo(point.dtype).eps * sizes.detail)
     is_stuck = ~is_accepted & is_negligible
-    has_converged = _has_converged(state, predicted, is_stuck)
+    has_converged = _has_converged(state, sizes, predicted, is_accepted, is_stuck)
 
     tried = dataclasses.replace(
         jax.tree.map(functools.partial(jnp.where, is_accepted), moved, stayed),

@@ -14,7 +14,7 @@ from taylorjax.checks import require, static_count
 from taylorjax.differentiation.program import Program, trace
 from taylorjax.differentiation.series.expansion import along
 from taylorjax.layout import Layout, PyTree
-from taylorjax.optim.step_length import backed_off, pays, propose
+from taylorjax.optim.step_length import backed_off, pays, propose, rounding
 from taylorjax.status import Status, flag
 
 
@@ -57,7 +57,9 @@ def _search(
         rate = best.learning_rate + sign * proposal.length
         value, grad = jax.value_and_grad(value_at)(_moved(params, direction, rate))
         before, after = (sign * _slope(each, direction, dtype) for each in (best.grad, grad))
-        is_accepted = pays(best.value, value, proposal.decrease, jnp.abs(after) < jnp.abs(before)) & jnp.isfinite(after)
+        noise = rounding(best.value)
+        is_confirmed = (proposal.decrease <= noise) & (jnp.abs(after) < jnp.abs(before))
+        is_accepted = pays(best.value, value, proposal.decrease, noise, is_confirmed) & jnp.isfinite(after)
         trial = best._replace(learning_rate=rate, value=value, grad=grad, status=jnp.int32(0))
         best = jax.tree.map(functools.partial(jnp.where, is_accepted), trial, best)
         best = best._replace(num_trials=best.num_trials + 1, num_rejected=best.num_rejected + ~is_accepted)

@@ -9,7 +9,7 @@ import numpy as np
 
 from taylorjax import multiindex, polynomial
 from taylorjax.differentiation.series.expansion import along
-from taylorjax.numerics import matmul
+from taylorjax.numerics import log_abs, matmul
 
 
 class Curvature(NamedTuple):
@@ -34,15 +34,23 @@ class Curvature(NamedTuple):
         return matmul(self.vectors, along_axes / values) / self.scale
 
 
+def hessian_of(coefficients: jax.Array, dim: int) -> jax.Array:
+    return coefficients[dim + 1 + multiindex.times_variable(dim, 1)] * (1 + np.eye(dim, dtype=coefficients.dtype))
+
+
 def curvature(coefficients: jax.Array, point: jax.Array, previous_scale: jax.Array) -> Curvature:
-    dim = len(previous_scale)
-    hessian = coefficients[dim + 1 + multiindex.times_variable(dim, 1)] * (1 + np.eye(dim, dtype=coefficients.dtype))
+    dim, eps, span = len(point), jnp.finfo(point.dtype).eps, 1 + jnp.abs(point)
+    hessian = hessian_of(coefficients, dim)
     # The scale forgets slowly, so that an entry which passes through 0 does not free its variable.
     scale = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
-    scale = jnp.clip(previous_scale / 2, scale, scale * jnp.finfo(scale.dtype).eps ** -0.3)
+    scale = jnp.clip(previous_scale / 2, scale, scale * eps**-0.3)
     # Nor does a variable in which f is all but linear go free.
-    scale = jnp.maximum(scale, jnp.sqrt(jnp.abs(coefficients[1 : dim + 1])) * jax.lax.rsqrt(1 + jnp.abs(point)) / 10)
+    scale = jnp.maximum(scale, jnp.sqrt(jnp.abs(coefficients[1 : dim + 1])) * jax.lax.rsqrt(span) / 10)
     scale = jnp.where(scale > 0, scale, 1)
+    # Nor one on which f hardly depends: its row is rounding error, and would swamp the true curvature.
+    scale = jnp.maximum(
+        scale, eps**0.25 * jnp.minimum(jnp.sqrt(jnp.abs(coefficients[0])), jnp.max(scale * span)) / span
+    )
     for _ in range(2):
         largest = jnp.max(jnp.abs(hessian / scale[:, None] / scale[None]), axis=1)
         scale *= jnp.sqrt(jnp.clip(largest, 1, jnp.finfo(scale.dtype).max))
@@ -61,6 +69,13 @@ def terms_on(f: Callable[[jax.Array], jax.Array], path: jax.Array, order: int) -
     """The Taylor coefficients of t ↦ f(position(path, t))."""
     origin = jnp.zeros_like(path, shape=1)
     return along(lambda t: f(position(path, t[0])), origin, origin + 1, order)
+
+
+def quadratic_range(terms: jax.Array, speed: jax.Array) -> jax.Array:
+    """The scaled length at which one of a path's `terms`, from degree 1 up, rivals a unit curvature; inf if none."""
+    degrees = np.arange(3, len(terms) + 1, dtype=terms.dtype)
+    logs = (degrees * jnp.log(speed) - log_abs(terms[2:])) / (degrees - 2)
+    return jnp.exp(jnp.min(jnp.where(jnp.isfinite(logs), logs, jnp.inf)))
 
 
 def candidates(coefficients: jax.Array, hessian: Curvature, order: int) -> jax.Array:

@@ -20,7 +20,7 @@ _SHARES = 2.0 ** -np.array([8, 6, 4.5, 3.25, 2.25, 1.4, 0.65, 0])
 class Proposal(NamedTuple):
     length: jax.Array
     decrease: jax.Array  # as the posterior mean predicts it
-    std: jax.Array
+    std: jax.Array  # never above the trusted share of the decrease
 
 
 def _natural_length(terms: jax.Array) -> jax.Array:
@@ -76,14 +76,22 @@ def propose(terms: jax.Array, limit: jax.Array, variance: bool) -> Proposal:
     t, std = _first_minimum(mean, limit / unit), jnp.zeros_like(unit)
     if variance:
         t, std = _trusted_part(terms, t)
-    return Proposal(t * unit, -jnp.polyval(mean, t), std)
+    decrease = -jnp.polyval(mean, t)
+    # Interpolation can overshoot the bound, and the step would then rank below one that gains nothing.
+    return Proposal(t * unit, decrease, jnp.minimum(std, _TRUST * decrease))
 
 
-def pays(before: jax.Array, after: jax.Array, predicted: jax.Array, is_flatter: jax.Array) -> jax.Array:
-    """Did the value fall by enough? Where rounding could hide the fall, a smaller slope counts in its place."""
-    rounding = jnp.finfo(before.dtype).eps ** 0.75 * jnp.abs(before)
+def rounding(magnitude: jax.Array) -> jax.Array:
+    """A generous bound on the error of a result that is computed from numbers of this magnitude."""
+    return jnp.finfo(magnitude.dtype).eps ** 0.75 * jnp.abs(magnitude)
+
+
+def pays(
+    before: jax.Array, after: jax.Array, predicted: jax.Array, noise: jax.Array, is_confirmed: jax.Array
+) -> jax.Array:
+    """Did the value fall by enough? Where `noise` could hide the fall, the derivatives may confirm it instead."""
     has_fallen = (after < before) & (before - after >= predicted / 20)
-    return jnp.isfinite(after) & (has_fallen | ((predicted <= rounding) & (after <= before + rounding) & is_flatter))
+    return jnp.isfinite(after) & (has_fallen | ((after <= before + noise) & is_confirmed))
 
 
 def backed_off(point_size: jax.Array, offset_size: jax.Array) -> jax.Array:

@@ -27,15 +27,29 @@ def test_many_starts_take_fewer_steps_than_trust_exact(order):
     assert result.num_steps.sum() < 0.8 * sum(theirs)
 
 
+@jax.jit
+@jax.vmap
+def solve_distorted(units, size, constant, jump):
+    def f(x):
+        return rosenbrock(x, units, size) + constant + jnp.where(x[0] > 0, jump, 0)
+
+    return minimize(f, jnp.array([-1.2, 1], units.dtype) / units)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_units_do_not_matter(dtype):
-    def solve(units, size):
-        return minimize(lambda x: rosenbrock(x, units, size), jnp.array([-1.2, 1], dtype) / units)
-
     units, sizes = np.array([[1, 1], [1e7, 1e-7], [1, 1], [1, 1]], dtype), np.array([1, 1, 1e-14, 1e14], dtype)
-    result = jax.vmap(solve)(units, sizes)
+    result = solve_distorted(units, sizes, *np.zeros((2, 4), dtype))
     assert result.x.dtype == dtype and not result.status.any() and result.num_steps.max() < 20
     assert_allclose(result.x * units, 1, atol=10 * np.finfo(dtype).eps ** 0.5)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_constant_that_hides_every_decrease_changes_nothing_but_a_jump_does(dtype):
+    constants, jumps = np.array([np.array([4, 1e20, 4, 0]) / np.finfo(dtype).eps, [0, 0, np.inf, 10]], dtype)
+    result = solve_distorted(np.ones((4, 2), dtype), np.ones(4, dtype), constants, jumps)
+    assert result.status.tolist() == [0, 0] + [Status.STALLED | Status.NOT_CONVERGED] * 2
+    assert_allclose(result.x[:2], 1, atol=10 * np.finfo(dtype).eps ** 0.5)
 
 
 def test_stationary_points_that_are_no_minimum_are_left():
@@ -48,6 +62,47 @@ def test_stationary_points_that_are_no_minimum_are_left():
     result = jax.vmap(solve)(np.array(polynomials, float), np.zeros((7, 2)) + np.eye(7, 2, -1) * [1, 0])
     assert not result.status[:4].any() and np.all(result.status[4:] & Status.NOT_CONVERGED)
     assert_allclose(result.value[:4], -1)
+
+
+def test_a_saddle_is_left_though_its_way_down_is_uncertain():
+    t = np.linspace(-2, 2, 40)
+
+    def loss(p, y):
+        return jnp.mean((p[1] * jnp.tanh(p[0] * t) + p[2] - y) ** 2)
+
+    ys = np.sin(np.linspace(1, 2, 11)[:, None] * t) + 0.1
+    result = jax.vmap(lambda y: minimize(lambda p: loss(p, y), np.zeros(3)))(ys)
+    assert not result.status.any()
+    assert_allclose(result.value, [scipy.optimize.minimize(jax.jit(loss), np.ones(3), (y,)).fun for y in ys], rtol=1e-4)
+
+
+def test_a_variable_without_effect_does_not_hide_a_saddle():
+    def mixture(p, data):
+        """While the components are equal, their weights don't matter."""
+        logit, mean, log_std = p.reshape(3, 2, 1)
+        densities = jnp.exp(logit - log_std - ((data[None] - mean) * jnp.exp(-log_std)) ** 2 / 2)
+        return -jnp.sum(jnp.log(densities.sum(axis=0) / jnp.exp(logit).sum()))
+
+    samples = np.random.default_rng(0).normal([-2, 1, 1], [0.5, 1, 1], (12, 20, 3)).reshape(12, 60)
+    result = jax.vmap(lambda data: minimize(lambda p: mixture(p, data), np.zeros(6)))(samples)
+    one_gaussian = 60 * (np.log(samples.std(axis=1)) + 0.5)
+    assert not result.status.any() and np.all(result.value < one_gaussian - 1)
+
+
+def test_a_minimum_that_cancels_to_zero_is_recognised_also_on_a_restart():
+    def divergences(x, y):
+        """Poisson's deviance, or the Kullback-Leibler divergence, which has a singular Hessian."""
+        logs = jnp.where(y.sum() > 2, x, x - jnp.log(jnp.exp(x).sum()))
+        return jnp.sum(jnp.exp(logs) - y - y * (logs - jnp.log(y)))
+
+    rng = np.random.default_rng(0)
+    ys = np.vstack([rng.integers(1, 10_000, (50, 3)), rng.dirichlet([3] * 3, 50), np.full((20, 3), 1 / 3)])
+    solve, x = jax.vmap(lambda x0, y: minimize(lambda x: divergences(x, y), x0)), rng.normal(size=ys.shape)
+    for _ in range(2):
+        result = solve(np.float32(x), np.float32(ys))
+        x = result.x
+        assert not result.status.any()
+        assert_allclose(jax.nn.softmax(x), ys / ys.sum(axis=1, keepdims=True), atol=np.finfo(np.float32).eps ** 0.5)
 
 
 def test_a_singular_hessian_does_not_send_it_far_away():
