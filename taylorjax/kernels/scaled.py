@@ -52,5 +52,7 @@ def power(z: jax.Array, exponent: int, log_weight: float = 0.0) -> Scaled:
 
 
 def difference(x: Scaled, y: Scaled) -> Scaled:
-    log = jax.lax.stop_gradient(jnp.maximum(x.log, y.log))
-    return Scaled(x.mantissa * jnp.exp(x.log - log) - y.mantissa * jnp.exp(y.log - log), log)
+    is_x_larger = x.log >= y.log
+    larger, smaller = select(is_x_larger, x, y), select(is_x_larger, y, x)
+    mantissa = larger.mantissa - smaller.mantissa * jnp.exp(smaller.log - larger.log)
+    return Scaled(jnp.where(is_x_larger, mantissa, -mantissa), larger.log)
