@@ -103,7 +103,7 @@ def residual(f: Callable[[Any, Any], Any] | None, observed: Layout, dtype: Any) 
 
 def observations(name: str, ys: PyTree, observed: Layout, dtype: Any, time_axes: int) -> jax.Array:
     """`ys` as (size,), after a time axis if there is one."""
-    if type(ys) in (list, tuple) and any(y is None for y in ys):
+    if observed.is_array and any(y is None for y in jax.tree.leaves(ys, is_leaf=lambda y: y is None)):
         raise ValueError(f"`{name}` holds None. Write NaN for a missing observation.")
     arrays = as_arrays(name, ys)
     given = Layout.of(arrays)
