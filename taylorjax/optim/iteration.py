@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from taylorjax import multiindex
 from taylorjax.differentiation.program import Program
 from taylorjax.differentiation.series.expansion import coefficients
 from taylorjax.layout import Layout, PyTree
-from taylorjax.numerics import implicit_root, matmul, safe_norm
-from taylorjax.optim import paths
+from taylorjax.numerics import matmul, safe_norm
+from taylorjax.optim import paths, sensitivity
 from taylorjax.optim.step_length import backed_off, pays, propose, rounding
 from taylorjax.status import Status, flag
 
@@ -21,7 +22,7 @@ _FURTHER_TERMS = 4
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class State:
     """Where a minimisation stands. `num_steps` counts every trial point, the `num_rejected` ones too."""
 
@@ -38,6 +39,12 @@ class State:
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _order: int = dataclasses.field(metadata={"static": True})
     _variance: bool = dataclasses.field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        # `jax.tree.map` can leave anything in the leaves, such as shapes or axes, and those have no `x`.
+        derived = ("x", "value") if isinstance(self._point, jax.Array | np.ndarray) and self._point.ndim else ()
+        shown = (f"{name}={getattr(self, name)}" for name in (*derived, "status", "num_steps", "num_rejected"))
+        return f"State({', '.join(shown)})"
 
     @property
     def x(self) -> PyTree:
@@ -119,9 +126,10 @@ def _expand(f: Program, point: jax.Array, order: int) -> jax.Array:
 @functools.partial(jax.jit, static_argnames=("order", "variance"))
 def start_at(f: Program, point: jax.Array, gtol: jax.Array | None, order: int, variance: bool) -> State:
     table, zero = _expand(f, point, order), jnp.int32(0)
-    curvature, radius = paths.curvature(table, point, jnp.zeros_like(point)), jnp.full((), jnp.inf, point.dtype)
+    # `eigh` has no derivative where eigenvalues repeat, and nothing needs one.
+    curvature = paths.curvature(*jax.lax.stop_gradient((table, point)), jnp.zeros_like(point))
     status = Status.NOT_CONVERGED.value | flag(~_is_finite(point, table), Status.NONFINITE)
-    value = table[0]
+    value, radius = table[0], jnp.full((), jnp.inf, point.dtype)
     return State(zero, zero, status, point, table, curvature, radius, value, value, gtol, f.inputs, order, variance)
 
 
@@ -174,9 +182,15 @@ def _advance(f: Program, state: State, may_try: jax.Array | bool) -> State:
     return dataclasses.replace(state, status=jnp.where(has_converged, 0, state.status | flag(is_stuck, Status.STALLED)))
 
 
+def _with_derivatives(f: Program, state: State) -> State:
+    table = state._coefficients.at[0].set(sensitivity.depth(f, state._point, state.value))
+    return dataclasses.replace(state, _point=sensitivity.location(f, state._point), _coefficients=table)
+
+
 @jax.jit
 def step_once(f: Program, state: State) -> State:
-    return jax.lax.cond(state.done, lambda: state, lambda: _advance(f, state, may_try=True))
+    fixed, state = jax.lax.stop_gradient((f, state))
+    return _with_derivatives(f, jax.lax.cond(state.done, lambda: state, lambda: _advance(fixed, state, may_try=True)))
 
 
 @jax.jit
@@ -189,6 +203,4 @@ def run(f: Program, start: State, max_steps: jax.Array) -> State:
         return _advance(fixed, carry[0], may_try), may_try
 
     end = jax.lax.while_loop(lambda carry: ~carry[0].done & carry[1], advance, (start, jnp.array(True)))[0]
-    # Derivatives come from the condition that the gradient is 0, not from the steps taken.
-    point = implicit_root(lambda x: _expand(f, x, 1)[1:], end._point)
-    return dataclasses.replace(end, _point=point, _coefficients=end._coefficients.at[0].set(f(point)[0]))
+    return _with_derivatives(f, end)

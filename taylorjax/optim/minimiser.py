@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from taylorjax import multiindex
 from taylorjax.checks import require, require_nonnegative, static_count
@@ -31,7 +32,12 @@ def init(f: Callable[[Any], Any], x0: PyTree, order: int = 2, gtol: Any = None, 
 
 
 def step(f: Callable[[Any], Any], state: State) -> State:
-    """Test for convergence; failing that, try one point, and move there if it pays. A `done` state stays as it is."""
+    """Test for convergence; failing that, try one point, and move there if it pays. A `done` state stays as it is.
+
+    `f` must be the function that `init` was given, since the state holds its derivatives.
+    """
+    if not isinstance(state, State):
+        raise TypeError(f"`state` must come from `init(f, x0)` or an earlier `step`, got {type(state).__name__}.")
     return step_once(_objective(f, state._layout, state._point.dtype), state)
 
 
@@ -53,8 +59,10 @@ def minimize(
             it needs √eps and nothing left to gain, or else a point as good as rounding allows.
         variance: False ignores the posterior variance, leaving only rejections to limit the steps.
 
-    `.x` and `.value` are differentiable in whatever `f` closes over, where the Hessian is not singular.
+    `.x` and `.value` are differentiable in whatever `f` closes over. `.x` needs a regular Hessian for that.
     """
+    if max_steps is None or np.ndim(max_steps):
+        raise ValueError(f"`max_steps` must be one number, got {max_steps!r}. For no limit, pass `math.inf`.")
     require("max_steps", max_steps, lambda value: value >= 0, "non-negative")
     state = init(f, x0, order, gtol, variance=variance)
     return run(_objective(f, state._layout, state._point.dtype), state, max_steps)

@@ -143,6 +143,9 @@ def test_steps_never_rise_and_add_up_to_minimize():
     while not states[-1].done:
         states.append(tj.optim.step(rosenbrock, states[-1]))
     assert np.all(np.diff([state.value for state in states]) <= 0)
+    assert f"x={states[-1].x}, value={states[-1].value}" in repr(states[-1])
+    with pytest.raises(TypeError, match="`state`"):
+        tj.optim.step(rosenbrock, [-1.2, 1])
     count = int(states[-1].num_steps)
     assert tj.optim.step(rosenbrock, states[-1]).num_steps == count
     for max_steps in (0, 3, count):
@@ -151,9 +154,17 @@ def test_steps_never_rise_and_add_up_to_minimize():
         assert_allclose(result.x, states[max_steps].x)
 
 
-def test_pytrees_and_implicit_derivatives():
+@jax.custom_vjp
+def exp(x):
+    return jnp.exp(x)
+
+
+exp.defvjp(lambda x: (jnp.exp(x),) * 2, lambda y, g: (y * g,))
+
+
+def test_pytrees_a_custom_vjp_and_implicit_derivatives():
     def solution(c):
-        result = minimize(lambda p: jnp.exp(p["a"]) - c * p["a"] + jnp.sum((p["b"] - c) ** 2), {"a": 0, "b": [1, 2]})
+        result = minimize(lambda p: exp(p["a"]) - c * p["a"] + jnp.sum((p["b"] - c) ** 2), {"a": 0, "b": [1, 2]})
         outputs = jnp.array([result.x["a"], *result.x["b"], result.value])
         return outputs, outputs
 
@@ -162,7 +173,22 @@ def test_pytrees_and_implicit_derivatives():
     assert_allclose(slopes, [1 / 3, 1, 1, -np.log(3)])
 
 
-@pytest.mark.parametrize(("name", "value"), [("f", jnp.sin), ("order", 1), ("gtol", -1), ("max_steps", -1), ("x0", [])])
+def test_derivatives_through_steps_and_with_a_singular_hessian():
+    def solution(c, stiffness):
+        def f(x):
+            return exp(x[0]) - c * x[0] + stiffness * x[1] ** 2
+
+        end, _ = jax.lax.scan(lambda state, _: (tj.optim.step(f, state), None), tj.optim.init(f, [0, 0]), length=8)
+        return jnp.array([end.value, end.x[0]])
+
+    slopes = jax.jit(jax.jacrev(solution))
+    assert_allclose(slopes(3.0, 1.0), [-np.log(3), 1 / 3])
+    assert_allclose(slopes(3.0, 0.0)[0], -np.log(3))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("f", jnp.sin), ("order", 1), ("gtol", -1), ("max_steps", -1), ("max_steps", None), ("x0", [])]
+)
 def test_errors_name_the_argument(name, value):
     with pytest.raises(ValueError, match=f"`{name}`"):
         minimize(**{"f": rosenbrock, "x0": [0, 0], name: value})
