@@ -62,6 +62,11 @@ def test_right_for_arrays_and_under_vmap(name):
         assert_allclose([data[k, 0][0] for k in range(len(values))], values, rtol=1e-6)
 
 
+def test_a_rule_that_outgrows_memory_is_refused_while_tracing():
+    with pytest.raises(ValueError, match="ForwardMode"):
+        jax.eval_shape(lambda y0: tj.derivatives(lambda y: decay(y * np.ones(50))[0], y0, 4), 1.0)
+
+
 def test_a_function_is_not_taken_for_its_namesake():
     @jax.jit
     def sinc(x):

@@ -19,10 +19,13 @@ from taylorjax.differentiation.fingerprint import constant, fingerprint
 from taylorjax.differentiation.program import contains
 from taylorjax.differentiation.series.algebra import Algebra, Series, as_column
 from taylorjax.differentiation.series.linear import of_varying
-from taylorjax.differentiation.series.operation import Interpreter, Memo
+from taylorjax.differentiation.series.operation import Interpreter, Memo, aval_of
 from taylorjax.differentiation.series.packed import algebra_for
 
 Function = Callable[..., list[Any]]
+
+# An ODE solve with this many results takes gigabytes.
+_MAX_ADJOINT_SIZE = 30_000_000
 
 
 class NoDerivativeError(TypeError):
@@ -122,6 +125,20 @@ def expand(
     return expanded
 
 
+def _check_adjoints(jaxpr: core.Jaxpr) -> None:
+    """The Jacobian of a `custom_vjp` that calls itself squares in size with each order, until XLA aborts."""
+    for eqn in jaxpr.eqns:
+        size = sum(aval_of(var).size for var in eqn.outvars) if eqn.primitive.name == "custom_vjp_call" else 0
+        if size > _MAX_ADJOINT_SIZE:
+            raise ValueError(
+                "The function has a `custom_vjp` that calls itself, as that of `jax.experimental.ode.odeint` does, "
+                f"and at this `order` it would need {size:.1e} numbers. Solve ODEs with Diffrax and "
+                "`adjoint=diffrax.ForwardMode()`, or lower the order: 2 often works, though not for `optim.minimize`."
+            )
+    for inner in core.subjaxprs(jaxpr):
+        _check_adjoints(inner)
+
+
 def _trace(name: str, function: Function, values: list[Any], varying: list[bool], dim: int) -> core.ClosedJaxpr:
     """The jaxpr from all the operands, and `dim` tangents of each varying one, to the results' tangents."""
 
@@ -138,6 +155,8 @@ def _trace(name: str, function: Function, values: list[Any], varying: list[bool]
             continue
         # Forward mode on a `custom_vjp` traces without complaint, and fails only when it is run.
         if not contains(derivative.jaxpr, "custom_lin"):
+            if route is _reverse_jacobian:
+                _check_adjoints(derivative.jaxpr)
             return derivative
     raise NoDerivativeError(
         f"`f` uses `{name}`, which JAX cannot differentiate to this `order` ({errors[0] if errors else 'no rule'}). "
