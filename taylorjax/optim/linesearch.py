@@ -57,8 +57,11 @@ def _search(
         rate = best.learning_rate + sign * proposal.length
         value, grad = jax.value_and_grad(value_at)(_moved(params, direction, rate))
         before, after = (sign * _slope(each, direction, dtype) for each in (best.grad, grad))
-        noise = rounding(best.value)
-        is_confirmed = (proposal.decrease <= noise) & (jnp.abs(after) < jnp.abs(before))
+        # Where f is small through cancellation, its curvature shows the size of what cancelled. That is a
+        # guess, so the slope must then all but vanish.
+        noise = rounding(jnp.abs(best.value) + jnp.nan_to_num(jnp.abs(terms[1]) * (sizes[0] / sizes[1]) ** 2, posinf=0))
+        easing = jnp.where(proposal.decrease <= rounding(best.value), 1, 0.1)
+        is_confirmed = (proposal.decrease <= noise) & (jnp.abs(after) < easing * jnp.abs(before))
         is_accepted = pays(best.value, value, proposal.decrease, noise, is_confirmed) & jnp.isfinite(after)
         trial = best._replace(learning_rate=rate, value=value, grad=grad, status=jnp.int32(0))
         best = jax.tree.map(functools.partial(jnp.where, is_accepted), trial, best)
@@ -89,7 +92,9 @@ def scale_by_taylor_linesearch(
 
     `update` takes `value`, `grad` and `value_fn`, and any keywords that `value_fn` accepts. Updates that point
     uphill, as those of `optax.scale_by_lbfgs` do, are turned round. If no step pays they become 0, and the
-    state's `status` says why.
+    state's `status` says why. `STALLED` is also the normal end, once the minimum is reached to rounding.
+
+    For `optax.inject_hyperparams`, pass `static_args=("order", "max_trials")`.
 
     Args:
         order: Of the expansion along the line. A trial costs one such expansion and one gradient.

@@ -5,6 +5,7 @@ traced only when asked for, so they put no demands on an f that is merely minimi
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,8 +24,8 @@ def _change(quantity: Callable[[Program], jax.Array], f: Program, tangent: Progr
     """The JVP of `quantity`. Constants that stay put are left out, for f need not be differentiable in them."""
     (leaves, tree), tangents = jax.tree.flatten(f), jax.tree.leaves(tangent)
     moves = [not isinstance(each, SymbolicZero) for each in tangents]
-    function = of_varying(lambda *leaves: quantity(tree.unflatten(leaves)), leaves, moves)
-    return jax.jvp(function, *([x for x, keep in zip(side, moves) if keep] for side in (leaves, tangents)))[1]
+    function = of_varying(lambda *leaves: quantity(jax.tree.unflatten(tree, leaves)), leaves, moves)
+    return jax.jvp(function, list(itertools.compress(leaves, moves)), list(itertools.compress(tangents, moves)))[1]
 
 
 @jax.custom_jvp

@@ -62,6 +62,15 @@ def test_it_chains_on_float32_pytrees(first):
     assert_allclose([*end["a"], end["b"]], [1, 1, 0], atol=1e-2)
 
 
+def test_a_decrease_that_cancellation_hides_is_taken():
+    def land(y):
+        x = jnp.log(y) + 1e-9
+        return x + search_once(lambda x: jnp.exp(x) - y - y * (x - jnp.log(y)), x, 1.0)[0]
+
+    counts = np.linspace(100, 10_000, 20)
+    assert_allclose(jax.vmap(land)(counts), np.log(counts), rtol=1e-14)
+
+
 def test_it_works_through_optimistix():
     solver = optimistix.OptaxMinimiser(optax.lbfgs(linesearch=scale_by_taylor_linesearch()), rtol=1e-10, atol=1e-10)
     assert_allclose(optimistix.minimise(lambda x, _: rosenbrock(x), solver, jnp.array([-1.2, 1.0])).value, 1)

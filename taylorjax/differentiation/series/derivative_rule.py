@@ -132,8 +132,9 @@ def _check_adjoints(jaxpr: core.Jaxpr) -> None:
         if size > _MAX_ADJOINT_SIZE:
             raise ValueError(
                 "The function has a `custom_vjp` that calls itself, as that of `jax.experimental.ode.odeint` does, "
-                f"and at this `order` it would need {size:.1e} numbers. Solve ODEs with Diffrax and "
-                "`adjoint=diffrax.ForwardMode()`, or lower the order: 2 often works, though not for `optim.minimize`."
+                f"and at this `order` it would need {size:.1e} numbers. Lower the order: 2 often works, though not "
+                "for `optim.minimize`. Or solve ODEs with Diffrax, and pass it `adjoint=diffrax.ForwardMode()` "
+                "unless you need reverse mode, as the line search does."
             )
     for inner in core.subjaxprs(jaxpr):
         _check_adjoints(inner)
