@@ -169,7 +169,10 @@ def _advance(f: Program, state: State, may_try: jax.Array | bool) -> State:
     noise, is_confirmed = rounding(jnp.abs(state.value) + sizes.parts), _is_confirmed(state, moved, predicted)
     # Against the least value so far, or rounding could lead round a cycle of small rises and falls.
     is_accepted = pays(state._least_value, moved.value, predicted, noise, is_confirmed) & _is_finite(point, table)
-    is_negligible = jnp.all(point == state._point) | (predicted <= jnp.finfo(point.dtype).eps * sizes.detail)
+    # Where a constant hides the decrease, a far shorter step may yet be confirmed by its derivatives.
+    eps = jnp.finfo(point.dtype).eps
+    least_gain = eps * sizes.detail * jnp.where(sizes.detail < jnp.abs(state.value), eps**0.5, 1)
+    is_negligible = jnp.all(point == state._point) | (predicted <= least_gain)
     is_stuck = ~is_accepted & is_negligible
     has_converged = _has_converged(state, sizes, predicted, is_accepted, is_stuck)
 
