@@ -1,7 +1,6 @@
 """Small numerical tools whose values and gradients stay finite at degenerate points."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -52,10 +51,7 @@ def psd_factor(matrix: jax.Array) -> jax.Array:
     return std[:, None] * columns.T
 
 
-def implicit_root(equations: Callable[[jax.Array], jax.Array], root: jax.Array) -> jax.Array:
-    """`root`, a zero of `equations`, with the derivatives that the implicit function theorem gives it."""
-
-    def tangent_solve(linear: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
-
-    return jax.lax.custom_root(equations, root, lambda _, found: found, tangent_solve)
+def smoothstep(t: jax.Array) -> jax.Array:
+    """From 0 at t ≤ 0 to 1 at t ≥ 1, with a continuous slope."""
+    t = jnp.clip(t, 0, 1)
+    return t**2 * (3 - 2 * t)

@@ -7,7 +7,7 @@ compiles once per computation, and gradients reach closed-over values.
 import dataclasses
 import types
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -61,9 +61,15 @@ class Program:
 _PROGRAMS: weakref.WeakKeyDictionary[Any, dict[Any, Program]] = weakref.WeakKeyDictionary()
 
 
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Those of inner jaxprs too."""
+    yield from jaxpr.eqns
+    for inner in core.subjaxprs(jaxpr):
+        yield from equations(inner)
+
+
 def contains(jaxpr: core.Jaxpr, primitive: str) -> bool:
-    is_here = any(eqn.primitive.name == primitive for eqn in jaxpr.eqns)
-    return is_here or any(contains(inner, primitive) for inner in core.subjaxprs(jaxpr))
+    return any(eqn.primitive.name == primitive for eqn in equations(jaxpr))
 
 
 def _call_pytree(skeleton: Any, arrays: list[Any], *args: Any) -> Any:

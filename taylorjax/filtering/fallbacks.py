@@ -9,12 +9,7 @@ import jax.numpy as jnp
 from taylorjax.differentiation.program import Program, contains
 from taylorjax.differentiation.series.expansion import along
 from taylorjax.filtering.linearisation import Linearisation
-
-
-def smoothstep(t: jax.Array) -> jax.Array:
-    """From 0 at t ≤ 0 to 1 at t ≥ 1, with a continuous slope."""
-    t = jnp.clip(t, 0, 1)
-    return t**2 * (3 - 2 * t)
+from taylorjax.numerics import smoothstep
 
 
 def unless_explosive(

@@ -131,8 +131,8 @@ def _forward(problem: _Problem, method: Method) -> tuple[Belief, Joint, jax.Arra
 
 def _has_lost_digits(filtered: Belief, joints: Joint, R: jax.Array) -> jax.Array:
     """Did a noisy observation shrink a std to the rounding error of its prediction?"""
-    size = filtered.mean.shape[1]
-    after, before = (jnp.diagonal(each[:, :size, :size], axis1=1, axis2=2) for each in (filtered.factor, joints.factor))
+    predicted = jax.vmap(lambda joint: joint.y)(joints)
+    after, before = (jnp.diagonal(each.factor, axis1=1, axis2=2) for each in (filtered, predicted))
     is_noisy = jnp.all(jnp.diagonal(R, axis1=-2, axis2=-1) > 0, axis=-1)
     return is_noisy & jnp.any(after < 128 * jnp.finfo(R.dtype).eps * before, axis=1)
 

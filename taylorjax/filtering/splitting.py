@@ -16,10 +16,10 @@ from jax.typing import ArrayLike
 from taylorjax.differentiation.methods import in_basis
 from taylorjax.differentiation.program import Program
 from taylorjax.filtering.factors import Belief, gram
-from taylorjax.filtering.fallbacks import smoothstep, unless_explosive, unless_periodic
+from taylorjax.filtering.fallbacks import unless_explosive, unless_periodic
 from taylorjax.filtering.linearisation import Linearisation, Method, linearise
 from taylorjax.filtering.remainder import lines
-from taylorjax.numerics import matmul
+from taylorjax.numerics import matmul, smoothstep
 
 T = TypeVar("T")
 # Splitting fades in as the error's variance goes from this share of the tolerated one to ten times that.

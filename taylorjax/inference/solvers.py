@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from taylorjax.numerics import implicit_root
 from taylorjax.status import Status, flag
 
 Objective = Callable[[jax.Array], jax.Array]
@@ -111,4 +110,7 @@ def implicit(objective: Objective, minimiser: jax.Array, is_minimum: jax.Array) 
     def stationarity(theta: jax.Array) -> jax.Array:
         return jnp.where(is_minimum, jax.grad(objective)(theta), theta - minimiser)
 
-    return implicit_root(stationarity, minimiser)
+    def tangent_solve(linear: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
+        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
+
+    return jax.lax.custom_root(stationarity, minimiser, lambda _, found: found, tangent_solve)

@@ -10,7 +10,6 @@ import numpy as np
 
 from taylorjax import multiindex
 from taylorjax.differentiation.program import Program
-from taylorjax.differentiation.series.expansion import coefficients
 from taylorjax.layout import Layout, PyTree
 from taylorjax.numerics import matmul, safe_norm
 from taylorjax.optim import paths, sensitivity
@@ -119,13 +118,9 @@ def _is_finite(point: jax.Array, table: jax.Array) -> jax.Array:
     return jnp.all(jnp.isfinite(point)) & jnp.all(jnp.isfinite(table[: multiindex.count(len(point), 2)]))
 
 
-def _expand(f: Program, point: jax.Array, order: int) -> jax.Array:
-    return coefficients(f, point, order, may_reverse=True)[:, 0]
-
-
 @functools.partial(jax.jit, static_argnames=("order", "variance"))
 def start_at(f: Program, point: jax.Array, gtol: jax.Array | None, order: int, variance: bool) -> State:
-    table, zero = _expand(f, point, order), jnp.int32(0)
+    table, zero = paths.coefficients_at(f, point, order), jnp.int32(0)
     # `eigh` has no derivative where eigenvalues repeat, and nothing needs one.
     curvature = paths.curvature(*jax.lax.stop_gradient((table, point)), jnp.zeros_like(point))
     status = Status.NOT_CONVERGED.value | flag(~_is_finite(point, table), Status.NONFINITE)
@@ -156,7 +151,7 @@ def _best_step(f: Program, state: State) -> tuple[_Step, _Sizes]:
 def _advance(f: Program, state: State, may_try: jax.Array | bool) -> State:
     (offset, length, predicted), sizes = _best_step(f, state)
     point, scale = state._point + offset, state._curvature.scale
-    table = _expand(f, point, state._order)
+    table = paths.coefficients_at(f, point, state._order)
     curvature = paths.curvature(table, point, scale)
     # The radius keeps its length along this step while the scale changes under it.
     radius = jnp.maximum(state._radius, 4 * length) * (safe_norm(curvature.scale * offset) / safe_norm(scale * offset))

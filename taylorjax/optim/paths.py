@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from taylorjax import multiindex, polynomial
-from taylorjax.differentiation.series.expansion import along
+from taylorjax.differentiation.series import expansion
 from taylorjax.numerics import log_abs, matmul
 
 
@@ -32,6 +32,10 @@ class Curvature(NamedTuple):
         values = jnp.abs(self.values) + (damping + jnp.finfo(gradient.dtype).eps) * self.size
         along_axes = matmul(gradient / self.scale, self.vectors)
         return matmul(self.vectors, along_axes / values) / self.scale
+
+
+def coefficients_at(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: int) -> jax.Array:
+    return expansion.coefficients(f, point, order, may_reverse=True)[:, 0]
 
 
 def hessian_of(coefficients: jax.Array, dim: int) -> jax.Array:
@@ -68,7 +72,7 @@ def position(path: jax.Array, t: jax.Array) -> jax.Array:
 def terms_on(f: Callable[[jax.Array], jax.Array], path: jax.Array, order: int) -> jax.Array:
     """The Taylor coefficients of t ↦ f(position(path, t))."""
     origin = jnp.zeros_like(path, shape=1)
-    return along(lambda t: f(position(path, t[0])), origin, origin + 1, order)
+    return expansion.along(lambda t: f(position(path, t[0])), origin, origin + 1, order)
 
 
 def quadratic_range(terms: jax.Array, speed: jax.Array) -> jax.Array:

@@ -14,10 +14,9 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from taylorjax.differentiation.program import Program
-from taylorjax.differentiation.series.expansion import coefficients
 from taylorjax.differentiation.series.linear import of_varying
 from taylorjax.numerics import matmul
-from taylorjax.optim.paths import hessian_of
+from taylorjax.optim.paths import coefficients_at, hessian_of
 
 
 def _change(quantity: Callable[[Program], jax.Array], f: Program, tangent: Program) -> jax.Array:
@@ -37,8 +36,8 @@ def location(f: Program, point: jax.Array) -> jax.Array:
 @functools.partial(location.defjvp, symbolic_zeros=True)
 def _location_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     f, point = primals[0], location(*primals)
-    hessian = hessian_of(coefficients(f, point, 2, may_reverse=True)[:, 0], len(point))
-    change = _change(lambda f: coefficients(f, point, 1, may_reverse=True)[1:, 0], f, tangents[0])
+    hessian = hessian_of(coefficients_at(f, point, 2), len(point))
+    change = _change(lambda f: coefficients_at(f, point, 1)[1:], f, tangents[0])
 
     def solve(_: Any, right: jax.Array) -> jax.Array:
         return jnp.linalg.solve(hessian, right)

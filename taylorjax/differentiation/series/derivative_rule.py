@@ -16,7 +16,7 @@ from jax.extend import core
 
 from taylorjax import multiindex
 from taylorjax.differentiation.fingerprint import constant, fingerprint
-from taylorjax.differentiation.program import contains
+from taylorjax.differentiation.program import contains, equations
 from taylorjax.differentiation.series.algebra import Algebra, Series, as_column
 from taylorjax.differentiation.series.linear import of_varying
 from taylorjax.differentiation.series.operation import Interpreter, Memo, aval_of
@@ -127,7 +127,7 @@ def expand(
 
 def _check_adjoints(jaxpr: core.Jaxpr) -> None:
     """The Jacobian of a `custom_vjp` that calls itself squares in size with each order, until XLA aborts."""
-    for eqn in jaxpr.eqns:
+    for eqn in equations(jaxpr):
         size = sum(aval_of(var).size for var in eqn.outvars) if eqn.primitive.name == "custom_vjp_call" else 0
         if size > _MAX_ADJOINT_SIZE:
             raise ValueError(
@@ -136,8 +136,6 @@ def _check_adjoints(jaxpr: core.Jaxpr) -> None:
                 "for `optim.minimize`. Or solve ODEs with Diffrax, and pass it `adjoint=diffrax.ForwardMode()` "
                 "unless you need reverse mode, as the line search does."
             )
-    for inner in core.subjaxprs(jaxpr):
-        _check_adjoints(inner)
 
 
 def _trace(name: str, function: Function, values: list[Any], varying: list[bool], dim: int) -> core.ClosedJaxpr:
