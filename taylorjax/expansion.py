@@ -1,16 +1,15 @@
 """From a function to a posterior: its data, then the hyperparameters, then conditioning."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from taylorjax import multiindex
 from taylorjax.checks import static_count
+from taylorjax.differentiation.compilation import compiled
 from taylorjax.differentiation.data import Derivatives
 from taylorjax.differentiation.methods import check_method, differentiate, polynomial_degrees
 from taylorjax.differentiation.program import Program, trace
@@ -58,7 +57,7 @@ def expand(
     if lookahead is None:
         lookahead = DEFAULT_LOOKAHEAD if _is_untuned(kernel) else 0
     top = order + static_count("lookahead", lookahead)
-    program = trace("f", f, inputs, point.dtype)
+    program = trace("f", f, inputs, point)
     is_too_large = top > order and multiindex.count(inputs.size, top) > MAX_STORED_LOOKAHEAD
     stored = order if is_too_large and _is_calibrated(kernel) else multiindex.check_order(inputs.size, top)
     data = differentiate(program, point, stored, check_method(method))
@@ -91,7 +90,7 @@ def _is_calibrated(kernel: Any) -> bool:
     return _is_untuned(kernel) and not isinstance(kernel, Gaussian)
 
 
-@functools.partial(jax.jit, static_argnames=("order", "top"))
+@compiled("order", "top")
 def _condition(whole: DerivativeProblem, order: int, top: int, f: Program | None = None) -> Posterior:
     """The data of `whole` include the look-ahead, unless it is to be taken from `f` at each query."""
     problem = dataclasses.replace(whole, data=whole.data._truncated(order))
@@ -154,4 +153,4 @@ def _orthogonal_data(f: Any, order: Any, kernel: BasisKernel, kind: type, num_no
         return Coefficients.from_values(f, indices)
     dtype = jnp.result_type(float)
     num_nodes = None if num_nodes is None else static_count("num_nodes", num_nodes, 2)
-    return project(trace("f", f, kernel._inputs(), dtype), kernel, indices, dtype, num_nodes)
+    return project(trace("f", f, kernel._inputs(), jnp.zeros(1, dtype)), kernel, indices, dtype, num_nodes)

@@ -5,6 +5,8 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from taylorjax import loops
+
 # Accelerators round the operands of a product by default.
 matmul = functools.partial(jnp.matmul, precision="highest")
 
@@ -47,7 +49,7 @@ def psd_factor(matrix: jax.Array) -> jax.Array:
         column = jnp.clip(column, -bound, bound)
         return rest - jnp.outer(column, column), column
 
-    _, columns = jax.lax.scan(eliminate, matrix / unit[:, None] / unit[None, :], length=size)
+    _, columns = loops.scan(eliminate, matrix / unit[:, None] / unit[None, :], length=size)
     return std[:, None] * columns.T
 
 

@@ -16,17 +16,19 @@ class Status(enum.IntFlag):
     INVALID_HYPERPARAMETER = 2
     """A traced hyperparameter or noise level is out of range. Variances are NaN."""
     INACCURATE = 4
-    """Data lost over half their digits, to `method="jet"` or to quadrature; or a filter's update lost nearly all."""
+    """Derivatives or quadratures may have lost over half their digits, or a filter's update nearly all."""
     FLAT_DIRECTION = 8
     """Maximum likelihood set some λᵢ to exactly 0."""
     NO_MINIMUM = 16
     """The likelihood has no unique minimum, so the estimates are arbitrary."""
     NOT_CONVERGED = 32
-    """An iteration ran out of steps."""
+    """An iteration ran out of steps, or a loop in f stopped before its derivatives had converged."""
     UNCALIBRATED = 64
     """The highest known terms vanish, or are too few to show a trend. The error bar is a guess."""
     STALLED = 128
     """No step lowers the objective, though the convergence test is not met."""
+    NONSMOOTH = 256
+    """f has a kink or a jump at the expansion point, or a tie there that could not be resolved."""
 
 
 def flag(condition: ArrayLike, status: Status) -> jax.Array:

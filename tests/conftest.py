@@ -1,11 +1,13 @@
+import os
+
 import jax
 import mpmath
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The suite is almost all compilation. The benchmarks and the installed package's check run optimised code.
-jax.config.update("jax_disable_most_optimizations", True)
+# The suite is almost all compilation. CI repeats the accuracy tests on optimised code, which is what users run.
+jax.config.update("jax_disable_most_optimizations", os.environ.get("JAX_DISABLE_MOST_OPTIMIZATIONS") != "0")
 mpmath.mp.dps = 60
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import taylorjax as tj
 
+pytestmark = pytest.mark.slow
+
 
 def f(x):
     return jnp.exp(jnp.sin(x[0]) * x[1]) / (2 + x[0])
@@ -41,6 +43,7 @@ def test_units_do_not_matter(lookahead):
 
 
 @pytest.mark.parametrize("kernel", [None, tj.Bessel(), tj.Gaussian()])
+@pytest.mark.slow
 def test_it_is_a_gaussian_process(kernel):
     post = tj.expand(f, A, 2, kernel=kernel, noise=1e-3)
     covariance, std = post.covariance(XS[:, None], XS), post.std(XS)
@@ -79,6 +82,7 @@ def test_polynomial_components_have_their_exact_remainder():
 
 @pytest.mark.parametrize("g", [f, lambda x: 3.0, jnp.sum, lambda x: jnp.sin(x[0]), lambda x: jnp.maximum(x[0], 0)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_degenerate_functions_give_no_nan(g, dtype):
     def spread(a, x):
         post = tj.expand(g, a, 1)
@@ -90,6 +94,7 @@ def test_degenerate_functions_give_no_nan(g, dtype):
     assert results[0].dtype == dtype
 
 
+@pytest.mark.slow
 def test_gradients():
     def spread(a, x, tolerance):
         post = tj.expand(f, a, 2)

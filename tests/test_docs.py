@@ -16,6 +16,7 @@ CODE = {page: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if CODE[page]], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_code_blocks_run(page):
     namespace = {}
     exec(compile("\n".join(CODE[page]), page.name, "exec"), namespace)
@@ -23,6 +24,7 @@ def test_code_blocks_run(page):
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_examples_run(example, tmp_path):
     environment = {**os.environ, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     done = subprocess.run(

@@ -12,6 +12,8 @@ from reference import KERNELS, factorial, multi_indices
 
 import taylorjax as tj
 
+pytestmark = pytest.mark.slow
+
 ALPHAS = np.array(multi_indices(2, 4))
 
 
@@ -57,6 +59,7 @@ def test_float32_finds_the_same_minimum():
         ("gaussian", {}, 0.3),
     ],
 )
+@pytest.mark.slow
 def test_no_worse_than_scipy_from_many_starts(name, given_values, noise):
     make = KERNELS[name][0]
 
@@ -93,6 +96,7 @@ def test_optax_optimisers_reach_the_same_minimum(optimizer):
 
 
 @pytest.mark.parametrize(("kernel", "noise"), [(tj.Exponential(), None), (tj.Gaussian(), None), (tj.Szego(), 0.1)])
+@pytest.mark.slow
 def test_estimates_are_differentiable_in_the_data(kernel, noise):
     def estimates(values):
         fitted = tj.fit(kernel, as_data(values), noise=noise).kernel

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import taylorjax as tj
 
+pytestmark = pytest.mark.slow
+
 
 def product(v):
     return v[0] * v[1]

@@ -26,6 +26,7 @@ def centred(kernel, order, dtype=np.float64):
 @pytest.mark.parametrize("kind", TAILS)
 @pytest.mark.parametrize("order", [0, 1, 3, 10, 25, 50])
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-11), (np.float32, 1e-4)])
+@pytest.mark.slow
 def test_tails_keep_their_relative_accuracy(kind, order, dtype, rtol):
     hs = np.geomspace(1e-6, 0.99, 60) if kind in (tj.Szego, tj.Bergman) else np.geomspace(1e-6, 500, 60)
     hs = np.concatenate([hs, np.linspace(0.01, min(hs[-1], 60), 60)]).astype(dtype)

@@ -10,6 +10,8 @@ from reference import DenseGP
 
 import taylorjax as tj
 
+pytestmark = pytest.mark.slow
+
 
 def hermite(p, x):
     return mp.hermite(p, x / mp.sqrt(2)) / mp.sqrt(2) ** p

@@ -17,6 +17,7 @@ def cubic_mean(x):
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize(("dim", "order"), [(1, 4), (2, 3), (3, 2)])
 @pytest.mark.parametrize(("noisy", "with_mean"), [(False, False), (False, True), (True, False), (True, True)])
+@pytest.mark.slow
 def test_agrees_with_dense_conditioning(name, dim, order, noisy, with_mean):
     rng = np.random.default_rng(dim)
     alphas, sigma, lam = multi_indices(dim, order), 1.7, (0.8, 1.3, 0.4)[:dim]

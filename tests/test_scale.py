@@ -1,4 +1,5 @@
 import os
+import pathlib
 import subprocess
 import sys
 import textwrap
@@ -51,6 +52,14 @@ def test_sharded_points_need_no_traffic_between_devices():
     subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True, env=environment)
 
 
+@pytest.mark.slow
+def test_every_way_to_shard():
+    command = [sys.executable, "-m", "pytest", "-q", pathlib.Path(__file__).with_name("sharded.py")]
+    done = subprocess.run(command, env={**os.environ, "JAX_NUM_CPU_DEVICES": "4"}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-5000:]
+
+
+@pytest.mark.slow
 def test_the_main_paths_lower_for_accelerators():
     search = tj.optim.scale_by_taylor_linesearch()
 

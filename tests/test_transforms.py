@@ -55,6 +55,7 @@ def test_a_posterior_is_a_scan_carry():
 
 
 @pytest.mark.parametrize("noise", [None, 0.1])
+@pytest.mark.slow
 def test_gradients_reach_everything(noise):
     def summary(a, x, lam, weight):
         kernel = tj.Exponential(lam=lam)
@@ -73,6 +74,7 @@ def test_gradients_with_respect_to_whole_pytrees():
 
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize("noise", [None, [0.0, 0.1]])
+@pytest.mark.slow
 def test_gradients_at_the_expansion_point(name, noise):
     def spread(x, lam):
         post = tj.expand(f, A, 1, kernel=KERNELS[name][0](sigma=1.0, lam=lam), noise=noise)

@@ -1,4 +1,4 @@
-"""A hashable value that is equal for jaxprs that compute the same thing."""
+"""Hashable values that are equal only for jaxprs that compute the same thing."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -7,8 +7,14 @@ import jax
 import numpy as np
 from jax.extend import core, linear_util
 
+from taylorjax.differentiation import custom_rules
+from taylorjax.differentiation.jaxprs import open_jaxpr
 
-class _Identity:
+# Constants up to this size are compared by content.
+SMALL = 64
+
+
+class Identity:
     """Compares by identity, and keeps the object alive so that its id is not reused."""
 
     def __init__(self, value: Any) -> None:
@@ -18,7 +24,7 @@ class _Identity:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
+        return isinstance(other, Identity) and other.value is self.value
 
 
 def is_hashable(value: Any) -> bool:
@@ -29,44 +35,61 @@ def is_hashable(value: Any) -> bool:
     return True
 
 
-def constant(value: Any) -> Hashable:
-    """Small NumPy values compare by content, and all others by identity."""
-    if isinstance(value, jax.Array) or np.size(value) > 64:
-        return _Identity(value)
+def _content(value: Any) -> Hashable:
     array = np.asarray(value)
     return array.dtype, array.shape, array.tobytes()
 
 
-def _parameter(value: Any, rules_by_source: bool) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr):
-        return fingerprint(value.jaxpr, rules_by_source), tuple(map(constant, value.consts))
-    if isinstance(value, core.Jaxpr):
-        return fingerprint(value, rules_by_source)
+def constant(value: Any) -> Hashable:
+    """For use within one trace, during which no array changes."""
+    return Identity(value) if isinstance(value, jax.Array) or np.size(value) > SMALL else _content(value)
+
+
+def is_small(value: Any) -> bool:
+    """Is this a constant that is compared by content?"""
+    is_opaque = isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
+    return not is_opaque and value.size <= SMALL and getattr(value, "is_fully_addressable", True)
+
+
+def _parameter(value: Any) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr) and value.consts:
+        # A NumPy array can be refilled, so a large one is known by the jaxpr that JAX itself caches it in.
+        if not all(map(is_small, value.consts)):
+            return Identity(value)
+        return fingerprint(value.jaxpr), tuple(map(_content, value.consts))
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        return fingerprint(open_jaxpr(value)[0])
     if isinstance(value, tuple):
-        return tuple(_parameter(item, rules_by_source) for item in value)
-    if rules_by_source and isinstance(value, linear_util.WrappedFun):
-        return value.debug_info.func_src_info
-    return (type(value), value) if is_hashable(value) else _Identity(value)
+        return tuple(map(_parameter, value))
+    if isinstance(value, float | complex | np.inexact):
+        return _content(value)  # 0.0 == -0.0
+    return (type(value), value) if is_hashable(value) else Identity(value)
 
 
-def fingerprint(jaxpr: core.Jaxpr, rules_by_source: bool = False) -> Hashable:
-    """Everything in `jaxpr` but the names of its variables and the values of its own constants.
+def operation(eqn: core.JaxprEqn, is_one_trace: bool = False) -> Hashable:
+    """What `eqn` does with its operands.
 
-    Custom derivative rules are wrapped anew by every trace. They compare by identity unless `rules_by_source`.
+    A user's rule may read something that changes, so it is known by its function only within one trace.
     """
+    params, origin = eqn.params, custom_rules.origin(eqn)
+    if origin and (is_one_trace or custom_rules.is_built_in(eqn)):
+        params = {name: value for name, value in params.items() if not _is_wrapped(value)}
+        params["rule"] = Identity(origin.rule), origin.static_arguments, origin.batch_axes
+    return eqn.primitive, repr(eqn.ctx), tuple((name, _parameter(value)) for name, value in sorted(params.items()))
+
+
+def _is_wrapped(value: Any) -> bool:
+    return isinstance(value, linear_util.WrappedFun) or callable(value)
+
+
+def fingerprint(jaxpr: core.Jaxpr) -> Hashable:
+    """Everything in `jaxpr` but the names of its variables and the values of its own constants."""
     numbers: dict[Any, int] = {}
 
     def atom(var: Any) -> Hashable:
-        identity = constant(var.val) if isinstance(var, core.Literal) else numbers.setdefault(var, len(numbers))
+        identity = _content(var.val) if isinstance(var, core.Literal) else numbers.setdefault(var, len(numbers))
         return identity, var.aval
 
     inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
-    equations = tuple(
-        (
-            eqn.primitive,
-            tuple(map(atom, [*eqn.invars, *eqn.outvars])),
-            tuple((name, _parameter(value, rules_by_source)) for name, value in sorted(eqn.params.items())),
-        )
-        for eqn in jaxpr.eqns
-    )
+    equations = tuple((operation(eqn), tuple(map(atom, [*eqn.invars, *eqn.outvars]))) for eqn in jaxpr.eqns)
     return inputs, equations, tuple(map(atom, jaxpr.outvars))

@@ -1,7 +1,6 @@
 """The entry point, and the choice between the ways to differentiate."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,12 +10,17 @@ import numpy as np
 
 from taylorjax import multiindex
 from taylorjax.differentiation import directional, nested
+from taylorjax.differentiation.compilation import compiled
+from taylorjax.differentiation.custom_rules import is_built_in
 from taylorjax.differentiation.data import Derivatives, from_table
+from taylorjax.differentiation.jaxprs import CUSTOM_CALLS, equations
 from taylorjax.differentiation.program import Program, trace
-from taylorjax.differentiation.series import expansion
+from taylorjax.differentiation.series import expansion, verdicts
 from taylorjax.differentiation.series.degree import output_degrees
+from taylorjax.differentiation.series.interpreter import is_smooth
 from taylorjax.layout import PyTree, flatten_point
 from taylorjax.numerics import matmul
+from taylorjax.status import Status, flag
 
 METHODS = ("auto", "series", "jacfwd", "jet")
 
@@ -25,7 +29,7 @@ def derivatives(f: Callable[[Any], Any], a: PyTree, order: int, method: str = "a
     """All partial derivatives of `f` at `a`, up to total degree `order`."""
     point, inputs = flatten_point("a", a)
     order = multiindex.check_order(inputs.size, order)
-    return differentiate(trace("f", f, inputs, point.dtype), point, order, check_method(method))
+    return differentiate(trace("f", f, inputs, point), point, order, check_method(method))
 
 
 def check_method(method: str) -> str:
@@ -34,25 +38,37 @@ def check_method(method: str) -> str:
     return method
 
 
-@functools.partial(jax.jit, static_argnames=("order", "method"))
+@compiled("order", "method")
 def differentiate(program: Program, point: jax.Array, order: int, method: str = "auto") -> Derivatives:
-    status: jax.Array | int = 0
     if method in ("auto", "series"):
         # Series arithmetic is the only method that is right on every function, and is seldom slower.
-        table = expansion.coefficients(program, point, order, may_reverse=method == "auto")
+        table, status = expansion.coefficients_with_status(program, point, order, may_reverse=method == "auto")
     else:
-        with _pointing_to_series(method):
-            if method == "jet":
-                table, status = directional.coefficients(program, point, order)
-            else:
-                table = nested.coefficients(program, point, order)
+        table, status = _by_jax(program, point, order, method)
     return from_table(point, table, order, program.inputs, program.outputs, status)
+
+
+def _by_jax(program: Program, point: jax.Array, order: int, method: str) -> tuple[jax.Array, jax.Array]:
+    """JAX's own rules are wrong at ties and on approximants, so where f has any, series arithmetic checks them."""
+    jaxpr, status = program.code.jaxpr.jaxpr, jnp.int32(0)
+    with _pointing_to_series(method):
+        if method == "jacfwd":
+            table = nested.coefficients(program, point, order)
+        elif any(eqn.primitive.name in CUSTOM_CALLS and not is_built_in(eqn) for eqn in equations(jaxpr)):
+            raise TypeError("`jet` would ignore its custom derivative rule")
+        else:
+            table, status = directional.coefficients(program, point, order)
+    if is_smooth(jaxpr):
+        return table, status
+    right, found = expansion.coefficients_with_status(*jax.lax.stop_gradient((program, point)), order, False)
+    is_wrong = verdicts.has_lost_digits(right, jax.lax.stop_gradient(table) - right, len(point), order)
+    return table, status | found | flag(is_wrong, Status.INACCURATE)
 
 
 def in_basis(f: Callable[[jax.Array], jax.Array], point: jax.Array, basis: jax.Array, order: int) -> jax.Array:
     """The (N, outputs) Taylor coefficients of z ↦ f(point + basis · z)."""
     origin = jnp.zeros_like(point, shape=basis.shape[1])
-    return expansion.coefficients(lambda z: f(point + matmul(basis, z)), origin, order, may_reverse=True)
+    return expansion.coefficients(lambda z: f(point + matmul(basis, z)), origin, order)
 
 
 def polynomial_degrees(program: Program) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend import core
 
 from taylorjax import multiindex
-from taylorjax.differentiation.program import contains
+from taylorjax.differentiation.jaxprs import contains
 
 
 def coefficients(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: int) -> jax.Array:

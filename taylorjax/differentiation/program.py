@@ -7,7 +7,7 @@ compiles once per computation, and gradients reach closed-over values.
 import dataclasses
 import types
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,30 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from taylorjax.differentiation.fingerprint import fingerprint, is_hashable
+from taylorjax.differentiation.code import Code
+from taylorjax.differentiation.fingerprint import is_hashable
+from taylorjax.differentiation.jaxprs import called_jaxpr
 from taylorjax.layout import Layout
-
-
-class Code:
-    """A jaxpr that takes its constants as arguments."""
-
-    def __init__(self, traced: core.ClosedJaxpr) -> None:
-        self._fingerprint = fingerprint(traced.jaxpr)
-        self._hash = hash(self._fingerprint)
-        constants, arguments = ([var.aval for var in side] for side in (traced.jaxpr.constvars, traced.jaxpr.invars))
-        # Traced anew because a jaxpr can own its constants, which may be tracers.
-        self.jaxpr = jax.make_jaxpr(lambda consts, args: jax.core.eval_jaxpr(traced.jaxpr, consts, *args))(
-            constants, arguments
-        )
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Code) and other._fingerprint == self._fingerprint)
-
-
-_CODES: weakref.WeakKeyDictionary[core.Jaxpr, Code] = weakref.WeakKeyDictionary()
+from taylorjax.sharding import varying_like
 
 
 @jax.tree_util.register_dataclass
@@ -53,64 +34,66 @@ class Program:
     outputs: Layout = dataclasses.field(metadata={"static": True})
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        arguments = jax.tree.leaves((self.constants, self.inputs.unflatten(x), self.extra))
-        results = core.jaxpr_as_fun(self.code.jaxpr)(*arguments)
+        results = self.code(*jax.tree.leaves((self.constants, self.inputs.unflatten(x), self.extra)))
         return self.outputs.flatten("f", self.outputs.treedef.unflatten(results), x.dtype)
 
 
+@jax.tree_util.register_static
+class _Context:
+    """Stands for all of JAX's configuration that can change a trace, such as the mesh."""
+
+
+@jax.jit
+def _current_context() -> _Context:
+    """The same object for as long as `jit` itself would not trace again."""
+    return _Context()
+
+
+_CODES: weakref.WeakKeyDictionary[core.Jaxpr, Code] = weakref.WeakKeyDictionary()
 _PROGRAMS: weakref.WeakKeyDictionary[Any, dict[Any, Program]] = weakref.WeakKeyDictionary()
 
 
-def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Those of inner jaxprs too."""
-    yield from jaxpr.eqns
-    for inner in core.subjaxprs(jaxpr):
-        yield from equations(inner)
-
-
-def contains(jaxpr: core.Jaxpr, primitive: str) -> bool:
-    return any(eqn.primitive.name == primitive for eqn in equations(jaxpr))
-
-
-def _call_pytree(skeleton: Any, arrays: list[Any], *args: Any) -> Any:
-    treedef, others = skeleton
-    remaining = iter(arrays)
-    return treedef.unflatten([next(remaining) if leaf is None else leaf[1] for leaf in others])(*args)
-
-
-def _make_jaxpr(f: Callable[..., Any], args: tuple[Any, ...]) -> tuple[core.ClosedJaxpr, Any, list[Any]]:
-    """The jaxpr, the output shapes, and the arrays in `f`. JAX caches the trace wherever it can."""
-    leaves, treedef = jax.tree.flatten(f)
-    is_array = [isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves]
-    skeleton = treedef, tuple(None if array else (type(leaf), leaf) for leaf, array in zip(leaves, is_array))
-    if not jax.tree_util.treedef_is_leaf(treedef) or not leaves:
-        if is_hashable(skeleton):
-            arrays = [leaf for leaf, array in zip(leaves, is_array) if array]
-            return *jax.make_jaxpr(_call_pytree, 0, return_shape=True)(skeleton, arrays, *args), arrays
-    elif is_hashable(f) and not isinstance(f, np.ufunc):
-        return *jax.make_jaxpr(f, return_shape=True)(*args), []
-    return *jax.make_jaxpr(lambda *args: f(*args), return_shape=True)(*args), []
-
-
-def trace(name: str, f: Callable[..., Any], inputs: Layout, dtype: Any, *extra: Any) -> Program:
-    """Trace the argument called `name` at a point with this layout."""
+def trace(name: str, f: Callable[..., Any], inputs: Layout, like: jax.Array, *extra: Any) -> Program:
+    """Trace the argument called `name`, at a point with this layout and the type of the flat vector `like`."""
     if not callable(f):
         raise TypeError(f"`{name}` must be a function, got {f!r}.")
     if extra or not isinstance(f, types.FunctionType):
-        return _trace(name, f, inputs, dtype, extra)
+        return _trace(name, f, inputs, like, extra)
     # JAX caches the trace as well, but its look-up costs more than a small expansion.
     programs = _PROGRAMS.setdefault(f, {})
-    key = inputs, dtype, jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    program = programs.get(key) or _trace(name, f, inputs, dtype, extra)
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in program.constants):
+    key = inputs, jax.typeof(like), _current_context()
+    program = programs.get(key) or _trace(name, f, inputs, like, extra)
+    if not program.code.reads_references and not any(isinstance(x, jax.core.Tracer) for x in program.constants):
         programs[key] = program
     return program
 
 
-def _trace(name: str, f: Callable[..., Any], inputs: Layout, dtype: Any, extra: tuple[Any, ...]) -> Program:
-    point = inputs.treedef.unflatten([jax.ShapeDtypeStruct(shape, dtype) for shape in inputs.shapes])
+def _is_cacheable(f: Callable[..., Any]) -> bool:
+    """A pytree's fields may have changed since the last call, and a bound method equals its earlier self."""
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(f)) and jax.tree.leaves(f)
+    return bool(is_leaf) and is_hashable(f) and not isinstance(f, np.ufunc | types.MethodType)
+
+
+def _without_outer_jit(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """What a jitted function closes over is then data too."""
+    jaxpr = traced.jaxpr
+    if len(jaxpr.eqns) != 1 or jaxpr.eqns[0].primitive.name != "jit":
+        return traced
+    is_whole = list(jaxpr.eqns[0].invars) == list(jaxpr.invars) and list(jaxpr.eqns[0].outvars) == list(jaxpr.outvars)
+    inner = called_jaxpr(jaxpr.eqns[0])
+    return _without_outer_jit(inner) if is_whole else traced
+
+
+def _trace(name: str, f: Callable[..., Any], inputs: Layout, like: jax.Array, extra: tuple[Any, ...]) -> Program:
+    kind = jax.typeof(like)
+    spread = {"sharding": kind.sharding.update(spec=jax.P()), "manual_axis_type": kind.manual_axis_type}
+    spread = {} if kind.sharding.mesh.empty else spread
+    point = inputs.treedef.unflatten([jax.ShapeDtypeStruct(shape, kind.dtype, **spread) for shape in inputs.shapes])
     try:
-        traced, shapes, arrays = _make_jaxpr(f, (point, *extra))
+        # Without `jit`, JAX would unroll loops and hide the calls of functions that have rules here.
+        with jax.disable_jit(False):
+            function = f if _is_cacheable(f) else lambda *args: f(*args)
+            traced, shapes = jax.make_jaxpr(function, return_shape=True)(point, *extra)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"`{name}` uses a Python `if` or `while` on its argument, which JAX cannot trace. "
@@ -121,11 +104,18 @@ def _trace(name: str, f: Callable[..., Any], inputs: Layout, dtype: Any, extra: 
             f"`{name}` needs the concrete value of its argument, as `numpy` and `math` functions and "
             "`float()` do. Write it with `jax.numpy`."
         ) from error
+    # Inside `shard_map`, a point that is moved by f's results comes to differ between devices as they do.
+    if (spread_further := varying_like(like, traced.out_avals)) is not like:
+        return _trace(name, f, inputs, spread_further, extra)
     outputs = Layout.of(shapes)
     if outputs.size == 0:
         raise ValueError(f"`{name}` must return at least one number.")
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(shapes)):
         raise TypeError(f"`{name}` must return real arrays. Return the real and imaginary parts as a pair.")
+    if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in traced.effects):
+        raise ValueError(f"`{name}` writes to a `jax.Ref` that it closes over. It may only read one, or make its own.")
+    body = _without_outer_jit(traced)
     if traced.jaxpr not in _CODES:
-        _CODES[traced.jaxpr] = Code(traced)
-    return Program([*traced.consts, *arrays], extra, _CODES[traced.jaxpr], inputs, outputs)
+        _CODES[traced.jaxpr] = Code(body)
+    constants = [x[...] if isinstance(x, jax.Ref) else x for x in body.consts]
+    return Program(constants, extra, _CODES[traced.jaxpr], inputs, outputs)

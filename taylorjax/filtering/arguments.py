@@ -11,6 +11,7 @@ from taylorjax.checks import require
 from taylorjax.differentiation.program import Program, trace
 from taylorjax.filtering.factors import Belief
 from taylorjax.layout import Layout, PyTree, as_arrays, flatten_point, float_dtype
+from taylorjax.sharding import varying_like
 
 
 def covariance_axes(layout: Layout) -> tuple[int, ...]:
@@ -69,13 +70,14 @@ def covariance(
 
 def belief(mean_name: str, mean: PyTree, cov_name: str, cov: Any) -> tuple[Belief, Layout]:
     point, layout = flatten_point(mean_name, mean)
-    return Belief.of(point, covariance(cov_name, cov, layout.size, mean_name, point.dtype)), layout
+    x = Belief.of(point, covariance(cov_name, cov, layout.size, mean_name, point.dtype))
+    return x._replace(mean=varying_like(x.mean, x.factor)), layout
 
 
-def model(name: str, f: Callable[..., Any], state: Layout, dtype: Any, inputs: PyTree) -> Program:
+def model(name: str, f: Callable[..., Any], state: Layout, like: jax.Array, inputs: PyTree) -> Program:
     """`f`, traced as f(x), or as f(x, inputs) if there are any."""
     try:
-        return trace(name, f, state, dtype, *(() if inputs is None else (inputs,)))
+        return trace(name, f, state, like, *(() if inputs is None else (inputs,)))
     except (TypeError, ValueError) as error:
         if f"`{name}`" in str(error):
             raise
@@ -83,8 +85,8 @@ def model(name: str, f: Callable[..., Any], state: Layout, dtype: Any, inputs: P
         raise ValueError(f"`{name}` failed on a state with {state} and {given}: {error}") from error
 
 
-def dynamics(f: Callable[..., Any], state: Layout, dtype: Any, inputs: PyTree) -> Program:
-    program = model("dynamics", f, state, dtype, inputs)
+def dynamics(f: Callable[..., Any], state: Layout, like: jax.Array, inputs: PyTree) -> Program:
+    program = model("dynamics", f, state, like, inputs)
     if program.outputs != state and not (state.is_array and state.size == program.outputs.size == 1):
         is_vector_of_scalars = state.shapes == ((program.outputs.size,),) and set(program.outputs.shapes) == {()}
         if not is_vector_of_scalars:
@@ -92,10 +94,10 @@ def dynamics(f: Callable[..., Any], state: Layout, dtype: Any, inputs: PyTree) -
     return program
 
 
-def residual(f: Callable[[Any, Any], Any] | None, observed: Layout, dtype: Any) -> Program | None:
+def residual(f: Callable[[Any, Any], Any] | None, observed: Layout, like: jax.Array) -> Program | None:
     if f is None:
         return None
-    program = trace("residual", f, observed, dtype, observed.unflatten(jnp.zeros(observed.size, dtype)))
+    program = trace("residual", f, observed, like, observed.unflatten(jnp.zeros_like(like, shape=observed.size)))
     if program.outputs.size != observed.size:
         raise ValueError(f"`residual` must return {observed}, as `observation` does; got {program.outputs}.")
     return program

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from taylorjax import loops
+from taylorjax.differentiation.compilation import compiled
 from taylorjax.numerics import matmul, psd_factor
 
 
@@ -41,7 +43,7 @@ def triangularise(columns: jax.Array, extra: jax.Array | None = None) -> jax.Arr
         column = jnp.sum(rest * unit[None], axis=1)
         return rest - jnp.outer(column, unit), column
 
-    return jnp.tril(jax.lax.scan(project_out, columns, jnp.arange(size))[1].T)
+    return jnp.tril(loops.scan(project_out, columns, jnp.arange(size))[1].T)
 
 
 @triangularise.defjvp
@@ -65,7 +67,7 @@ class Belief(NamedTuple):
     factor: jax.Array
 
     @staticmethod
-    @jax.jit
+    @compiled()
     def of(mean: jax.Array, covariance: jax.Array) -> "Belief":
         # Triangular, since a pivoted factor would jump with the covariance, and the remainder's lines with it.
         return Belief(mean, triangularise(covariance[:, :0], covariance))

@@ -6,7 +6,8 @@ Each function gives the share that the several expansions keep, from 1 down to 0
 import jax
 import jax.numpy as jnp
 
-from taylorjax.differentiation.program import Program, contains
+from taylorjax.differentiation.jaxprs import contains
+from taylorjax.differentiation.program import Program
 from taylorjax.differentiation.series.expansion import along
 from taylorjax.filtering.linearisation import Linearisation
 from taylorjax.numerics import smoothstep

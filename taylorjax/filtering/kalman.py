@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from taylorjax import loops
+from taylorjax.differentiation.compilation import compiled
 from taylorjax.differentiation.program import Program
 from taylorjax.filtering import arguments, steps
 from taylorjax.filtering.factors import Belief, Joint, gram
 from taylorjax.filtering.linearisation import Method
 from taylorjax.layout import Layout, PyTree, as_arrays
+from taylorjax.sharding import varying_like
 from taylorjax.status import HasStatus, Status, flag
 
 Model = Callable[..., Any]
@@ -49,7 +52,7 @@ def predict(
     """The mean and covariance of dynamics(x) + N(0, Q). `inputs` is that of this step; see `kalman_filter`."""
     x, state = arguments.belief("mean", mean, "cov", cov)
     method = Method.checked(state.size, order, remainder, num_points)
-    f = arguments.dynamics(dynamics, state, x.mean.dtype, as_arrays("inputs", inputs))
+    f = arguments.dynamics(dynamics, state, x.mean, as_arrays("inputs", inputs))
     Q = arguments.covariance("Q", Q, state.size, "dynamics", x.mean.dtype)
     return _moments(steps.propagate(f, x, Q, method).y, state)
 
@@ -70,10 +73,10 @@ def update(
     """The mean and covariance given y = observation(x) + N(0, R), and the log density of y; see `kalman_filter`."""
     x, state = arguments.belief("mean", mean, "cov", cov)
     dtype, method = x.mean.dtype, Method.checked(state.size, order, remainder, num_points)
-    h = arguments.model("observation", observation, state, dtype, as_arrays("inputs", inputs))
+    h = arguments.model("observation", observation, state, x.mean, as_arrays("inputs", inputs))
     y = arguments.observations("y", y, h.outputs, dtype, time_axes=0)
     R = arguments.covariance("R", R, h.outputs.size, "observation", dtype, ys=y)
-    x, log_density = steps.observe(h, arguments.residual(residual, h.outputs, dtype), x, R, y, method)
+    x, log_density = steps.observe(h, arguments.residual(residual, h.outputs, varying_like(x.mean, y)), x, R, y, method)
     return *_moments(x, state), log_density
 
 
@@ -102,14 +105,19 @@ def _problem(
     start, state = arguments.belief("m0", m0, "P0", P0)
     dtype = start.mean.dtype
     inputs, one_input = arguments.inputs_by_step(inputs)
-    f = arguments.dynamics(dynamics, state, dtype, one_input)
-    h = arguments.model("observation", observation, state, dtype, one_input)
+    # Inside `shard_map`, the state differs between devices if anything that moves it does.
+    like = varying_like(start.mean, start, inputs, ys, Q, R)
+    one_input = jax.tree.map(varying_like, one_input, inputs)
+    h = arguments.model("observation", observation, state, like, one_input)
+    f = arguments.dynamics(dynamics, state, like := varying_like(like, h.code.jaxpr.out_avals), one_input)
+    if (like_dynamics := varying_like(like, f.code.jaxpr.out_avals)) is not like:
+        h = arguments.model("observation", observation, state, like := like_dynamics, one_input)
     ys = arguments.observations("ys", ys, h.outputs, dtype, time_axes=1)
     if inputs is not None:
         Layout.of_rows("inputs", inputs, len(ys), "observation")
     Q = arguments.covariance("Q", Q, state.size, "dynamics", dtype, len(ys))
     R = arguments.covariance("R", R, h.outputs.size, "observation", dtype, len(ys), ys)
-    return _Problem(f, h, arguments.residual(residual, h.outputs, dtype), Q, R, start, ys, inputs)
+    return _Problem(f, h, arguments.residual(residual, h.outputs, like), Q, R, start, ys, inputs)
 
 
 def _forward(problem: _Problem, method: Method) -> tuple[Belief, Joint, jax.Array]:
@@ -126,7 +134,7 @@ def _forward(problem: _Problem, method: Method) -> tuple[Belief, Joint, jax.Arra
     varying = (noise if noise.ndim == 3 else None for noise in (problem.Q, problem.R))
     # Recomputing a step for the gradient saves memory, and a third of the compile time.
     recomputed = jax.checkpoint(step, prevent_cse=False)
-    return jax.lax.scan(recomputed, problem.start, (problem.ys, problem.inputs, *varying))[1]
+    return loops.scan(recomputed, problem.start, (problem.ys, problem.inputs, *varying))[1]
 
 
 def _has_lost_digits(filtered: Belief, joints: Joint, R: jax.Array) -> jax.Array:
@@ -141,10 +149,10 @@ def _backward(filtered: Belief, joints: Joint) -> Belief:
     def step(x: Belief, joint: Joint) -> tuple[Belief, Belief]:
         return joint.x_given_belief(x), x
 
-    return jax.lax.scan(step, jax.tree.map(lambda leaf: leaf[-1], filtered), joints, reverse=True)[1]
+    return loops.scan(step, jax.tree.map(lambda leaf: leaf[-1], filtered), joints, reverse=True)[1]
 
 
-@functools.partial(jax.jit, static_argnames=("method", "smooth"))
+@compiled("method", "smooth")
 def _estimate(problem: _Problem, method: Method, smooth: bool) -> Estimates:
     states, joints, log_densities = _forward(problem, method)
     status = flag(_has_lost_digits(states, joints, problem.R), Status.INACCURATE)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from taylorjax import loops
 from taylorjax.differentiation.methods import in_basis
 from taylorjax.differentiation.program import Program
 from taylorjax.filtering.factors import Belief, gram
@@ -152,4 +153,4 @@ def with_mixture(
         parts = jax.tree.map(lambda first, rest: jnp.concatenate([first, rest]), alone.parts, parts)
         return use(Mixture(weights / jnp.sum(weights), parts))
 
-    return jax.lax.cond(share > 0, jax.checkpoint(split, prevent_cse=False), lambda: use(alone))
+    return loops.cond(share > 0, jax.checkpoint(split, prevent_cse=False), lambda: use(alone))

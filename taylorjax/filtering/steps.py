@@ -1,11 +1,12 @@
 """One prediction and one update, on flat vectors."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 
+from taylorjax import loops
+from taylorjax.differentiation.compilation import compiled
 from taylorjax.differentiation.program import Program
 from taylorjax.filtering.factors import Belief, Joint, triangularise
 from taylorjax.filtering.linearisation import Linearisation, Method
@@ -25,7 +26,7 @@ def _collapse(weights: jax.Array, means: jax.Array, factors: jax.Array) -> tuple
     return origin + shift, jnp.swapaxes(safe_sqrt(weights)[:, None, None] * columns, 0, 1).reshape(len(shift), -1)
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@compiled("method")
 def propagate(f: Program, x: Belief, noise: jax.Array, method: Method) -> Joint:
     """The joint distribution of f(x) + noise and x."""
 
@@ -38,7 +39,7 @@ def propagate(f: Program, x: Belief, noise: jax.Array, method: Method) -> Joint:
     return with_mixture(join, f, x, method, jnp.diagonal(noise), is_update=False)
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@compiled("method")
 def observe(
     h: Program, residual: Program | None, x: Belief, noise: jax.Array, y: jax.Array, method: Method
 ) -> tuple[Belief, jax.Array]:
@@ -71,4 +72,4 @@ def observe(
         return with_mixture(weigh, h, x, method, jnp.where(is_seen, jnp.diagonal(noise), jnp.inf), is_update=True)
 
     # In a blank row of a table the inputs are NaN too, and would spoil the gradient.
-    return jax.lax.cond(jnp.any(is_seen), update, lambda: (x, jnp.zeros((), y.dtype)))
+    return loops.cond(jnp.any(is_seen), update, lambda: (x, jnp.zeros((), y.dtype)))

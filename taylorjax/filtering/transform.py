@@ -29,7 +29,7 @@ def moment_transform(
     """
     x, inputs = arguments.belief("mean", mean, "cov", cov)
     method = dataclasses.replace(Method.checked(inputs.size, order, remainder, num_points), is_in_filter=False)
-    program = trace("f", f, inputs, x.mean.dtype)
+    program = trace("f", f, inputs, x.mean)
     joint = steps.propagate(program, x, jnp.zeros((program.outputs.size,) * 2, x.mean.dtype), method)
     before, after = arguments.covariance_axes(inputs), arguments.covariance_axes(program.outputs)
     return (

@@ -1,13 +1,13 @@
 """Orthogonal data: some of a function's coefficients in a kernel's basis, measured or by quadrature."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from taylorjax.differentiation.compilation import compiled
 from taylorjax.differentiation.program import Program
 from taylorjax.inference.diagonal import whiten
 from taylorjax.kernels.orthogonal import BasisKernel
@@ -67,7 +67,7 @@ def rows_of(kernel: BasisKernel, indices: tuple[int, ...]) -> np.ndarray:
     return np.searchsorted(listed, indices)
 
 
-@functools.partial(jax.jit, static_argnames=("indices", "num_nodes", "dtype"))
+@compiled("indices", "num_nodes", "dtype")
 def project(
     f: Program, kernel: BasisKernel, indices: tuple[int, ...], dtype: Any, num_nodes: int | None = None
 ) -> Coefficients:

@@ -1,13 +1,13 @@
 """The public steps of inference, for derivatives and orthogonal data alike."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from taylorjax.checks import static_count
+from taylorjax.differentiation.compilation import compiled
 from taylorjax.differentiation.data import Derivatives, require_single
 from taylorjax.inference.coefficients import Coefficients
 from taylorjax.inference.derivative_problem import DerivativeProblem
@@ -22,7 +22,7 @@ from taylorjax.status import HasStatus, Status, flag, merge
 Data = Derivatives | Coefficients
 
 
-def pose(kernel: Kernel, data: Data, prior_mean: Any, noise: Any) -> Problem:
+def pose(kernel: Kernel, data: Data, prior_mean: Any, noise: Any) -> Any:
     if not isinstance(data, Data):
         raise TypeError(f"`data` must be `tj.Derivatives` or `tj.Coefficients`, got {data!r}.")
     require_single("data", data._flags)
@@ -44,7 +44,7 @@ def condition(kernel: Kernel, data: Data, prior_mean: Any = None, noise: Any = N
     return fit_and_condition(problem)
 
 
-@jax.jit
+@compiled()
 def fit_and_condition(problem: Problem) -> Posterior:
     fitted = estimate(problem, Solver())
     problem = dataclasses.replace(problem, kernel=fitted.kernel)
@@ -62,7 +62,7 @@ def neg_log_likelihood(kernel: Kernel, data: Data, prior_mean: Any = None, noise
     return _neg_log_likelihood(problem)
 
 
-@jax.jit
+@compiled()
 def _neg_log_likelihood(problem: Problem) -> jax.Array:
     (values, is_degenerate), status = problem.each_output(lambda model: model.likelihood())
     total = jnp.sum(values + float(problem.log_scales().sum()))
@@ -99,7 +99,7 @@ def fit(
     return estimate(pose(kernel, data, prior_mean, noise), solver)
 
 
-@functools.partial(jax.jit, static_argnames="solver")
+@compiled("solver")
 def estimate(problem: Problem, solver: Solver) -> Fit:
     is_given = not problem.kernel._missing()
     with jax.default_matmul_precision("highest"):

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from taylorjax import loops
+
 _GRID = 256
 
 
@@ -23,7 +25,7 @@ def first_crossing(excess: Callable[[jax.Array], jax.Array], dtype: Any) -> jax.
 
     # The second pass looks again, more finely, at the octaves below the first pass's bracket.
     reach, passes = min(0.9 * jnp.finfo(dtype).maxexp, 200), 2 + jnp.finfo(dtype).nmant // 8
-    bracket, found = jax.lax.scan(narrow, jnp.array([-reach, reach], dtype), jnp.zeros(passes, dtype).at[1].set(6))
+    bracket, found = loops.scan(narrow, jnp.array([-reach, reach], dtype), jnp.zeros(passes, dtype).at[1].set(6))
     start = excess(jnp.zeros((), dtype))
     t = jnp.select([jnp.isnan(start), start > 0, found[0]], [jnp.nan, 0, jnp.exp2(bracket[0])], jnp.inf)
     is_regular = (t > 0) & jnp.isfinite(t)

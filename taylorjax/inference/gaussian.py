@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from taylorjax import multiindex, polynomial
+from taylorjax import loops, multiindex, polynomial
 from taylorjax.inference import diagonal
 from taylorjax.inference.diagonal import Likelihood
 from taylorjax.inference.posterior import Process
@@ -41,7 +41,7 @@ def times_envelope(coefficients: jax.Array, lam: jax.Array, order: int) -> jax.A
     def horner(total: jax.Array, j: jax.Array) -> tuple[jax.Array, None]:
         return coefficients.at[raised].add(jnp.outer(total[: len(raised)], -lam / (2 * j))), None
 
-    return jax.lax.scan(horner, coefficients, jnp.arange(order // 2, 0, -1, dtype=lam.dtype))[0]
+    return loops.scan(horner, coefficients, jnp.arange(order // 2, 0, -1, dtype=lam.dtype))[0]
 
 
 @jax.tree_util.register_dataclass

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from taylorjax.checks import require, static_count
+from taylorjax.differentiation.compilation import compiled
 from taylorjax.differentiation.data import require_single
 from taylorjax.differentiation.program import Program
 from taylorjax.inference.crossing import first_crossing
@@ -141,13 +142,20 @@ def over_batch(function: Callable[..., jax.Array], points: dict[str, jax.Array])
     return function(*(jnp.broadcast_to(point, batch + point.shape[-1:]) for point in points.values()))
 
 
-@functools.partial(jax.jit, static_argnames="quantities")
+def _batch_spec(post: Posterior, points: dict[str, PyTree], **_: Any) -> jax.P:
+    """Results are sharded as the batch axes of the one set of points are."""
+    leaves = jax.tree.leaves(points)
+    batch_axes = leaves[0].ndim - len(post._inputs.shapes[0]) if len(leaves) == len(post._inputs.shapes) else 0
+    return jax.P(*jax.typeof(leaves[0]).sharding.spec[: max(batch_axes, 0)])
+
+
+@compiled("quantities", spec=_batch_spec)
 def _query(post: Posterior, quantities: tuple[Callable[..., jax.Array], ...], points: dict[str, PyTree]) -> Any:
     flat = {name: post._inputs.flatten(name, point, post._point.dtype) for name, point in points.items()}
     return tuple(post._outputs.unflatten(over_batch(functools.partial(each, post), flat)) for each in quantities)
 
 
-@functools.partial(jax.jit, static_argnames="num_samples")
+@compiled("num_samples")
 def _sample(post: Posterior, key: jax.Array, xs: PyTree, num_samples: int) -> PyTree:
     points = post._inputs.flatten("xs", xs, post._point.dtype)
     batch, points = points.shape[:-1], points.reshape(-1, post._inputs.size)
@@ -160,7 +168,7 @@ def _sample(post: Posterior, key: jax.Array, xs: PyTree, num_samples: int) -> Py
     return post._outputs.unflatten(draws.reshape(num_samples, *batch, -1))
 
 
-@jax.jit
+@compiled()
 def _trust_radius(post: Posterior, direction: PyTree, tolerance: PyTree) -> PyTree:
     dtype, count = post._point.dtype, post._outputs.size
     tolerances = post._outputs.spread(tolerance, (), dtype)

@@ -117,7 +117,7 @@ class Problem(abc.ABC):
         """A function or a constant, with f's output or a single scalar for all of it."""
         if not callable(prior_mean):
             prior_mean = jax.tree_util.Partial(_constant, as_arrays("prior_mean", prior_mean))
-        program = trace("prior_mean", prior_mean, self.inputs, self.dtype)
+        program = trace("prior_mean", prior_mean, self.inputs, self.origin)
         if program.outputs != self.outputs and program.outputs.shapes != ((),):
             raise ValueError(f"`prior_mean` must return a scalar, or f's {self.outputs}; got {program.outputs}.")
         return program

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from taylorjax import loops
 from taylorjax.status import Status, flag
 
 Objective = Callable[[jax.Array], jax.Array]
@@ -61,7 +62,7 @@ def newton(objective: Objective, start: jax.Array, max_steps: int) -> jax.Array:
         return trials[best], steps + 1, (best > 0) & (size > _tolerance(theta)) & _in_range(trials[best])
 
     initial = start, jnp.int32(0), jnp.array(True)
-    return jax.lax.while_loop(lambda state: state[2] & (state[1] < max_steps), advance, initial)[0]
+    return loops.while_loop(lambda state: state[2] & (state[1] < max_steps), advance, initial)[0]
 
 
 def with_optax(optimizer: Any, objective: Objective, start: jax.Array, max_steps: int) -> jax.Array:
@@ -87,7 +88,7 @@ def with_optax(optimizer: Any, objective: Objective, start: jax.Array, max_steps
         return (least > enough) & (steps < max_steps) & _in_range(theta)
 
     initial = start, optimizer.init(start), start, jnp.array(jnp.inf, start.dtype), jnp.int32(0)
-    return jax.lax.while_loop(goes_on, advance, initial)[2]
+    return loops.while_loop(goes_on, advance, initial)[2]
 
 
 def diagnose(objective: Objective, theta: jax.Array) -> jax.Array:

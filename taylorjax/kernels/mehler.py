@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from taylorjax import loops
 from taylorjax.checks import require
 from taylorjax.kernels import scaled
 from taylorjax.kernels.orthogonal import BasisKernel, Quadrature
@@ -24,7 +25,7 @@ def _hermite(x: jax.Array, damping: jax.Array) -> jax.Array:
         return (factor * current, following), following
 
     start = jnp.zeros_like(x), jnp.ones_like(x)
-    return jnp.append(start[1], jax.lax.scan(step, start, (jnp.arange(len(damping), dtype=x.dtype), damping))[1])
+    return jnp.append(start[1], loops.scan(step, start, (jnp.arange(len(damping), dtype=x.dtype), damping))[1])
 
 
 class Mehler(BasisKernel):

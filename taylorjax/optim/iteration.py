@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax import multiindex
+from taylorjax import loops, multiindex
+from taylorjax.differentiation.compilation import compiled
 from taylorjax.differentiation.program import Program
 from taylorjax.layout import Layout, PyTree
 from taylorjax.numerics import matmul, safe_norm
@@ -118,7 +119,7 @@ def _is_finite(point: jax.Array, table: jax.Array) -> jax.Array:
     return jnp.all(jnp.isfinite(point)) & jnp.all(jnp.isfinite(table[: multiindex.count(len(point), 2)]))
 
 
-@functools.partial(jax.jit, static_argnames=("order", "variance"))
+@compiled("order", "variance")
 def start_at(f: Program, point: jax.Array, gtol: jax.Array | None, order: int, variance: bool) -> State:
     table, zero = paths.coefficients_at(f, point, order), jnp.int32(0)
     # `eigh` has no derivative where eigenvalues repeat, and nothing needs one.
@@ -185,13 +186,13 @@ def _with_derivatives(f: Program, state: State) -> State:
     return dataclasses.replace(state, _point=sensitivity.location(f, state._point), _coefficients=table)
 
 
-@jax.jit
+@compiled()
 def step_once(f: Program, state: State) -> State:
     fixed, state = jax.lax.stop_gradient((f, state))
-    return _with_derivatives(f, jax.lax.cond(state.done, lambda: state, lambda: _advance(fixed, state, may_try=True)))
+    return _with_derivatives(f, loops.cond(state.done, lambda: state, lambda: _advance(fixed, state, may_try=True)))
 
 
-@jax.jit
+@compiled()
 def run(f: Program, start: State, max_steps: jax.Array) -> State:
     fixed, start = jax.lax.stop_gradient((f, start))
 
@@ -200,5 +201,5 @@ def run(f: Program, start: State, max_steps: jax.Array) -> State:
         may_try = carry[0].num_steps < max_steps
         return _advance(fixed, carry[0], may_try), may_try
 
-    end = jax.lax.while_loop(lambda carry: ~carry[0].done & carry[1], advance, (start, jnp.array(True)))[0]
+    end = loops.while_loop(lambda carry: ~carry[0].done & carry[1], advance, (start, jnp.array(True)))[0]
     return _with_derivatives(f, end)

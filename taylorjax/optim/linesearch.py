@@ -10,11 +10,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from taylorjax import loops
 from taylorjax.checks import require, static_count
+from taylorjax.differentiation.compilation import compiled
 from taylorjax.differentiation.program import Program, trace
 from taylorjax.differentiation.series.expansion import along
 from taylorjax.layout import Layout, PyTree
 from taylorjax.optim.step_length import backed_off, pays, propose, rounding
+from taylorjax.sharding import sharded_like
 from taylorjax.status import Status, flag
 
 
@@ -37,7 +40,7 @@ def _slope(grad: PyTree, direction: PyTree, dtype: Any) -> jax.Array:
     return jnp.asarray(optax.tree.vdot(grad, direction), dtype)
 
 
-@functools.partial(jax.jit, static_argnames=("order", "variance", "max_trials"))
+@compiled("order", "variance", "max_trials")
 def _search(
     line: Program, start: LinesearchState, max_rate: float, order: int, variance: bool, max_trials: int
 ) -> LinesearchState:
@@ -75,7 +78,7 @@ def _search(
     is_finite = jnp.isfinite(start.value) & jnp.isfinite(first_slope)
     start = start._replace(status=flag(first_slope != 0, Status.STALLED) | flag(~is_finite, Status.NONFINITE))
     carry = start, jnp.full((), jnp.inf, dtype), ~is_finite | (first_slope == 0)
-    return jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0].num_trials < max_trials), attempt, carry)[0]
+    return loops.while_loop(lambda carry: ~carry[2] & (carry[0].num_trials < max_trials), attempt, carry)[0]
 
 
 def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
@@ -134,12 +137,12 @@ def scale_by_taylor_linesearch(
         def on_line(t: jax.Array, params: PyTree, direction: PyTree) -> Any:
             return value_fn(_moved(params, direction, t), **keywords)
 
-        line = trace("value_fn", on_line, Layout.of(0.0), dtype, params, direction)
+        line = trace("value_fn", on_line, Layout.of(0.0), state.value[None], params, direction)
         if line.outputs.size != 1:
             raise ValueError(f"`value_fn` must return one number; got {line.outputs}.")
         start = init(params)._replace(value=jnp.asarray(value, dtype), grad=grad)
         state = _search(line, start, max_learning_rate, order, variance, max_trials)
-        rate = state.learning_rate
+        state, rate = state._replace(grad=jax.tree.map(sharded_like, state.grad, params)), state.learning_rate
         return jax.tree.map(lambda d: jnp.where(rate == 0, 0, rate * d).astype(d.dtype), direction), state
 
     return optax.GradientTransformationExtraArgs(init, update)

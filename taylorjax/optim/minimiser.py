@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,8 +14,8 @@ from taylorjax.layout import Layout, PyTree, flatten_point
 from taylorjax.optim.iteration import State, run, start_at, step_once
 
 
-def _objective(f: Callable[[Any], Any], layout: Layout, dtype: Any) -> Program:
-    program = trace("f", f, layout, dtype)
+def _objective(f: Callable[[Any], Any], layout: Layout, point: jax.Array) -> Program:
+    program = trace("f", f, layout, point)
     if program.outputs.size != 1:
         raise ValueError(f"`f` must return one number; got {program.outputs}.")
     return program
@@ -28,7 +29,7 @@ def init(f: Callable[[Any], Any], x0: PyTree, order: int = 2, gtol: Any = None, 
     if jnp.ndim(gtol if gtol is not None else 0):
         raise ValueError(f"`gtol` must be a scalar, got {gtol!r}.")
     gtol = None if gtol is None else jnp.asarray(gtol, point.dtype)
-    return start_at(_objective(f, layout, point.dtype), point, gtol, order, variance)
+    return start_at(_objective(f, layout, point), point, gtol, order, variance)
 
 
 def step(f: Callable[[Any], Any], state: State) -> State:
@@ -38,7 +39,7 @@ def step(f: Callable[[Any], Any], state: State) -> State:
     """
     if not isinstance(state, State):
         raise TypeError(f"`state` must come from `init(f, x0)` or an earlier `step`, got {type(state).__name__}.")
-    return step_once(_objective(f, state._layout, state._point.dtype), state)
+    return step_once(_objective(f, state._layout, state._point), state)
 
 
 def minimize(
@@ -65,4 +66,4 @@ def minimize(
         raise ValueError(f"`max_steps` must be one number, got {max_steps!r}. For no limit, pass `math.inf`.")
     require("max_steps", max_steps, lambda value: value >= 0, "non-negative")
     state = init(f, x0, order, gtol, variance=variance)
-    return run(_objective(f, state._layout, state._point.dtype), state, max_steps)
+    return run(_objective(f, state._layout, state._point), state, max_steps)

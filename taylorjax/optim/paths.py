@@ -35,7 +35,7 @@ class Curvature(NamedTuple):
 
 
 def coefficients_at(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: int) -> jax.Array:
-    return expansion.coefficients(f, point, order, may_reverse=True)[:, 0]
+    return expansion.coefficients(f, point, order)[:, 0]
 
 
 def hessian_of(coefficients: jax.Array, dim: int) -> jax.Array:

@@ -5,26 +5,15 @@ traced only when asked for, so they put no demands on an f that is merely minimi
 """
 
 import functools
-import itertools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 
+from taylorjax.differentiation.jaxprs import jvp_of_moving
 from taylorjax.differentiation.program import Program
-from taylorjax.differentiation.series.linear import of_varying
 from taylorjax.numerics import matmul
 from taylorjax.optim.paths import coefficients_at, hessian_of
-
-
-def _change(quantity: Callable[[Program], jax.Array], f: Program, tangent: Program) -> jax.Array:
-    """The JVP of `quantity`. Constants that stay put are left out, for f need not be differentiable in them."""
-    (leaves, tree), tangents = jax.tree.flatten(f), jax.tree.leaves(tangent)
-    moves = [not isinstance(each, SymbolicZero) for each in tangents]
-    function = of_varying(lambda *leaves: quantity(jax.tree.unflatten(tree, leaves)), leaves, moves)
-    return jax.jvp(function, list(itertools.compress(leaves, moves)), list(itertools.compress(tangents, moves)))[1]
 
 
 @jax.custom_jvp
@@ -37,7 +26,7 @@ def location(f: Program, point: jax.Array) -> jax.Array:
 def _location_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     f, point = primals[0], location(*primals)
     hessian = hessian_of(coefficients_at(f, point, 2), len(point))
-    change = _change(lambda f: coefficients_at(f, point, 1)[1:], f, tangents[0])
+    change = jvp_of_moving(lambda f: coefficients_at(f, point, 1)[1:], f, tangents[0])
 
     def solve(_: Any, right: jax.Array) -> jax.Array:
         return jnp.linalg.solve(hessian, right)
@@ -59,4 +48,4 @@ def depth(f: Program, point: jax.Array, value: jax.Array) -> jax.Array:
 def _depth_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     f, point, _ = primals
     point = location(f, point)
-    return depth(*primals), _change(lambda f: f(point)[0], f, tangents[0])
+    return depth(*primals), jvp_of_moving(lambda f: f(point)[0], f, tangents[0])

@@ -191,6 +191,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_order_six_matches_mpmath(name):
     f, reference, points = FUNCTIONS[name]
     results = jax.vmap(lambda a: tj.derivatives(f, a, 6).coefficients)(jnp.array(points))

@@ -104,6 +104,7 @@ def along_a_ray(f, direction, order):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_third_order_matches_nested_jvp(name):
     data, direction = tj.derivatives(FUNCTIONS[name], A, 3), np.array([0.8, -0.5])
     table = np.concatenate([leaf.reshape(10, -1) for leaf in jax.tree.leaves(data.coefficients)], axis=1)

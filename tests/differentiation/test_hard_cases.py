@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from jax import lax
 from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 from reference import factorial
@@ -63,8 +64,53 @@ def test_right_for_arrays_and_under_vmap(name):
 
 
 def test_a_rule_that_outgrows_memory_is_refused_while_tracing():
+    def squaring(function):
+        """Like an adjoint solve, its backward pass is a call of the same kind on a larger state."""
+
+        @jax.custom_vjp
+        def call(x):
+            return lax.while_loop(lambda state: state[1] < 1, lambda state: (function(state[0]), 1), (x, 0))[0]
+
+        def backward(x, cotangent):
+            adjoint = squaring(lambda z: jnp.stack([z[0], jax.vjp(function, z[0])[1](z[1])[0]]))
+            return (adjoint(jnp.stack([x, cotangent]))[1],)
+
+        call.defvjp(lambda x: (call(x), x), backward)
+        return call
+
     with pytest.raises(ValueError, match="ForwardMode"):
-        jax.eval_shape(lambda y0: tj.derivatives(lambda y: decay(y * np.ones(50))[0], y0, 4), 1.0)
+        jax.eval_shape(lambda a: tj.derivatives(lambda y: squaring(jnp.sin)(y * np.ones(50))[0], a, 4), 1.0)
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, jax.checkpoint, lambda f: lambda x: lax.map(f, x[None])[0]])
+def test_derivatives_flow_through_a_reference(wrap):
+    def twice_the_sine(x):
+        cell = jax.new_ref(jnp.zeros(2))
+        lax.fori_loop(0, 2, lambda i, _: cell.__setitem__(i, jnp.sin(x)), None)
+        return jnp.sum(cell[...])
+
+    data = tj.derivatives(lambda x: wrap(twice_the_sine)(x) + 0, 0.5, 2)
+    assert_allclose([data[1], data[2]], [2 * np.cos(0.5), -2 * np.sin(0.5)])
+
+
+def test_an_index_out_of_bounds_is_clipped_by_every_method():
+    i = jnp.arange(8)
+    x = i**2 / 10
+    for method in ("auto", "series"):
+        data = tj.derivatives(lambda x: jnp.sum(x[i + 1] * jnp.sin(x[i])), x, 2, method)
+        assert_allclose(data.coefficients[8], np.sin(x[6]) + np.sin(x[7]) + x[7] * np.cos(x[7]))
+
+
+def test_a_complex_power():
+    assert_allclose(tj.expand(lambda x: ((x + 0j) ** 0.5).real, 4.0, 2).mean(5.0), 2 + 1 / 4 - 1 / 64)
+
+
+def test_export_with_a_symbolic_length():
+    def curvature(data):
+        return tj.expand(lambda x: jnp.sum(jax.nn.softplus(x * data) + abs(x - data)), 0.0, 2).mean(1.0)
+
+    exported = jax.export.export(jax.jit(curvature))(jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float))
+    assert_allclose(exported.call(np.ones(3)), 3 * (math.log(2) + 1 / 2 + 1 / 8))
 
 
 def test_a_function_is_not_taken_for_its_namesake():

@@ -90,6 +90,7 @@ def test_without_the_remainder_it_matches_cuthberts_extended_filter():
     assert_allclose(ours.log_likelihood, theirs.log_normalizing_constant[-1], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_likelihood_has_the_right_gradient():
     def log_likelihood(theta):
         Q, R, m0, P0 = (each * scale for each, scale in zip(PENDULUM, theta[1:]))
@@ -102,6 +103,7 @@ def test_the_likelihood_has_the_right_gradient():
     assert_allclose(both(np.ones(5))[1], differences, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_gradient_holds_at_singular_covariances():
     A, H, Q, R, m0, P0, ys, inputs = linear_model(0, singular=True)
 

@@ -10,9 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from taylorjax import loops
 from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
 
 Bilinear = Callable[[jax.Array, jax.Array], jax.Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Beside:
+    """A value at a point a little way off, with every decision kept as it falls for the series.
+
+    It breaks the ties that the series cannot: those beyond its order, and those behind a `stop_gradient` or a
+    custom rule, where the series is not *faithful* to how the value really moves.
+    """
+
+    value: Any
+    is_faithful: bool = dataclasses.field(metadata={"static": True})
 
 
 class Series(NamedTuple):
@@ -23,6 +37,25 @@ class Series(NamedTuple):
 
     value: Any
     blocks: tuple[jax.Array, ...] = ()
+    beside: Beside | None = None  # None for a constant. Arithmetic drops it, and the interpreter puts it back.
+
+    @property
+    def beside_value(self) -> Any:
+        return self.value if self.beside is None else self.beside.value
+
+    @property
+    def is_faithful(self) -> bool:
+        return self.beside is None or self.beside.is_faithful
+
+    @property
+    def varies(self) -> bool:
+        return bool(self.blocks) or self.beside is not None
+
+    def moved_to(self, beside: Any, is_faithful: bool = True) -> "Series":
+        return self._replace(beside=Beside(beside, is_faithful))
+
+    def without_blocks(self) -> "Series":
+        return Series(self.value) if self.beside is None else Series(self.value).moved_to(self.beside.value, False)
 
     def map_blocks(self, function: Callable[[jax.Array], jax.Array]) -> "Series":
         return Series(self.value, tuple(map(function, self.blocks)))
@@ -141,6 +174,18 @@ class Algebra(abc.ABC):
         """`x` with all its zeros written out."""
         return _padded(x, self.block_sizes())
 
+    def table(self, x: Series) -> jax.Array:
+        """Every coefficient, from degree 0 up."""
+        return jnp.concatenate([jnp.asarray(x.value)[None], *self.full(x).blocks])
+
+    def slopes(self, x: Series) -> jax.Array:
+        """The rows of degree 1."""
+        return x.blocks[0][: self.dim] if x.blocks else jnp.zeros_like(x.value)[None]
+
+    def rate(self, x: Series) -> jax.Array:
+        """1 / the distance at which x would reach 0 at its present slope."""
+        return jnp.max(jnp.abs(self.slopes(x)), axis=0) / jnp.abs(x.value)
+
     def euler(self, x: Series) -> Series:
         """Σ hᵢ ∂ᵢ, which multiplies degree k by k. It obeys the chain rule, and stands in for d/dt."""
         return self.by_degree(x, lambda block, k: block * k).at(jnp.zeros_like(x.value))
@@ -173,11 +218,16 @@ class Algebra(abc.ABC):
         def step(total: Series, coefficient: jax.Array) -> tuple[Series, None]:
             return self.full(add(x.scaled(total.value), Series(0, self.cross(x, total))).at(coefficient)), None
 
-        return jax.lax.scan(step, self.full(Series(coefficients[-1])), coefficients[:-1], reverse=True)[0]
+        return loops.scan(step, self.full(Series(coefficients[-1])), coefficients[:-1], reverse=True)[0]
+
+
+def zero_rows(value: Any, rows: int) -> jax.Array:
+    """A block of zeros, spread over devices as `value` is."""
+    return jax.lax.broadcast(jnp.zeros_like(value, jnp.result_type(value)), (rows,))
 
 
 def _padded(x: Series, sizes: Sequence[int]) -> Series:
-    missing = (jnp.zeros((rows, *np.shape(x.value)), jnp.result_type(x.value)) for rows in sizes[len(x.blocks) :])
+    missing = (zero_rows(x.value, rows) for rows in sizes[len(x.blocks) :])
     return Series(x.value, (*map(pad_rows, x.blocks, sizes), *missing))
 
 
@@ -211,3 +261,17 @@ def where(condition: jax.Array, x: Series, y: Series) -> Series:
     x, y = align([x, y])
     blocks = tuple(jnp.where(as_row(condition), left, right) for left, right in zip(x.blocks, y.blocks))
     return Series(jnp.where(condition, x.value, y.value), blocks)
+
+
+def linear_map(linear: Callable[[jax.Array], jax.Array], x: Series) -> Series:
+    """`x.map`, which keeps `beside`."""
+    mapped = x.map(linear)
+    return mapped if x.beside is None else mapped.moved_to(linear(x.beside.value), x.is_faithful)
+
+
+def select(condition: jax.Array, x: Series, y: Series) -> Series:
+    """`where`, which keeps `beside`."""
+    chosen = where(condition, x, y)
+    if x.beside is None and y.beside is None:
+        return chosen
+    return chosen.moved_to(jnp.where(condition, x.beside_value, y.beside_value), x.is_faithful and y.is_faithful)

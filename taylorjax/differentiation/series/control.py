@@ -1,78 +1,42 @@
-"""Branches and loops. They stay branches and loops, with series in place of arrays."""
+"""Branches and counted loops. They stay branches and loops, with series in place of arrays."""
 
 import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
-from taylorjax.differentiation.series.algebra import Algebra, Series
-from taylorjax.differentiation.series.graded import Graded
-from taylorjax.differentiation.series.operation import Operation, Rule, aval_of
+from taylorjax import loops, sharding
+from taylorjax.differentiation.jaxprs import aval_of
+from taylorjax.differentiation.series import carries, freezing, iteration
+from taylorjax.differentiation.series.algebra import Series
+from taylorjax.differentiation.series.carries import kinds_of
+from taylorjax.differentiation.series.operation import Need, Operation, Rule
+from taylorjax.differentiation.series.scope import Finding, Findings, no_findings
 
-Mask = tuple[bool, ...]
-
-
-def _varying(operands: Sequence[Series]) -> Mask:
-    return tuple(bool(x.blocks) for x in operands)
-
-
-@functools.lru_cache(maxsize=256)
-def _varying_outputs(interpret: Any, jaxpr: core.ClosedJaxpr, inputs: Mask) -> Mask:
-    """Found by a cheap abstract run at order 1."""
-    found: list[bool] = []
-
-    def run(*values: Any) -> None:
-        operands = [Series(value, (value[None],) if varies else ()) for value, varies in zip(values, inputs)]
-        found.extend(_varying(interpret(Graded(1, 1), jaxpr, operands)))
-
-    jax.make_jaxpr(run)(*jaxpr.in_avals)
-    return tuple(found)
-
-
-def _varying_carry(op: Operation, body: core.ClosedJaxpr, before: Mask, carry: Mask, after: Mask = ()) -> Mask:
-    while True:
-        grown = tuple(
-            old or new for old, new in zip(carry, _varying_outputs(op.interpret, body, before + carry + after))
-        )
-        if grown == carry:
-            return carry
-        carry = grown
-
-
-def _uniform(algebra: Algebra, operands: Sequence[Series], mask: Mask) -> list[Series]:
-    """Give every varying operand the full degree, since all passes and branches must agree in shape."""
-    return [algebra.full(x) if varies else Series(x.value) for x, varies in zip(operands, mask)]
+# A counted loop is suspected of being a search only if a decision is this much nearer to flipping than in a `while`.
+_COUNTED_LOOP_WEIGHT = 0.01
 
 
 def _cond(op: Operation, index: Series, *operands: Series) -> list[Series]:
     branches = op.eqn.params["branches"]
-    mask = tuple(map(any, zip(*(_varying_outputs(op.interpret, branch, _varying(operands)) for branch in branches))))
+    kinds = carries.widest(*(carries.of_results(op, branch, kinds_of(operands), op.needs) for branch in branches))
 
-    def run(branch: core.ClosedJaxpr, operands: Sequence[Series]) -> list[Series]:
-        return _uniform(op.algebra, op.interpret(op.algebra, branch, operands), mask)
+    def run(branch: core.ClosedJaxpr) -> tuple[list[Series], jax.Array]:
+        scope = op.scope.inner()
+        results = op.interpret(op.algebra, branch, operands, scope, op.needs)
+        return carries.uniform(op.algebra, results, kinds), scope.findings()
 
+    runs = [functools.partial(run, branch) for branch in branches]
     if platforms := op.eqn.params.get("branches_platforms"):
-        named = {
-            name: functools.partial(run, branch)
-            for names, branch in zip(platforms, branches)
-            for name in names or ["default"]
-        }
-        return jax.lax.platform_dependent(operands, **named)
-    return jax.lax.switch(index.value, [functools.partial(run, branch) for branch in branches], operands)
-
-
-def _while(op: Operation, *operands: Series) -> list[Series]:
-    params, algebra = op.eqn.params, op.algebra
-    first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    tested, constants, start = operands[:first], operands[first:last], operands[last:]
-    mask = _varying_carry(op, params["body_jaxpr"], _varying(constants), _varying(start))
-    return jax.lax.while_loop(
-        lambda carry: core.jaxpr_as_fun(params["cond_jaxpr"])(*(x.value for x in (*tested, *carry)))[0],
-        lambda carry: _uniform(algebra, op.interpret(algebra, params["body_jaxpr"], [*constants, *carry]), mask),
-        _uniform(algebra, start, mask),
-    )
+        named = {name: each for names, each in zip(platforms, runs) for name in names or ["default"]}
+        results, findings = jax.lax.platform_dependent(**named)
+    else:
+        results, findings = loops.switch(index.value, runs)
+    op.scope.include(findings)
+    return results
 
 
 def _scan(op: Operation, *operands: Series) -> list[Series]:
@@ -81,19 +45,55 @@ def _scan(op: Operation, *operands: Series) -> list[Series]:
     carried = sum(aval_of(var).ndim == inner.ndim for var, inner in zip(op.eqn.outvars, body.out_avals))
     last = sum(aval_of(var).ndim == inner.ndim for var, inner in zip(op.eqn.invars, body.in_avals))
     constants, start, xs = operands[: last - carried], operands[last - carried : last], operands[last:]
-    mask = _varying_carry(op, body, _varying(constants), _varying(start), _varying(xs))
+    needs = (op.need,) * carried + op.needs[carried:]
+    kinds = carries.of_carry(op, body, needs, kinds_of(constants), kinds_of(start), kinds_of(xs))
 
     def swap_axes(stacked: Sequence[Series]) -> list[Series]:
-        return [x.map_blocks(lambda block: block.swapaxes(0, 1)) for x in stacked]
+        return [x._replace(blocks=tuple(block.swapaxes(0, 1) for block in x.blocks)) for x in stacked]
 
-    def step(carry: list[Series], x: list[Series]) -> tuple[list[Series], list[Series]]:
-        results = op.interpret(algebra, body, [*constants, *carry, *x], mask + op.wanted[carried:])
-        return _uniform(algebra, results[:carried], mask), results[carried:]
+    varying = tuple(kind.has_blocks and need == Need.SERIES for kind, need in zip(kinds, op.needs))
+    watched, frozen = freezing.with_declined_steps(body, len(constants), varying)
 
-    carry, ys = jax.lax.scan(
-        step, _uniform(algebra, start, mask), swap_axes(xs), params["length"], params["reverse"], params["unroll"]
-    )
+    def step(state: tuple[list[Series], Findings, Any], x: list[Series]) -> tuple[Any, list[Series]]:
+        scope = op.scope.inner(loop_weight=max(op.scope.loop_weight, _COUNTED_LOOP_WEIGHT))
+        inputs, more_needs = [*constants, *state[0], *x], (Need.SERIES,) * len(frozen)
+        results = op.interpret(algebra, watched or body, inputs, scope, needs + more_needs)
+        carry, ys, declined = results[:carried], results[carried : len(needs)], results[len(needs) :]
+        is_early = freezing.has_frozen_early(algebra, [carry[i] for i in frozen], declined) if frozen else None
+        return (carries.uniform(algebra, carry, kinds), scope.findings(state[1]), is_early), ys
+
+    state = carries.uniform(algebra, start, kinds), no_findings(), jnp.array(False) if frozen else None
+    options = {name: params[name] for name in ("length", "reverse", "unroll")}
+    (carry, findings, is_early), ys = loops.scan(step, state, swap_axes(xs), **options)
+    op.scope.include(findings)
+    if frozen:
+        op.scope.note(Finding.NOT_CONVERGED, is_early)
     return carry + swap_axes(ys)
 
 
-RULES: dict[str, Rule] = {"cond": _cond, "while": _while, "scan": _scan}
+def _shard_map(op: Operation, *operands: Series) -> list[Series]:
+    params, axes = op.eqn.params, op.eqn.params["newly_manual_axes"]
+
+    def run(side: Any, inputs: Sequence[Series]) -> tuple[list[Series], jax.Array]:
+        scope = op.scope.inner(side=side)
+        results = op.interpret(op.algebra, params["jaxpr"], inputs, scope, op.needs)
+        # One spec must fit a value and its blocks, so the rows go last.
+        return [_rows_moved(y, 0, -1) for y in results], scope.findings()[None]
+
+    results, findings = jax.shard_map(
+        lambda side, inputs: run(side, [_rows_moved(x, -1, 0) for x in inputs]),
+        mesh=jax.sharding.get_abstract_mesh() if sharding.is_automatic() else params["mesh"],
+        in_specs=(jax.P(), list(params["in_specs"])),
+        out_specs=(list(params["out_specs"]), jax.P(tuple(sorted(axes)))),
+        axis_names=axes,
+        check_vma=params["check_vma"],
+    )(op.scope.side, [_rows_moved(x, 0, -1) for x in operands])
+    op.scope.include(findings.max(axis=0))
+    return [_rows_moved(y, -1, 0) for y in results]
+
+
+def _rows_moved(x: Series, source: int, destination: int) -> Series:
+    return x._replace(blocks=tuple(jnp.moveaxis(block, source, destination) for block in x.blocks))
+
+
+RULES: dict[str, Rule] = {"cond": _cond, "while": iteration.rule, "scan": _scan, "shard_map": _shard_map}

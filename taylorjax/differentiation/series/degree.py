@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
+from taylorjax.differentiation.jaxprs import CALLS, aval_of, called_jaxpr, is_inexact, open_jaxpr
 from taylorjax.differentiation.series import linear
-from taylorjax.differentiation.series.operation import CALLS, aval_of, called_jaxpr, is_inexact, open_jaxpr
 
 
 def degree_after(eqn: core.JaxprEqn, degrees: Sequence[float]) -> float:
@@ -26,7 +26,9 @@ def degree_after(eqn: core.JaxprEqn, degrees: Sequence[float]) -> float:
     exponent = {"square": 2, "integer_pow": eqn.params.get("y")}.get(name)
     if name == "pow" and isinstance(eqn.invars[1], core.Literal):
         exponent = eqn.invars[1].val
-    return highest * float(exponent) if exponent is not None and exponent > 0 and exponent % 1 == 0 else math.inf
+    if exponent is None or np.iscomplexobj(exponent):
+        return math.inf
+    return highest * float(exponent) if exponent > 0 and exponent % 1 == 0 else math.inf
 
 
 def _elementwise_degree(eqn: core.JaxprEqn, degrees: list[Any]) -> Any:

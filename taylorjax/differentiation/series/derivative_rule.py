@@ -15,12 +15,12 @@ import numpy as np
 from jax.extend import core
 
 from taylorjax import multiindex
-from taylorjax.differentiation.fingerprint import constant, fingerprint
-from taylorjax.differentiation.program import contains, equations
+from taylorjax.differentiation.fingerprint import Identity
+from taylorjax.differentiation.jaxprs import aval_of, contains, equations, of_varying, reached
 from taylorjax.differentiation.series.algebra import Algebra, Series, as_column
-from taylorjax.differentiation.series.linear import of_varying
-from taylorjax.differentiation.series.operation import Interpreter, Memo, aval_of
+from taylorjax.differentiation.series.operation import Need, Operation
 from taylorjax.differentiation.series.packed import algebra_for
+from taylorjax.differentiation.series.scope import Scope
 
 Function = Callable[..., list[Any]]
 
@@ -78,48 +78,31 @@ def _reverse_jacobian(function: Function, primals: Sequence[Any], tangents: Sequ
     return [sum(map(along, by_input, tangents)) for by_input in jacobians]
 
 
-def _reached(jaxpr: core.Jaxpr, sources: Sequence[Any]) -> list[bool]:
-    """Which outputs depend on `sources`?"""
-    reached = set(sources)
-    for eqn in jaxpr.eqns:
-        if any(var in reached for var in eqn.invars if isinstance(var, core.Var)):
-            reached.update(eqn.outvars)
-            if eqn.effects:  # It may write to a mutable reference among its inputs.
-                reached.update(var for var in eqn.invars if isinstance(var, core.Var))
-    return [isinstance(var, core.Var) and var in reached for var in jaxpr.outvars]
+def _lowered(algebra: Algebra, lower: Algebra, x: Series, scope: Scope) -> Series:
+    """`x` to one order less. Always the same object, so that a rule's calls of its own function can be matched."""
+    key = "lowered", algebra, tuple(map(Identity, x.blocks))
+    if x.blocks and key not in scope.memo:
+        scope.memo[key] = lower.from_rows(x.value, algebra.rows(x)).blocks
+    return x._replace(blocks=scope.memo.get(key, ()))
 
 
-def expand(
-    name: str,
-    function: Function,
-    operands: Sequence[Series],
-    wanted: Sequence[bool],
-    algebra: Algebra,
-    interpret: Interpreter,
-    memo: Memo,
-) -> list[Series]:
+def expand(op: Operation, *operands: Series) -> list[Series]:
+    algebra, scope, wanted = op.algebra, op.scope, [need == Need.SERIES for need in op.needs]
     lower = algebra_for(algebra.dim, algebra.order - 1)
     values, varying = [x.value for x in operands], [bool(x.blocks) for x in operands]
 
     def wanted_results(*arguments: Any) -> list[Any]:
-        return [result for result, want in zip(function(*arguments), wanted) if want]
+        return [result for result, want in zip(op.bind(*arguments), wanted) if want]
 
-    derivative = _trace(name, wanted_results, values, varying, algebra.dim)
-    results = function(*values)
-    # A rule may call its own function several times, and each order would multiply those calls.
-    key = (
-        fingerprint(derivative.jaxpr, rules_by_source=True),
-        tuple(map(constant, [*derivative.consts, *values])),
-        tuple(varying),
-        algebra,
+    derivative = _trace(op.eqn.primitive.name, wanted_results, values, varying, algebra.dim)
+    primals = [_lowered(algebra, lower, x, scope) for x in operands]
+    gradients = [_gradient(algebra, lower, x) for x in operands if x.blocks]
+    slopes = zip(
+        op.interpret(lower, derivative, primals + gradients, scope),
+        reached(derivative.jaxpr, derivative.jaxpr.invars[len(operands) :]),
     )
-    if key not in memo:
-        primals = [lower.from_rows(x.value, algebra.rows(x)) if x.blocks else x for x in operands]
-        gradients = [_gradient(algebra, lower, x) for x in operands if x.blocks]
-        memo[key] = interpret(lower, derivative, primals + gradients, memo=memo)
-    slopes = zip(memo[key], _reached(derivative.jaxpr, derivative.jaxpr.invars[len(operands) :]))
     expanded = []
-    for value, want in zip(results, wanted):
+    for value, want in zip(op.bind(*values), wanted):
         slope, varies = next(slopes) if want else (None, False)
         expanded.append(antiderivative(algebra, value, slope) if slope and varies else Series(value))
     return expanded
@@ -131,10 +114,8 @@ def _check_adjoints(jaxpr: core.Jaxpr) -> None:
         size = sum(aval_of(var).size for var in eqn.outvars) if eqn.primitive.name == "custom_vjp_call" else 0
         if size > _MAX_ADJOINT_SIZE:
             raise ValueError(
-                "The function has a `custom_vjp` that calls itself, as that of `jax.experimental.ode.odeint` does, "
-                f"and at this `order` it would need {size:.1e} numbers. Lower the order: 2 often works, though not "
-                "for `optim.minimize`. Or solve ODEs with Diffrax, and pass it `adjoint=diffrax.ForwardMode()` "
-                "unless you need reverse mode, as the line search does."
+                f"`f` has a `custom_vjp` that calls itself, and at this `order` it would need {size:.1e} numbers. "
+                "Lower the order, or give it a `custom_jvp`. In Diffrax, that is `adjoint=diffrax.ForwardMode()`."
             )
 
 
@@ -144,7 +125,7 @@ def _trace(name: str, function: Function, values: list[Any], varying: list[bool]
     def push(route: Callable[..., list[Any]], values: list[Any], tangents: list[Any]) -> list[Any]:
         return route(of_varying(function, values, varying), list(itertools.compress(values, varying)), tangents)
 
-    tangents = [jnp.broadcast_to(x, (dim, *x.shape)) for x in itertools.compress(values, varying)]
+    tangents = [jax.lax.broadcast(x, (dim,)) for x in itertools.compress(values, varying)]
     errors = []
     for route in (_forward, _transposed_reverse, _reverse_jacobian):
         try:

@@ -107,7 +107,7 @@ def _general_power(algebra: Algebra, value: jax.Array, x: Series, exponent: Seri
     p, at_zero = jnp.asarray(p, value.dtype), x.value == 0
     y = power(algebra, value, x.at(jnp.where(at_zero, 1, x.value)), p)
     y = algebra.by_degree(y, lambda block, k: jnp.where(as_row(at_zero) & (k >= as_row(jnp.real(p))), jnp.nan, block))
-    if known is not None and np.all(known % 1 != 0):
+    if known is not None and np.all(np.real(known) % 1 != 0):
         return y
     # The exponent may turn out to be a small whole number, which needs squaring.
     whole = jnp.round(jnp.real(p)).astype(jnp.int32)

@@ -8,13 +8,17 @@ import numpy as np
 from jax.extend import core
 
 from taylorjax import multiindex
-from taylorjax.differentiation.series import reverse
+from taylorjax.differentiation.series import reverse, survey, verdicts
 from taylorjax.differentiation.series.algebra import Series
 from taylorjax.differentiation.series.derivative_rule import antiderivative
-from taylorjax.differentiation.series.interpreter import interpret
+from taylorjax.differentiation.series.interpreter import interpret, is_smooth
 from taylorjax.differentiation.series.packed import algebra_for
+from taylorjax.differentiation.series.scope import Scope
+from taylorjax.sharding import varying_like
 
 MAX_PRODUCT_TERMS = 100_000_000
+
+Function = Callable[[jax.Array], jax.Array]
 
 
 def check_size(dim: int, order: int) -> None:
@@ -22,30 +26,60 @@ def check_size(dim: int, order: int) -> None:
     multiindex.check_size(multiindex.count(dim, order) * dim, multiindex.MAX_TABLE_ENTRIES, "table entries", dim, order)
 
 
-def _series(traced: core.ClosedJaxpr, point: jax.Array, seed: jax.Array, order: int) -> Series:
-    """In the variables z of point + z · `seed`."""
+def _traced_at(f: Function, point: jax.Array) -> tuple[core.ClosedJaxpr, jax.Array]:
+    """Inside `shard_map`, the point is marked as differing between devices wherever f does."""
+    traced = jax.make_jaxpr(f)(point)
+    marked = varying_like(point, traced.out_avals)
+    return (traced, point) if marked is point else _traced_at(f, marked)
+
+
+def _smooth_series(traced: core.ClosedJaxpr, point: jax.Array, seed: jax.Array, order: int, scope: Scope) -> Series:
     if order == 0:
         return Series(*core.jaxpr_as_fun(traced)(point))
-    (result,) = interpret(algebra_for(len(seed), order), traced, [Series(point, (seed,))])
-    return result
+    return interpret(algebra_for(len(seed), order), traced, [Series(point, (seed,))], scope)[0]
 
 
-def _table(result: Series, dim: int, order: int) -> jax.Array:
-    return jnp.concatenate([jnp.asarray(result.value)[None], *algebra_for(dim, order).full(result).blocks])
+def _expand(
+    traced: core.ClosedJaxpr, point: jax.Array, seed: jax.Array, order: int, is_checked: bool
+) -> tuple[jax.Array, jax.Array]:
+    """In the variables z of point + z · `seed`."""
+    if order and not is_smooth(traced.jaxpr):
+        # Its flags and counters mix types, which a user's strict promotion is not meant to judge.
+        with jax.numpy_dtype_promotion("standard"):
+            return survey.expand(traced, point, seed, order, is_checked)
+    scope = Scope(None)
+    table = algebra_for(len(seed), order).table(_smooth_series(traced, point, seed, order, scope))
+    return table, verdicts.status_of(scope.findings(), table)
 
 
-def along(f: Callable[[jax.Array], jax.Array], point: jax.Array, h: jax.Array, order: int) -> jax.Array:
-    """The (order + 1, outputs) Taylor coefficients of t ↦ f(point + t h). The cost does not grow with d."""
-    return _table(_series(jax.make_jaxpr(f)(point), point, h[None], order), 1, order)
-
-
-def coefficients(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: int, may_reverse: bool) -> jax.Array:
-    dim, traced = point.shape[0], jax.make_jaxpr(f)(point)
+def _expand_fully(
+    f: Function, point: jax.Array, order: int, may_reverse: bool, is_checked: bool
+) -> tuple[jax.Array, jax.Array]:
+    dim, (traced, point) = point.shape[0], _traced_at(f, point)
     jacobian = reverse.jacobian(traced, point, order) if may_reverse else None
     check_size(dim, order if jacobian is None else order - 1)
     # XLA folds a small constant seed into the code, and is slow to fold a large one.
     seed = jnp.asarray(np.eye(dim, dtype=point.dtype)) if dim <= 32 else jnp.eye(dim, dtype=point.dtype)
+    seed = varying_like(seed, point)
     if jacobian is None:
-        return _table(_series(traced, point, seed, order), dim, order)
-    gradient = _series(jacobian, point, seed, order - 1)
-    return _table(antiderivative(algebra_for(dim, order), f(point), gradient), dim, order)
+        return _expand(traced, point, seed, order, is_checked)
+    algebra, scope = algebra_for(dim, order), Scope(None)
+    table = algebra.table(antiderivative(algebra, f(point), _smooth_series(jacobian, point, seed, order - 1, scope)))
+    return table, verdicts.status_of(scope.findings(), table)
+
+
+def along(f: Function, point: jax.Array, h: jax.Array, order: int) -> jax.Array:
+    """The (order + 1, outputs) Taylor coefficients of t ↦ f(point + t h), for t > 0. The cost does not grow with d."""
+    traced, point = _traced_at(f, varying_like(point, h))
+    return _expand(traced, point, varying_like(h, point)[None], order, is_checked=False)[0]
+
+
+def coefficients(f: Function, point: jax.Array, order: int) -> jax.Array:
+    """At a kink, those of one side."""
+    return _expand_fully(f, point, order, may_reverse=True, is_checked=False)[0]
+
+
+def coefficients_with_status(
+    f: Function, point: jax.Array, order: int, may_reverse: bool
+) -> tuple[jax.Array, jax.Array]:
+    return _expand_fully(f, point, order, may_reverse, is_checked=True)

@@ -1,153 +1,134 @@
 """Runs a jaxpr on series, equation by equation."""
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax.extend import core
 
-from taylorjax.differentiation.fingerprint import constant, is_hashable
-from taylorjax.differentiation.series import control, derivative_rule, elementary, library, linear, ordering, special
-from taylorjax.differentiation.series.algebra import Algebra, Series
-from taylorjax.differentiation.series.operation import (
+from taylorjax.differentiation import fingerprint
+from taylorjax.differentiation.jaxprs import (
     CALLS,
-    Memo,
-    Operation,
-    Rule,
+    CUSTOM_CALLS,
     aval_of,
+    cached_by_jaxpr,
     called_jaxpr,
     is_inexact,
     open_jaxpr,
 )
-from taylorjax.differentiation.series.packed import algebra_for
-from taylorjax.differentiation.series.ridge import Ridge, common_direction
+from taylorjax.differentiation.series import (
+    control,
+    demand,
+    library,
+    opaque,
+    ordering,
+    references,
+    smooth,
+    ties,
+)
+from taylorjax.differentiation.series.algebra import Algebra, Series
+from taylorjax.differentiation.series.operation import Need, Operation, Rule
+from taylorjax.differentiation.series.scope import Finding, Scope
+from taylorjax.differentiation.series.values import Value
 
-_LOCALLY_CONSTANT = frozenset(["stop_gradient", "floor", "ceil", "round", "bitcast_convert_type"])
-_ELEMENTWISE = elementary.RULES | special.RULES
-_RULES: dict[str, Rule] = linear.RULES | ordering.RULES | control.RULES
-_ARITHMETIC = frozenset(["add", "add_any", "sub", "neg", "mul", "div"])
-
-Value = Series | Ridge
+_DECIDING: dict[str, Rule] = ties.RULES | ordering.RULES | control.RULES | references.RULES
 
 
-@functools.lru_cache(maxsize=256)
-def _needed(jaxpr: core.Jaxpr, wanted: tuple[bool, ...]) -> tuple[frozenset[Any], frozenset[Any]]:
-    """The variables whose value is used, and those whose whole series is.
+def _is_truncation(eqn: core.JaxprEqn) -> bool:
+    return eqn.primitive.name == "convert_element_type" and is_inexact(eqn.invars[0]) > is_inexact(eqn.outvars[0])
 
-    A derivative rule often recomputes the function's value and no more. Expanding that too would recurse.
+
+@cached_by_jaxpr
+def is_smooth(jaxpr: core.Jaxpr) -> bool:
+    """Is it sure to take no decision, and to need no rule but our own?"""
+    calls = library.calls_in(jaxpr)
+    for index, eqn in enumerate(jaxpr.eqns):
+        name, call = eqn.primitive.name, calls.get(index)
+        if call is not None:
+            is_fine = call.doubtful_from is None and (call.known is None or bool(call.known.elementwise))
+        elif name in CALLS or name in ("scan", "cond"):
+            is_fine = all(map(is_smooth, core.jaxprs_in_params(eqn.params)))
+        else:
+            is_harmless = name in demand.SMOOTH or name == "stop_gradient" or demand.is_trivial_test(eqn)
+            may_jump = _is_truncation(eqn) or ties.has_cut(eqn)
+            is_fine = (is_harmless and not may_jump) or not any(map(is_inexact, eqn.invars))
+        if not is_fine:
+            return False
+    return True
+
+
+def _apply(op: Operation, operands: Sequence[Value], call: library.Call | None, arguments: list[Value]) -> list[Value]:
+    eqn, name = op.eqn, op.eqn.primitive.name
+    is_constant = not any(x.series.varies for x in [*operands, *arguments]) and name not in references.MAKING
+    if is_constant or demand.is_trivial_test(eqn):
+        return smooth.values(op, operands)
+    if call is not None and call.known is not None:
+        return smooth.apply_known(op, call.known, operands, arguments)
+    if call is not None and call.doubtful_from is None:
+        return smooth.values(op, operands)
+    if name in CALLS or library.is_transparent(eqn):
+        return _run(op.algebra, called_jaxpr(eqn), operands, op.scope, op.needs)
+    if (name in demand.SMOOTH and not _is_truncation(eqn)) or name == "stop_gradient":
+        return smooth.apply(op, operands)
+    rule = ties.staircase if _is_truncation(eqn) else _DECIDING.get(name, opaque.rule)
+    results = [Value(y) for y in rule(op, *(x.plain(op.algebra) for x in operands))]
+    return smooth.with_roots(op, name, operands, results) if name == "abs" else results
+
+
+def _identity(x: Value) -> Hashable:
+    arrays = x.value, *x.series.blocks, x.series.beside_value
+    return tuple(map(fingerprint.constant, arrays)), x.series.is_faithful, fingerprint.Identity(x.direction)
+
+
+def _apply_once(op: Operation, operands: list[Value], call: library.Call | None, arguments: list[Value]) -> list[Value]:
+    """Equal operations on the same series give the same objects, so that later ones can be matched too.
+
+    A custom rule may call its own function several times, and each order would otherwise multiply those calls.
     """
-    used = {var for var in jaxpr.outvars if isinstance(var, core.Var)}
-    expanded = {var for var, want in zip(jaxpr.outvars, wanted) if want and isinstance(var, core.Var)}
-    for eqn in reversed(jaxpr.eqns):
-        if eqn.effects or used.intersection(eqn.outvars):
-            used.update(var for var in eqn.invars if isinstance(var, core.Var))
-        outputs, name = _wanted(eqn, expanded), eqn.primitive.name
-        if not any(outputs) or name in _LOCALLY_CONSTANT:
-            continue
-        inputs = [True] * len(eqn.invars)
-        if name in CALLS:
-            inner = open_jaxpr(called_jaxpr(eqn))[0]
-            inputs = [var in _needed(inner, outputs)[1] for var in inner.invars]
-        elif name == "custom_linear_solve":
-            inputs = linear.linear_solve_operands(eqn)
-        expanded.update(var for var, need in zip(eqn.invars, inputs) if need and isinstance(var, core.Var))
-    return frozenset(used), frozenset(expanded)
-
-
-def _wanted(eqn: core.JaxprEqn, expanded: Any) -> tuple[bool, ...]:
-    return tuple(var in expanded and is_inexact(var) for var in eqn.outvars)
-
-
-def _plain(algebra: Algebra, x: Value) -> Series:
-    return x.spread(algebra_for(1, algebra.order)) if isinstance(x, Ridge) else x
-
-
-def _value(x: Value) -> Any:
-    return x.profile.value if isinstance(x, Ridge) else x.value
-
-
-def _varies(x: Value) -> bool:
-    return isinstance(x, Ridge) or bool(x.blocks)
-
-
-def _elementwise(op: Operation, rule: elementary.Rule, value: jax.Array, operands: Sequence[Value]) -> Value:
-    name, algebra = op.eqn.primitive.name, op.algebra
-    varies = list(map(_varies, operands))
-    is_affine = name in _ARITHMETIC and not (name == "mul" and all(varies)) and not (name == "div" and varies[1])
-    ridge = common_direction(algebra, operands, value.shape, may_start=not is_affine)
-    series = ridge[1] if ridge else [_plain(algebra, x) for x in operands]
-    keeps_scalars = name in _ARITHMETIC or name == "pow"
-    series = [x if keeps_scalars and not x.blocks else x.broadcast(value.shape) for x in series]
-    result = rule(algebra_for(1, algebra.order) if ridge else algebra, value, *series).at(value)
-    result = result.map_blocks(lambda block: block.astype(value.dtype) if block.dtype != value.dtype else block)
-    return Ridge(ridge[0], result) if ridge and result.blocks else result
-
-
-def _apply(op: Operation, operands: Sequence[Value]) -> Sequence[Value]:
-    name = op.eqn.primitive.name
-    if not any(op.wanted) or name in _LOCALLY_CONSTANT or not any(map(_varies, operands)):
-        return [Series(value) for value in op.bind(*map(_value, operands))]
-    rule = _ELEMENTWISE.get(name)
-    if name == "integer_pow":
-        rule = functools.partial(elementary.integer_power, exponent=op.eqn.params["y"])
-    if known := library.Known(len(operands), (rule,)) if rule else library.recognise(op.eqn):
-        pairs = zip(known.rules, op.bind(*map(_value, operands)))
-        return [_elementwise(op, rule, value, operands[-known.arity :]) for rule, value in pairs]
-    if name in CALLS:
-        return _run(op.algebra, called_jaxpr(op.eqn), operands, op.wanted, op.memo)
-    series = [_plain(op.algebra, x) for x in operands]
-    if name in _RULES:
-        return _RULES[name](op, *series)
-    results = derivative_rule.expand(name, op.bind, series, op.wanted, op.algebra, interpret, op.memo)
-    return [linear.mend_determinant(op, *series, *results)] if library.is_determinant(op.eqn) else results
-
-
-def _apply_once(op: Operation, operands: Sequence[Value]) -> Sequence[Value]:
-    """Equal operations on the same values give the same objects, so that later ones can be matched too."""
-    inputs = tuple((constant(_value(x)), _varies(x)) for x in operands)
-    key = op.eqn.primitive, tuple(op.eqn.params.items()), inputs, op.algebra, op.wanted
-    if op.eqn.effects or not is_hashable(key):
-        return _apply(op, operands)
-    if key not in op.memo:
-        op.memo[key] = _apply(op, operands)
-    return op.memo[key]
+    eqn = op.eqn
+    if eqn.effects or demand.uses_references(eqn):
+        return _apply(op, operands, call, arguments)
+    if eqn.primitive.name in CUSTOM_CALLS:
+        operation = fingerprint.operation(eqn, is_one_trace=True)
+    else:
+        operation = eqn.primitive, eqn.ctx, tuple(eqn.params.items())
+    key = operation, tuple(map(_identity, operands + arguments)), call and call.known, op.algebra, op.needs
+    if not fingerprint.is_hashable(key):
+        return _apply(op, operands, call, arguments)
+    if key not in op.scope.memo:
+        op.scope.memo[key] = _apply(op, operands, call, arguments)
+    return op.scope.memo[key]
 
 
 def _run(
-    algebra: Algebra, closed: Any, operands: Sequence[Value], wanted: tuple[bool, ...] | None, memo: Memo
-) -> Sequence[Value]:
+    algebra: Algebra, closed: Any, operands: Sequence[Value], scope: Scope, needs: tuple[Need, ...]
+) -> list[Value]:
     jaxpr, constants = open_jaxpr(closed)
-    wanted = tuple(map(is_inexact, jaxpr.outvars)) if wanted is None else wanted
-    if algebra.order == 0:
-        return [Series(value) for value in jax.core.eval_jaxpr(jaxpr, constants, *map(_value, operands))]
-    if any(hasattr(var.aval, "inner_aval") for eqn in jaxpr.eqns for var in eqn.outvars):
-        # Derivatives flow through mutable references unseen, so only JAX itself can follow them.
-        function = functools.partial(jax.core.eval_jaxpr, jaxpr, constants)
-        series = [_plain(algebra, x) for x in operands]
-        return derivative_rule.expand("jax.new_ref", function, series, wanted, algebra, interpret, memo)
-    used, expanded = _needed(jaxpr, wanted)
-    values: dict[Any, Value] = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(Series, constants), *operands]))
+    needed, calls = demand.needs_of(jaxpr, needs), library.calls_in(jaxpr)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*(Value(Series(x)) for x in constants), *operands]))
 
     def read(var: Any) -> Value:
         if isinstance(var, core.Literal):
-            return Series(np.asarray(var.val, aval_of(var).dtype))
-        return values[var] if var in expanded else Series(_value(values[var]))
+            return Value(Series(np.asarray(var.val, aval_of(var).dtype)))
+        return values[var] if needed[var] >= Need.DECISION else Value(values[var].series.without_blocks())
 
-    for eqn in jaxpr.eqns:
-        if eqn.effects or used.intersection(eqn.outvars):
-            op = Operation(eqn, algebra, _wanted(eqn, expanded), interpret, memo)
-            results = _apply_once(op, [read(var) for var in eqn.invars])
-            values.update((var, x if is_inexact(var) else Series(_value(x))) for var, x in zip(eqn.outvars, results))
+    for index, eqn in enumerate(jaxpr.eqns):
+        op, call = Operation(eqn, algebra, demand.of_results(eqn, needed), interpret, scope), calls.get(index)
+        if not (eqn.effects or any(op.needs) or demand.uses_references(eqn)):
+            continue
+        inputs = [read(var) for var in eqn.invars]
+        results = _apply_once(op, inputs, call, [read(var) for var in call.arguments] if call else [])
+        values.update((var, y if is_inexact(var) else Value(Series(y.value))) for var, y in zip(eqn.outvars, results))
+        if call and call.doubtful_from is not None and op.need >= Need.DECISION and algebra.order >= call.doubtful_from:
+            is_guard = not is_inexact(eqn.outvars[0])
+            scope.note(Finding.INACCURATE, results[0].value if is_guard else any(y.series.blocks for y in results))
     return [read(var) for var in jaxpr.outvars]
 
 
 def interpret(
-    algebra: Algebra,
-    jaxpr: Any,
-    operands: Sequence[Series],
-    wanted: tuple[bool, ...] | None = None,
-    memo: Memo | None = None,
+    algebra: Algebra, jaxpr: Any, operands: Sequence[Any], scope: Scope, needs: tuple[Need, ...] | None = None
 ) -> list[Series]:
-    return [_plain(algebra, x) for x in _run(algebra, jaxpr, operands, wanted, {} if memo is None else memo)]
+    """The operands are `Series` or `Value`s."""
+    needs = (Need.SERIES,) * len(open_jaxpr(jaxpr)[0].outvars) if needs is None else needs
+    values = [x if isinstance(x, Value) else Value(x) for x in operands]
+    return [x.plain(algebra) for x in _run(algebra, jaxpr, values, scope, needs)]

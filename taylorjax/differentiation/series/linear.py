@@ -1,35 +1,28 @@
 """Linear and bilinear operations, and linear solves."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from taylorjax import loops
+from taylorjax.differentiation.jaxprs import of_varying
 from taylorjax.differentiation.series import sparse_product
-from taylorjax.differentiation.series.algebra import Degree, Series, add, align, subtract, where
+from taylorjax.differentiation.series.algebra import Degree, Series, add, align, subtract
 from taylorjax.differentiation.series.operation import Operation, Rule
+from taylorjax.differentiation.series.scope import Finding
 from taylorjax.numerics import matmul
 
 # Affine in all their floating-point operands together.
 AFFINE = frozenset(
     """broadcast_in_dim complex concatenate conj convert_element_type copy cumsum device_put dynamic_slice
-    dynamic_update_slice fft gather imag name optimization_barrier pad real reduce_sum reduce_window_sum reshape
-    reshard rev scatter scatter-add scatter-sub select_n sharding_constraint slice split squeeze stack tile
-    transpose unstack""".split()  # noqa: SIM905
+    dynamic_update_slice fft gather imag name optimization_barrier pad psum_invariant pvary real reduce_sum
+    reduce_window_sum reshape reshard rev scatter scatter-add scatter-sub select_n sharding_constraint slice split
+    squeeze stack tile transpose unstack""".split()  # noqa: SIM905
 )
 BILINEAR = frozenset(["dot_general", "conv_general_dilated", sparse_product.primitive.name])
-
-
-def of_varying(function: Callable[..., Any], values: Sequence[Any], varying: Sequence[bool]) -> Callable[..., Any]:
-    """`function` of just its `varying` arguments, with the others held at `values`."""
-
-    def partial(*arguments: Any) -> Any:
-        supplied = iter(arguments)
-        return function(*(next(supplied) if varies else value for value, varies in zip(values, varying)))
-
-    return partial
 
 
 def affine(op: Operation, *operands: Series) -> list[Series]:
@@ -47,6 +40,10 @@ def _bilinear(op: Operation, x: Series, y: Series) -> list[Series]:
     return [op.algebra.multiply(x, y, lambda left, right: op.bind(left, right)[0])]
 
 
+def _diagonal(matrix: jax.Array) -> jax.Array:
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+
+
 def _triangular_solve(op: Operation, matrix: Series, right: Series) -> list[Series]:
     if not matrix.blocks:
         return affine(op, matrix, right)
@@ -61,33 +58,13 @@ def _triangular_solve(op: Operation, matrix: Series, right: Series) -> list[Seri
         return matmul(*((a, x) if params["left_side"] else (x, a)))
 
     varying = matrix.map(used_part)
+    op.scope.note(Finding.RATE, op.algebra.rate(varying.map(_diagonal).at(_diagonal(matrix.value))))
     known = subtract(right, varying.map(lambda a: apply(a, value)))
 
     def step(at: Degree, x: Any) -> list[jax.Array]:
         return jax.vmap(lambda b: op.bind(matrix.value, b))(at.of(known) - at.cross(varying, x, op=apply))
 
     return op.algebra.recur([value], step)
-
-
-def _division_free_determinant(matrix: jax.Array) -> jax.Array:
-    """Bird's algorithm."""
-    size = matrix.shape[-1]
-
-    def step(x: jax.Array, _: None) -> tuple[jax.Array, None]:
-        below = jnp.append(jax.lax.cumsum(jnp.diagonal(x), reverse=True)[1:], 0)
-        return matmul(jnp.triu(x, 1) - jnp.diag(below), matrix), None
-
-    return (-1) ** (size - 1) * jax.lax.scan(step, matrix, length=size - 1)[0][0, 0]
-
-
-def mend_determinant(op: Operation, matrix: Series, determinant: Series) -> Series:
-    """JAX's derivatives of `det` are silently wrong at a singular matrix. Replace them, or else spoil them."""
-    shape = matrix.value.shape
-    if len(shape) == 2 and 0 < shape[0] <= 8:
-        (singular,) = op.lift(_division_free_determinant, matrix)
-    else:
-        singular = determinant.map_blocks(lambda block: jnp.full_like(block, jnp.nan))
-    return where(determinant.value == 0, singular, determinant).at(determinant.value)
 
 
 def linear_solve_operands(eqn: core.JaxprEqn) -> list[bool]:
@@ -100,7 +77,7 @@ def _custom_linear_solve(op: Operation, *operands: Series) -> list[Series]:
     """Iterative refinement with the solver at the expansion point. Each pass makes one more degree exact."""
     algebra, lengths = op.algebra, op.eqn.params["const_lengths"]
     constants, right = operands[: sum(lengths)], operands[sum(lengths) :]
-    operator, values = constants[: lengths.matvec], op.values(operands)
+    matvec, operator, values = op.eqn.params["jaxprs"].matvec, constants[: lengths.matvec], op.values(operands)
 
     def solve(residual: Sequence[Series]) -> list[Series]:
         solver = jax.vmap(lambda *rows: op.bind(*(x.value for x in constants), *rows)[: len(right)])
@@ -108,20 +85,22 @@ def _custom_linear_solve(op: Operation, *operands: Series) -> list[Series]:
         return [Series(value, parts) for value, parts in zip(values, zip(*blocks))]
 
     def refine(solution: list[Series], _: None) -> tuple[list[Series], None]:
-        whole = op.interpret(algebra, op.eqn.params["jaxprs"].matvec, [*operator, *solution])
+        whole = op.interpret(algebra, matvec, [*operator, *solution], op.scope.inner())
         residual = [algebra.full(subtract(b, product)) for b, product in zip(right, whole)]
         return [add(x, update).at(x.value) for x, update in zip(solution, solve(residual))], None
 
     if any(x.blocks for x in operator):
         start = [algebra.full(Series(value)) for value in values[: len(right)]]
-        solution = jax.lax.scan(refine, start, length=algebra.order)[0]
+        # Once outside the loop, only for its findings.
+        op.interpret(algebra, matvec, [*operator, *start], op.scope)
+        solution = loops.scan(refine, start, length=algebra.order)[0]
     else:
         solution = solve(right)
     return solution + [Series(extra) for extra in values[len(right) :]]
 
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys([*AFFINE, "rem", "reduce_precision"], affine),
+    **dict.fromkeys([*AFFINE, "reduce_precision"], affine),
     **dict.fromkeys(BILINEAR, _bilinear),
     "triangular_solve": _triangular_solve,
     "custom_linear_solve": _custom_linear_solve,

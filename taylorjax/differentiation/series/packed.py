@@ -12,7 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax.differentiation.series.algebra import ZERO, Algebra, Bilinear, Series, all_pairs, as_column, collect
+from taylorjax import loops
+from taylorjax.differentiation.series.algebra import (
+    ZERO,
+    Algebra,
+    Bilinear,
+    Series,
+    all_pairs,
+    as_column,
+    collect,
+    zero_rows,
+)
 from taylorjax.differentiation.series.graded import Graded
 from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
 
@@ -87,6 +97,6 @@ class Packed(Algebra):
                 for old, part in zip(unknowns, parts)
             ], [part[0] for part in parts]
 
-        empty = [jnp.broadcast_to(jnp.zeros_like(value), (self.order, *value.shape)) for value in values]
-        blocks = jax.lax.scan(advance, [_Unknown(block, block) for block in empty], jnp.arange(self.order))[1]
+        empty = [zero_rows(value, self.order) for value in values]
+        blocks = loops.scan(advance, [_Unknown(block, block) for block in empty], jnp.arange(self.order))[1]
         return [Series(value, (block,)) for value, block in zip(values, blocks)]

@@ -6,16 +6,16 @@ rules, so it is used only on operations whose rules are accurate, or that have a
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
-from taylorjax.differentiation.series import elementary, library, linear
+from taylorjax.differentiation.jaxprs import CALLS, aval_of, bind, called_jaxpr, open_jaxpr
+from taylorjax.differentiation.series import elementary, library, linear, roots
 from taylorjax.differentiation.series.degree import degree_after
-from taylorjax.differentiation.series.operation import CALLS, aval_of, bind, called_jaxpr, open_jaxpr
 
 _ACCURATE = frozenset(
     """add add_any sub neg mul square integer_pow sqrt rsqrt exp log log1p sin cos tan sinh cosh erf erfc""".split()  # noqa: SIM905
@@ -53,41 +53,63 @@ class UnsuitableError(Exception):
     """The function uses an operation that this route cannot be trusted with."""
 
 
-Tracked = tuple[Any, float]  # a value, and its polynomial degree
+class _Tracked(NamedTuple):
+    value: Any
+    degree: float = 0  # as a polynomial
+    is_root: bool = False
 
 
-def _rewrite(closed: Any, operands: Sequence[Tracked], widths: list[int]) -> list[Tracked]:
+def _rewrite(closed: Any, operands: Sequence[_Tracked], widths: list[int]) -> list[_Tracked]:
     """Evaluate a jaxpr with the stand-ins. `widths` collects the sizes of the values above degree 2."""
     jaxpr, constants = open_jaxpr(closed)
-    values: dict[Any, Tracked] = {var: (value, 0) for var, value in zip(jaxpr.constvars, constants)}
-    values.update(zip(jaxpr.invars, operands))
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_Tracked, constants), *operands]))
+    calls = library.calls_in(jaxpr)
 
-    def read(var: Any) -> Tracked:
-        return (var.val, 0) if isinstance(var, core.Literal) else values[var]
+    def read(var: Any) -> _Tracked:
+        return _Tracked(var.val) if isinstance(var, core.Literal) else values[var]
 
-    for eqn in jaxpr.eqns:
-        results = _rewrite_equation(eqn, [read(var) for var in eqn.invars], widths)
+    for index, eqn in enumerate(jaxpr.eqns):
+        results = _rewrite_equation(eqn, calls.get(index), [read(var) for var in eqn.invars], widths)
         values.update(zip(eqn.outvars, results))
-        widths.extend(value.size for value, degree in results if degree > 2)
+        widths.extend(each.value.size for each in results if each.degree > 2)
     return [read(var) for var in jaxpr.outvars]
 
 
-def _rewrite_equation(eqn: core.JaxprEqn, operands: list[Tracked], widths: list[int]) -> list[Tracked]:
-    arguments, degrees = [value for value, _ in operands], [degree for _, degree in operands]
-    name, known, degree = eqn.primitive.name, library.recognise(eqn), degree_after(eqn, degrees)
+def _with_definite_indexing(eqn: core.JaxprEqn) -> core.JaxprEqn:
+    """Out of bounds, a gather clips its index and a scatter drops it. Their transposes do so only if told to."""
+    if eqn.params.get("mode") != jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+        return eqn
+    modes = jax.lax.GatherScatterMode
+    mode = modes.CLIP if eqn.primitive.name == "gather" else modes.FILL_OR_DROP
+    return eqn.replace(
+        params={**eqn.params, "mode": mode, "unique_indices": eqn.params["unique_indices"] and mode != modes.CLIP}
+    )
+
+
+def _rewrite_equation(
+    eqn: core.JaxprEqn, call: library.Call | None, operands: list[_Tracked], widths: list[int]
+) -> list[_Tracked]:
+    name, arguments = eqn.primitive.name, [each.value for each in operands]
+    degree = degree_after(eqn, [each.degree for each in operands])
     if degree == 0:
-        return [(value, 0) for value in bind(eqn, *arguments)]
-    if known and known.rules == (elementary.log_add_exp,):
-        name = "logaddexp"
-    elif name in CALLS and not known:
+        return list(map(_Tracked, bind(eqn, *arguments)))
+    if call is not None:
+        name = call.known.name if call.known else "a step of a known function"
+    elif name in CALLS:
         return _rewrite(called_jaxpr(eqn), operands, widths)
     if not all(jnp.issubdtype(aval_of(var).dtype, jnp.floating) for var in eqn.outvars):
         raise UnsuitableError(name)
+    num_roots = sum(each.is_root for each in operands)
+    if (num_roots > 1 and name in ("mul", "dot_general")) or (
+        num_roots and (name in roots.EVEN or (roots.exponent(eqn, name) or 0) > 1)
+    ):
+        raise UnsuitableError("an even function of a root")
+    is_root = name == "sqrt" or (name in roots.KEEPING and num_roots > (name == "div" and operands[1].is_root))
     if name in _STAND_INS:
-        return [(_STAND_INS[name](*arguments), degree)]
+        return [_Tracked(_STAND_INS[name](*arguments), degree, is_root)]
     if name not in _ACCURATE | linear.AFFINE | linear.BILINEAR or (name in _SELECTING and degree == math.inf):
         raise UnsuitableError(name)
-    return [(value, degree) for value in bind(eqn, *arguments)]
+    return [_Tracked(value, degree, is_root) for value in bind(_with_definite_indexing(eqn), *arguments)]
 
 
 def jacobian(traced: core.ClosedJaxpr, point: jax.Array, order: int) -> core.ClosedJaxpr | None:
@@ -97,7 +119,9 @@ def jacobian(traced: core.ClosedJaxpr, point: jax.Array, order: int) -> core.Clo
         return None
     widths = [0]
     try:
-        result = jax.make_jaxpr(lambda x: jax.jacrev(lambda x: _rewrite(traced, [(x, 1)], widths)[0][0])(x).T)(point)
+        result = jax.make_jaxpr(
+            lambda x: jax.jacrev(lambda x: _rewrite(traced, [_Tracked(x, 1)], widths)[0].value)(x).T
+        )(point)
     except UnsuitableError:
         return None
     # The gradient is d wide, which can outweigh a function that works on a few scalars.

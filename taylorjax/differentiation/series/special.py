@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from taylorjax import loops
 from taylorjax.differentiation.series import elementary
 from taylorjax.differentiation.series.algebra import Algebra, Series, add, negate, where
 from taylorjax.differentiation.series.packed import Packed
@@ -29,6 +30,15 @@ def _rule(coefficients: Callable[..., jax.Array]) -> elementary.Rule:
         return algebra.compose(jnp.concatenate([value[None], table.reshape(algebra.order, *value.shape)]), x)
 
     return rule
+
+
+def power_series(algebra: Algebra, log_sizes: Callable[..., np.ndarray], sign: int, terms: int, q: Series) -> Series:
+    """Σ signʲ exp(log_sizes(j)) qʲ, with each of its own Taylor coefficients summed over `terms` terms."""
+    i, k = np.indices((terms, algebra.order + 1))
+    log_binomials = log_factorial(i + k) - log_factorial(i) - log_factorial(k)
+    table = (float(sign) ** (i + k) * np.exp(log_sizes(i + k) + log_binomials)).astype(q.value.dtype)
+    table = np.expand_dims(table, tuple(range(2, q.value.ndim + 2)))
+    return algebra.compose(jnp.polyval(table[::-1], q.value[None]), q)
 
 
 def _variable(x: jax.Array, slope: float = 1.0) -> Series:
@@ -103,12 +113,17 @@ def _bessel(index: int) -> Callable[[int, jax.Array], jax.Array]:
     return coefficients
 
 
+def _unit_quadrature(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)
+
+
 def _sinc(order: int, x: jax.Array) -> jax.Array:
     """Near 0 from sinc(x) = ∫₀¹ cos(πxt) dt. The quotient's recurrence is stable only once |πx| > k."""
     angle = np.pi * x
     is_near = jnp.abs(angle) <= order + 1
-    nodes, weights = np.polynomial.legendre.leggauss(14 + order)
-    t, weights = ((nodes + 1) / 2).astype(x.dtype), (weights / 2).astype(x.dtype)
+    t, weights = _unit_quadrature(14 + order, x.dtype)
     k = np.arange(1, order + 1)[:, None]
     factors = (
         np.where((k + 1) % 4 < 2, 1, -1) * np.exp(k * np.log(np.pi * t.astype(float)) - log_factorial(k)) * weights
@@ -119,19 +134,40 @@ def _sinc(order: int, x: jax.Array) -> jax.Array:
     return jnp.where(is_near, jnp.sum(factors.astype(x.dtype) * waves, axis=1), quotient.blocks[0])
 
 
+def _far_tail(dtype: np.dtype) -> float:
+    """Beyond this many standard deviations, derivatives of φ/Φ cancel too much as a quotient."""
+    return 2.5 if dtype == np.float64 else 1.25
+
+
+def _inverse_mills_ratio(algebra: Algebra, x: Series) -> Series:
+    """φ(x) / Φ(−x) in the far tail, by Laplace's continued fraction."""
+    x = algebra.full(x.at(jnp.maximum(x.value, _far_tail(x.value.dtype) / 2)))
+
+    def deepen(rest: Series, depth: jax.Array) -> tuple[Series, None]:
+        return add(x, algebra.divide(Series(jnp.full_like(x.value, depth)), rest)), None
+
+    depth = 60 + round(30 * algebra.order / _far_tail(x.value.dtype))
+    return loops.scan(deepen, x, jnp.arange(depth, 0, -1, dtype=x.value.dtype))[0]
+
+
 def log_ndtr(algebra: Algebra, value: jax.Array, x: Series) -> Series:
-    """Its slope is φ/Φ. In the left tail that quotient cancels, so Laplace's continued fraction gives it."""
-    is_far = x.value < -3
-    near, far = x.at(jnp.where(is_far, 0, x.value)), negate(x.at(jnp.where(is_far, x.value, -4)))
+    """Its slope is φ/Φ."""
+    is_far = x.value < -_far_tail(value.dtype)
+    near = x.at(jnp.where(is_far, 0, x.value))
     exponent = algebra.multiply(near, near).scaled(-0.5)
     density = elementary.exp(algebra, jnp.exp(exponent.value) / math.sqrt(2 * math.pi), exponent)
     direct = elementary.log(algebra, value, algebra.integrate(jax.scipy.special.ndtr(near.value), near, density))
+    return where(is_far, algebra.integrate(value, x, _inverse_mills_ratio(algebra, negate(x))), direct)
 
-    def deepen(rest: Series, depth: jax.Array) -> tuple[Series, None]:
-        return add(far, algebra.divide(Series(jnp.full_like(value, depth)), rest)), None
 
-    depths = jnp.arange(60 + 8 * algebra.order, 0, -1, dtype=value.dtype)
-    return where(is_far, algebra.integrate(value, x, jax.lax.scan(deepen, algebra.full(far), depths)[0]), direct)
+def erfcx(algebra: Algebra, value: jax.Array, x: Series) -> Series:
+    is_far = math.sqrt(2) * x.value > _far_tail(value.dtype)
+    near = x.at(jnp.where(is_far, 0, x.value))
+    square, erfc = algebra.multiply(near, near), jax.lax.erfc(near.value)
+    growth = elementary.exp(algebra, jnp.exp(square.value), square)
+    direct = algebra.multiply(growth, elementary.RULES["erfc"](algebra, erfc, near).at(erfc))
+    constant = Series(jnp.full_like(value, math.sqrt(2 / math.pi)))
+    return where(is_far, algebra.divide(constant, _inverse_mills_ratio(algebra, x.scaled(math.sqrt(2)))), direct)
 
 
 def fresnel(wave: str, algebra: Algebra, value: jax.Array, x: Series) -> Series:
@@ -144,6 +180,36 @@ def fresnel(wave: str, algebra: Algebra, value: jax.Array, x: Series) -> Series:
 def ndtri(algebra: Algebra, value: jax.Array, x: Series) -> Series:
     slope = math.sqrt(2 * math.pi) * jnp.exp(value * value / 2)
     return elementary.inverse_gaussian_integral(algebra, value, x, slope, 0.5)
+
+
+def mean_reciprocal(algebra: Algebra, u: Series, power: int) -> Series:
+    """∫₀¹ dt / (1 + u tᵖ) for −½ ≤ u ≤ 7. It is log(1 + u) / u for p = 1, and atan(√u) / √u for p = 2."""
+    t, weights = _unit_quadrature(40 + algebra.order, u.value.dtype)
+    t, weights = (np.expand_dims(each, tuple(range(u.value.ndim))) for each in (t**power, weights))
+    reciprocal = 1 / (1 + u.value[..., None] * t)
+    integrands = jnp.concatenate([jnp.ones_like(reciprocal)[None], _powers(-t * reciprocal, algebra.order)])
+    return algebra.compose(jnp.sum(integrands * (weights * reciprocal)[None], axis=-1), u)
+
+
+def spence(algebra: Algebra, value: jax.Array, x: Series) -> Series:
+    """Its slope is log x / (1 − x), which cancels near 1."""
+    is_near = (x.value >= 0.5) & (x.value <= 8)
+    near, far = x.at(jnp.where(is_near, x.value - 1, 0)), x.at(jnp.where(is_near, 8, x.value))
+    quotient = algebra.divide(elementary.log(algebra, jnp.log(far.value), far), far.at(far.value - 1))
+    return algebra.integrate(value, x, negate(where(is_near, mean_reciprocal(algebra, near, 1), quotient)))
+
+
+def box_cox(shift: int, algebra: Algebra, value: jax.Array, x: Series, lam: Series) -> Series:
+    """(eᵘ − 1) / λ, for u = λ log(x + `shift`). That is a power series in u, which holds at λ = 0."""
+    logarithm = Series(jnp.log1p(x.value) if shift else jnp.log(x.value))
+    if x.blocks:
+        logarithm = elementary.log(algebra, logarithm.value, x.at(x.value + shift))
+    u = algebra.multiply(lam, logarithm)
+    is_near = jnp.abs(u.value) <= 4
+    ratio = power_series(algebra, lambda j: -log_factorial(j + 1), 1, 36, u.at(jnp.where(is_near, u.value, 0)))
+    rise = elementary.exp(algebra, jnp.exp(u.value), u).at(jnp.expm1(u.value))
+    far = algebra.divide(rise, lam.at(jnp.where(is_near, 1, lam.value)))
+    return where(is_near, algebra.multiply(logarithm, ratio), far)
 
 
 sinc = _rule(_sinc)
