@@ -1,20 +1,34 @@
 """Taylor expansions of any JAX function, with error bars."""
 
 from taylorjax import filtering, optim, plot
-from taylorjax.differentiation.data import Derivatives
-from taylorjax.differentiation.methods import derivatives
+from taylorjax.differentiation import Derivatives, derivatives
 from taylorjax.expansion import calibrate, expand, expand_fourier, expand_hermite
-from taylorjax.filtering.transform import moment_transform
-from taylorjax.inference.bounds import error_bound, power_error_bound, rkhs_norm
-from taylorjax.inference.coefficients import Coefficients
-from taylorjax.inference.conditioning import Fit, condition, fit, neg_log_likelihood
-from taylorjax.inference.posterior import Posterior
-from taylorjax.kernels.custom import InnerProductKernel, TaylorKernel
-from taylorjax.kernels.gaussian import Gaussian
-from taylorjax.kernels.inner_product import Bergman, Bessel, Exponential, Polynomial, Szego
-from taylorjax.kernels.mehler import Mehler
-from taylorjax.kernels.orthogonal import OrthogonalKernel
-from taylorjax.kernels.periodic import Periodic
+from taylorjax.inference import (
+    Coefficients,
+    Fit,
+    condition,
+    error_bound,
+    fit,
+    neg_log_likelihood,
+    power_error_bound,
+    rkhs_norm,
+)
+from taylorjax.kernels import (
+    Bergman,
+    Bessel,
+    Exponential,
+    Gaussian,
+    InnerProductKernel,
+    Mehler,
+    OrthogonalKernel,
+    Periodic,
+    Polynomial,
+    SeriesKernel,
+    Szego,
+    TaylorKernel,
+)
+from taylorjax.posterior import Posterior
+from taylorjax.propagation import moment_transform
 from taylorjax.status import Status
 
 __version__ = "0.1.0"
@@ -33,6 +47,7 @@ __all__ = [
     "Periodic",
     "Polynomial",
     "Posterior",
+    "SeriesKernel",
     "Status",
     "Szego",
     "TaylorKernel",

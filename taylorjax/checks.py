@@ -26,7 +26,7 @@ def static_count(name: str, value: Any, minimum: int = 0) -> int:
     return count
 
 
-def require(name: str, tree: Any, holds: Callable[[np.ndarray], Any], requirement: str) -> None:
+def require(name: str, tree: object, holds: Callable[[np.ndarray], Any], requirement: str) -> None:
     """Raise unless `holds` is true of every concrete number in `tree`. Traced ones pass."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.core.Tracer):
@@ -38,5 +38,14 @@ def require(name: str, tree: Any, holds: Callable[[np.ndarray], Any], requiremen
             raise ValueError(f"`{name}` must be {requirement}, got {leaf}.")
 
 
-def require_nonnegative(name: str, tree: Any) -> None:
+def require_nonnegative(name: str, tree: object) -> None:
     require(name, tree, lambda values: np.isfinite(values) & (values >= 0), "finite and non-negative")
+
+
+def require_single(name: str, flags: jax.Array) -> None:
+    """Refuse the stacked result of a `vmap`, whose axes would be misread."""
+    if flags.ndim:
+        raise ValueError(
+            f"`{name}` holds a batch of shape {flags.shape}. Map over it, as in "
+            "`jax.vmap(lambda post, x: post(x))(posts, xs)`."
+        )

@@ -1,32 +1,27 @@
-"""From a function to a posterior: its data, then the hyperparameters, then conditioning."""
+"""From a function to a posterior: its data, then the error bars."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax import multiindex
 from taylorjax.checks import static_count
-from taylorjax.differentiation.compilation import compiled
-from taylorjax.differentiation.data import Derivatives
-from taylorjax.differentiation.methods import check_method, differentiate, polynomial_degrees
-from taylorjax.differentiation.program import Program, trace
-from taylorjax.inference import calibration
-from taylorjax.inference.coefficients import Coefficients, check_indices, project
-from taylorjax.inference.conditioning import estimate, fit_and_condition, pose
-from taylorjax.inference.derivative_problem import DerivativeProblem
-from taylorjax.inference.lookahead import with_lookahead
-from taylorjax.inference.posterior import Posterior
-from taylorjax.inference.search import Solver
-from taylorjax.kernels.base import DerivativeKernel
-from taylorjax.kernels.gaussian import Gaussian
-from taylorjax.kernels.inner_product import Exponential
-from taylorjax.kernels.mehler import Mehler
-from taylorjax.kernels.orthogonal import BasisKernel
-from taylorjax.kernels.periodic import Periodic
-from taylorjax.layout import PyTree, flatten_point
+from taylorjax.differentiation import Derivatives, check_method, differentiate
+from taylorjax.errors import default_posterior
+from taylorjax.inference import (
+    Coefficients,
+    Noise,
+    check_indices,
+    fitted_posterior,
+    observe,
+    project,
+    require_kernel_for,
+)
+from taylorjax.kernels import BasisKernel, DerivativeKernel, Exponential, Gaussian, Mehler, Periodic
+from taylorjax.layout import Function, PyTree, flatten_point
+from taylorjax.polynomials import multiindex
+from taylorjax.posterior import Posterior
+from taylorjax.tracing import trace
 
 DEFAULT_LOOKAHEAD = 2
 # Beyond this many coefficients, the default looks ahead along each x − a instead of storing them.
@@ -34,34 +29,55 @@ MAX_STORED_LOOKAHEAD = 20_000
 
 
 def expand(
-    f: Callable[[Any], Any],
+    f: Function,
     a: PyTree,
     order: int,
     *,
     kernel: DerivativeKernel | None = None,
-    prior_mean: Any = None,
-    noise: Any = None,
+    prior_mean: PyTree = None,
+    noise: Noise = None,
     lookahead: int | None = None,
     method: str = "auto",
 ) -> Posterior:
-    """The Taylor expansion of `f` about `a`, as a Gaussian process.
+    """The Taylor expansion of `f` about `a`, with error bars.
 
-    With no kernel, or one without `sigma` and `lam`, the error bars are calibrated from `lookahead`
-    further orders (2 by default). Otherwise the kernel's tail gives them, a missing hyperparameter is
-    set by maximum likelihood, and `lookahead` is 0 by default. `noise` is the standard deviation of
-    the derivatives: a scalar, one per order, or one per datum.
+    It works under `jax.jit`, `jax.vmap` and `jax.grad`, in the precision of `a`.
+
+    Args:
+        f: A JAX function of one argument. It may return any pytree of real arrays.
+        a: The expansion point: a scalar, an array or a pytree of them. A list of numbers is a vector.
+        order: The degree of the polynomial, a static integer.
+        kernel: With none, or one without `sigma` and `lam`, the error bars need no tuning: they are calibrated from
+            further orders. Otherwise they are the kernel's tail, with what it lacks set by maximum likelihood.
+            `Gaussian` always keeps its own tail.
+        prior_mean: A function like `f`, or a constant. By default 0.
+        noise: The standard deviation of the derivatives: a scalar, one per order, or one per datum.
+        lookahead: How many further orders the error bars see: by default 2, or 0 if `kernel` has `sigma` or `lam`.
+        method: How to differentiate, as in `derivatives`.
+
+    Returns:
+        A `Posterior`. `post(x)` gives the mean and variance at a point like `a`, or at a batch of them. It also has
+        `.std`, `.interval`, `.covariance`, `.sample` and `.trust_radius`. Its `.status` is 0 when all is well, and
+        `Status(int(post.status))` names what is not.
+
+    Example:
+        >>> import jax.numpy as jnp, taylorjax as tj
+        >>> post = tj.expand(lambda v: jnp.exp(v[0]) * jnp.cos(v[1]), [0.0, 0.5], order=3)
+        >>> mean, variance = post([0.3, 0.7])
+        >>> print(f"{mean:.4f} +- {variance**0.5:.4f}")  # The truth is 1.0324.
+        1.0332 +- 0.0007
     """
     point, inputs = flatten_point("a", a)
-    order = multiindex.check_order(inputs.size, order)
-    kernel = Exponential() if kernel is None else kernel
+    order, kernel = multiindex.check_order(inputs.size, order), _checked(kernel)
     if lookahead is None:
-        lookahead = DEFAULT_LOOKAHEAD if _is_untuned(kernel) else 0
+        lookahead = DEFAULT_LOOKAHEAD if kernel.is_untuned else 0
     top = order + static_count("lookahead", lookahead)
+    is_stored = not _is_default(kernel) or multiindex.count(inputs.size, top) <= MAX_STORED_LOOKAHEAD
+
     program = trace("f", f, inputs, point)
-    is_too_large = top > order and multiindex.count(inputs.size, top) > MAX_STORED_LOOKAHEAD
-    stored = order if is_too_large and _is_calibrated(kernel) else multiindex.check_order(inputs.size, top)
-    data = differentiate(program, point, stored, check_method(method))
-    return _condition(pose(kernel, data, prior_mean, noise), order, top, program)
+    stored_order = multiindex.check_order(inputs.size, top) if is_stored else order
+    data = observe(kernel, differentiate(program, point, stored_order, check_method(method)), prior_mean, noise, order)
+    return default_posterior(kernel, data, top, program) if _is_default(kernel) else fitted_posterior(kernel, data)
 
 
 def calibrate(
@@ -69,88 +85,116 @@ def calibrate(
     order: int | None = None,
     *,
     kernel: DerivativeKernel | None = None,
-    prior_mean: Any = None,
-    noise: Any = None,
+    prior_mean: PyTree = None,
+    noise: Noise = None,
 ) -> Posterior:
-    """What `expand` gives, from data that you have already. Orders above `order` serve as the look-ahead."""
+    """What `expand` gives, from derivatives that you have already.
+
+    Args:
+        data: From `derivatives` or `Derivatives.from_values`.
+        order: Of the mean; by default that of the data. Higher orders in the data serve as the look-ahead.
+        kernel, prior_mean, noise: As in `expand`.
+
+    Returns:
+        The `Posterior`.
+
+    Example:
+        >>> import taylorjax as tj
+        >>> data = tj.Derivatives.from_values(0.0, [1.0, 1.0, 1.0, 1.0, 1.0], order=4)
+        >>> post = tj.calibrate(data, order=2)
+        >>> print(f"{post.mean(0.5):.3f} +- {post.std(0.5):.3f}")
+        1.625 +- 0.023
+    """
     if not isinstance(data, Derivatives):
         raise TypeError(f"`data` must be `tj.Derivatives`, got {data!r}.")
-    order = data.order if order is None else static_count("order", order)
+    order, kernel = data.order if order is None else static_count("order", order), _checked(kernel)
     if order > data.order:
         raise ValueError(f"`order` must be at most that of the data, {data.order}; got {order}.")
-    return _condition(pose(Exponential() if kernel is None else kernel, data, prior_mean, noise), order, data.order)
+    observed = observe(kernel, data, prior_mean, noise, order)
+    return (
+        default_posterior(kernel, observed, data.order) if _is_default(kernel) else fitted_posterior(kernel, observed)
+    )
 
 
-def _is_untuned(kernel: Any) -> bool:
-    return isinstance(kernel, DerivativeKernel) and kernel.sigma is None and kernel.lam is None
+def _checked(kernel: DerivativeKernel | None) -> DerivativeKernel:
+    kernel = Exponential() if kernel is None else kernel
+    require_kernel_for(Derivatives, kernel)
+    return kernel
 
 
-def _is_calibrated(kernel: Any) -> bool:
-    """The Gaussian kernel is wanted for its bounded tail, so it keeps that."""
-    return _is_untuned(kernel) and not isinstance(kernel, Gaussian)
-
-
-@compiled("order", "top")
-def _condition(whole: DerivativeProblem, order: int, top: int, f: Program | None = None) -> Posterior:
-    """The data of `whole` include the look-ahead, unless it is to be taken from `f` at each query."""
-    problem = dataclasses.replace(whole, data=whole.data._truncated(order))
-    exact = dataclasses.replace(whole, noise=None)
-    if not _is_calibrated(whole.kernel):
-        if top == order:
-            return fit_and_condition(problem)
-        return with_lookahead(problem, exact, estimate(exact if _is_untuned(whole.kernel) else problem, Solver()))
-    degrees = np.full(whole.outputs.size, np.inf) if f is None else polynomial_degrees(f)
-    if whole.prior_mean is not None:
-        degrees = np.maximum(degrees, polynomial_degrees(whole.prior_mean))
-    ahead = None
-    if whole.data.order == top:
-        ahead = exact.residual()[0][multiindex.count(whole.inputs.size, order) :].T
-    post = calibration.calibrate(problem, ahead, top, jnp.asarray(degrees <= top), f)
-    return dataclasses.replace(post, _flags=(post.status | whole.data.status).astype(whole.dtype))
+def _is_default(kernel: DerivativeKernel) -> bool:
+    """Are the error bars our own? The Gaussian kernel is wanted for its bounded tail, so it keeps that."""
+    return kernel.is_untuned and not isinstance(kernel, Gaussian)
 
 
 def expand_fourier(
-    f: Any,
-    order: Any,
+    f: PyTree,
+    order: int | Sequence[int],
     kernel: Periodic | None = None,
     *,
-    prior_mean: Any = None,
-    noise: Any = None,
+    prior_mean: PyTree = None,
+    noise: Noise = None,
     num_nodes: int | None = None,
 ) -> Posterior:
-    """The Fourier series of `f` on [0, 1], as a Gaussian process. The default kernel is `Periodic(1)`.
+    """The Fourier series of `f` on [0, 1], with error bars.
 
-    `order` is n, for the indices −n, …, n, or any sequence of indices. `f` is a function, which is
-    integrated at about `num_nodes` points, or its measured data, one row per index.
+    Args:
+        f: A JAX function of a scalar, or its measured data, with one row for each index.
+        order: n, for the indices −n, …, n, or any sequence of indices. Negative ones are the sines.
+        kernel: By default `Periodic(1)`. Without a `sigma`, that is set by maximum likelihood.
+        prior_mean, noise: As in `expand`.
+        num_nodes: About how many values of f to integrate.
+
+    Returns:
+        The `Posterior`.
+
+    Example:
+        >>> import jax.numpy as jnp, taylorjax as tj
+        >>> post = tj.expand_fourier(lambda x: jnp.cos(2 * jnp.pi * x) ** 2, order=2)
+        >>> print(f"{post.mean(0.125):.3f}")
+        0.500
     """
     kernel = Periodic(1) if kernel is None else kernel
-    return fit_and_condition(pose(kernel, _orthogonal_data(f, order, kernel, Periodic, num_nodes), prior_mean, noise))
+    data = _orthogonal_data(f, order, kernel, Periodic, num_nodes)
+    return fitted_posterior(kernel, observe(kernel, data, prior_mean, noise))
 
 
 def expand_hermite(
-    f: Any,
-    order: Any,
+    f: PyTree,
+    order: int | Sequence[int],
     kernel: Mehler | None = None,
     *,
-    prior_mean: Any = None,
-    noise: Any = None,
+    prior_mean: PyTree = None,
+    noise: Noise = None,
     num_nodes: int | None = None,
 ) -> Posterior:
-    """The Hermite series of `f`, as a Gaussian process. The default kernel is `Mehler(0.5)`.
+    """The Hermite series of `f`, with error bars.
 
-    `order` is n, for the indices 0, …, n, or any sequence of indices. The rest is as in `expand_fourier`.
+    Args:
+        f, prior_mean, noise, num_nodes: As in `expand_fourier`.
+        order: n, for the indices 0, …, n, or any sequence of indices.
+        kernel: By default `Mehler(0.5)`. Without a `sigma`, that is set by maximum likelihood.
+
+    Returns:
+        The `Posterior`.
+
+    Example:
+        >>> import taylorjax as tj
+        >>> print(f"{tj.expand_hermite(lambda x: x**2, order=2).mean(1.5):.3f}")
+        2.250
     """
     kernel = Mehler(0.5) if kernel is None else kernel
-    return fit_and_condition(pose(kernel, _orthogonal_data(f, order, kernel, Mehler, num_nodes), prior_mean, noise))
+    data = _orthogonal_data(f, order, kernel, Mehler, num_nodes)
+    return fitted_posterior(kernel, observe(kernel, data, prior_mean, noise))
 
 
-def _orthogonal_data(f: Any, order: Any, kernel: BasisKernel, kind: type, num_nodes: int | None) -> Coefficients:
+def _orthogonal_data(f: PyTree, order: PyTree, kernel: BasisKernel, kind: type, num_nodes: int | None) -> Coefficients:
     if not isinstance(kernel, kind):
         raise TypeError(f"`kernel` must be a `tj.{kind.__name__}`, got {kernel!r}.")
     is_sequence = isinstance(order, list | tuple | range) or np.ndim(order) > 0
-    indices = check_indices("order", order if is_sequence else kernel._indices(static_count("order", order)))
+    indices = check_indices("order", order if is_sequence else kernel.indices(static_count("order", order)))
     if not callable(f):
         return Coefficients.from_values(f, indices)
     dtype = jnp.result_type(float)
     num_nodes = None if num_nodes is None else static_count("num_nodes", num_nodes, 2)
-    return project(trace("f", f, kernel._inputs(), jnp.zeros(1, dtype)), kernel, indices, dtype, num_nodes)
+    return project(trace("f", f, kernel.inputs(), jnp.zeros(1, dtype)), kernel, indices, dtype, num_nodes)

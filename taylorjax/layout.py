@@ -2,16 +2,19 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 PyTree = Any
+Function = Callable[[PyTree], PyTree]
 
 
-def _is_scalar_sequence(node: Any) -> bool:
+def _is_scalar_sequence(node: object) -> bool:
     """Is this a plain list or tuple of scalars, or a rectangular nest of them?"""
     if type(node) not in (list, tuple):
         return False
@@ -24,7 +27,7 @@ def _is_scalar_sequence(node: Any) -> bool:
         return False
 
 
-def _is_number_sequence(node: Any) -> bool:
+def _is_number_sequence(node: object) -> bool:
     """Typed-in numbers make it a vector. A sequence of arrays alone stays a pytree."""
     return _is_scalar_sequence(node) and any(isinstance(x, int | float | np.number) for x in jax.tree.leaves(node))
 
@@ -104,7 +107,7 @@ class Layout:
             start = stop
         return self.treedef.unflatten(leaves)
 
-    def flatten(self, name: str, tree: PyTree, dtype: Any) -> jax.Array:
+    def flatten(self, name: str, tree: PyTree, dtype: DTypeLike) -> jax.Array:
         """`tree`, which looks like this layout after any leading axes, as an array (*leading, size)."""
         leaves = self._leaves(name, tree)
         batches = {leaf.shape[: leaf.ndim - len(shape)] for leaf, shape in zip(leaves, self.shapes)}
@@ -121,7 +124,7 @@ class Layout:
         ]
         return columns[0] if len(columns) == 1 else jnp.concatenate(columns, axis=-1)
 
-    def spread(self, value: PyTree, trailing: tuple[int, ...], dtype: Any) -> jax.Array | None:
+    def spread(self, value: PyTree, trailing: tuple[int, ...], dtype: DTypeLike) -> jax.Array | None:
         """`value` as (size, *trailing), if it is a scalar, is flat, or looks like this with trailing axes."""
         if isinstance(value, jax.Array | np.ndarray) and value.shape in ((), (self.size, *trailing)):
             return jnp.broadcast_to(jnp.asarray(value, dtype), (self.size, *trailing))
@@ -154,3 +157,15 @@ def flatten_point(name: str, point: PyTree) -> tuple[jax.Array, Layout]:
     if layout.size == 0:
         raise ValueError(f"`{name}` must hold at least one number, got {point!r}.")
     return layout.flatten(name, arrays, float_dtype(name, point)), layout
+
+
+def over_batch(function: Callable[..., jax.Array], points: dict[str, jax.Array]) -> jax.Array:
+    """Map a function of vectors over their broadcast leading axes."""
+    try:
+        batch = jnp.broadcast_shapes(*(point.shape[:-1] for point in points.values()))
+    except ValueError:
+        shapes = " and ".join(f"`{name}` {point.shape[:-1]}" for name, point in points.items())
+        raise ValueError(f"The batch axes of {shapes} must broadcast against each other.") from None
+    for _ in batch:
+        function = jax.vmap(function)
+    return function(*(jnp.broadcast_to(point, batch + point.shape[-1:]) for point in points.values()))

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from taylorjax.layout import PyTree
 from taylorjax.sharding import varying_like
 
 T = TypeVar("T")
@@ -20,7 +21,7 @@ def _is_manual() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def _types(function: Callable[..., Any], *arguments: Any) -> Any:
+def _types(function: Callable[..., PyTree], *arguments: Any) -> Any:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     return jax.tree.unflatten(jax.tree.structure(shapes), traced.out_avals)
 

@@ -9,6 +9,12 @@ from taylorjax import loops
 
 # Accelerators round the operands of a product by default.
 matmul = functools.partial(jnp.matmul, precision="highest")
+_NEGLIGIBLE_PIVOT_ULPS = 8
+
+
+def gram(columns: jax.Array) -> jax.Array:
+    product = matmul(columns, columns.T)
+    return (product + product.T) / 2
 
 
 def log_abs(x: jax.Array) -> jax.Array:
@@ -37,7 +43,7 @@ def psd_factor(matrix: jax.Array) -> jax.Array:
     size = matrix.shape[0]
     std = safe_sqrt(jnp.diagonal(matrix))
     unit = jnp.where(std > 0, std, 1)
-    negligible = 8 * jnp.finfo(matrix.dtype).eps
+    negligible = _NEGLIGIBLE_PIVOT_ULPS * jnp.finfo(matrix.dtype).eps
 
     def eliminate(rest: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         diagonal = jnp.diagonal(rest)

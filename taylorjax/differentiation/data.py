@@ -2,22 +2,40 @@
 
 import dataclasses
 import operator
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax import multiindex
+from taylorjax import printing
 from taylorjax.layout import Layout, PyTree, as_arrays, flatten_point
+from taylorjax.polynomials import multiindex
 from taylorjax.status import HasStatus, Status, flag
 
 
+class FlatData(NamedTuple):
+    """What `Derivatives` holds, for the library's own use."""
+
+    table: jax.Array
+    flags: jax.Array
+    outputs: Layout
+    point: jax.Array
+    inputs: Layout
+
+
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Derivatives(HasStatus):
-    """All partial derivatives up to `order` at `a`. Made by `derivatives` or `from_values`."""
+    """All partial derivatives up to `order` at `a`. Made by `derivatives` or `from_values`.
+
+    Example:
+        >>> import taylorjax as tj
+        >>> data = tj.derivatives(lambda v: v[0] * v[1] ** 2, [1.0, 2.0], 2)
+        >>> print(data[1, 1], data.indices[4], data.coefficients[5])
+        4.0 [1 1] 1.0
+    """
 
     _point: jax.Array  # (d,)
     _table: jax.Array  # (N, outputs) Taylor coefficients
@@ -27,11 +45,22 @@ class Derivatives(HasStatus):
     _outputs: Layout = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def from_values(cls, a: PyTree, values: Any, order: int) -> "Derivatives":
+    def from_values(cls, a: PyTree, values: PyTree, order: int) -> "Derivatives":
         """Wrap measured or hand-derived D^α f(a).
 
-        `values` has a leading axis in the order of `indices` (for one variable: f, f′, f″, …), or
-        is a pytree of such arrays, or a dict from every multi-index to its derivative.
+        Args:
+            a: The point at which they were taken.
+            values: An array with a leading axis in the order of `indices` (for one variable: f, f′, f″, …), a pytree
+                of such arrays, or a dict from every multi-index to its derivative.
+            order: The highest total degree among them.
+
+        Returns:
+            Data for `calibrate`, `fit` and `condition`.
+
+        Example:
+            >>> import taylorjax as tj
+            >>> print(tj.Derivatives.from_values(0.0, [1.0, 2.0, 6.0], order=2).coefficients)
+            [1. 2. 3.]
         """
         point, inputs = flatten_point("a", a)
         dim = inputs.size
@@ -64,7 +93,7 @@ class Derivatives(HasStatus):
         """D^α f(a) / α!, of shape (N, *output shape)."""
         return self._outputs.unflatten(self._table)
 
-    def __getitem__(self, alpha: Any) -> PyTree:
+    def __getitem__(self, alpha: int | Sequence[int]) -> PyTree:
         """D^α f(a) itself. For one variable, α may be an integer."""
         alpha = _multi_index(alpha, self._inputs.size, self.order)
         value = self._table[..., multiindex.position(alpha), :]
@@ -72,19 +101,23 @@ class Derivatives(HasStatus):
             value = _barrier(value * factor[0])
         return self._outputs.unflatten(value)
 
-    def _truncated(self, order: int) -> "Derivatives":
-        table = self._table[: multiindex.count(self._inputs.size, order)]
-        inherited = self.status & ~Status.NONFINITE.value
-        return from_table(self._point, table, order, self._inputs, self._outputs, inherited)
+    def __repr__(self) -> str:
+        terms = printing.sums(self._table, printing.monomials(self._inputs.size, self.order))
+        point = printing.arrays(self._point, self._inputs)
+        return printing.summary(f"Derivatives to order {self.order}", self._flags, a=point, terms=terms)
 
     __iter__ = None  # Python would otherwise iterate through `__getitem__`.
+
+
+def flat_derivatives(data: Derivatives) -> FlatData:
+    return FlatData(data._table, data._flags, data._outputs, data._point, data._inputs)
 
 
 # Keeps XLA from multiplying the factors of α! back together.
 _barrier = jax.lax.optimization_barrier
 
 
-def _multi_index(alpha: Any, dim: int, order: int) -> tuple[int, ...]:
+def _multi_index(alpha: int | Sequence[int], dim: int, order: int) -> tuple[int, ...]:
     try:
         powers = tuple(map(operator.index, np.ravel(alpha)))
     except TypeError:
@@ -104,12 +137,3 @@ def from_table(
 ) -> Derivatives:
     status = status | flag(~jnp.isfinite(table), Status.NONFINITE) | flag(~jnp.isfinite(point), Status.NONFINITE)
     return Derivatives(point, table, status.astype(point.dtype), order, inputs, outputs)
-
-
-def require_single(name: str, flags: jax.Array) -> None:
-    """Refuse the stacked result of a `vmap`, whose axes would be misread."""
-    if flags.ndim:
-        raise ValueError(
-            f"`{name}` holds a batch of shape {flags.shape}. Map over it, as in "
-            "`jax.vmap(lambda post, x: post(x))(posts, xs)`."
-        )

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.jet import jet
 
-from taylorjax import multiindex, polynomial
+from taylorjax import polynomials
 from taylorjax.numerics import log_abs
+from taylorjax.polynomials import multiindex
 from taylorjax.status import Status, flag
 
 
@@ -57,7 +58,7 @@ def coefficients(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: i
         pure = np.flatnonzero(indices[rows].max(axis=1) == degree)
         block, rounding = block.at[pure].set(samples[:dim]), rounding.at[pure].set(0)
         # A mixed partial is judged against the size that the pure ones suggest, since it may truly be 0.
-        log_size = jax.vmap(polynomial.log_monomials, (1, None), 1)(log_abs(samples[:dim]) / degree, degree)
+        log_size = jax.vmap(polynomials.log_monomials, (1, None), 1)(log_abs(samples[:dim]) / degree, degree)
         size = jnp.maximum(jnp.exp(log_size[rows]), abs(block))
         inaccurate |= jnp.any((rounding > jnp.sqrt(eps) * size) & jnp.isfinite(log_size[rows]))
         blocks.append(block)

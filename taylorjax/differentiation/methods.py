@@ -2,31 +2,45 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from taylorjax import multiindex
-from taylorjax.differentiation import directional, nested
-from taylorjax.differentiation.compilation import compiled
-from taylorjax.differentiation.custom_rules import is_built_in
+from taylorjax.differentiation import directional, expansion, nested
 from taylorjax.differentiation.data import Derivatives, from_table
-from taylorjax.differentiation.jaxprs import CUSTOM_CALLS, equations
-from taylorjax.differentiation.program import Program, trace
-from taylorjax.differentiation.series import expansion, verdicts
-from taylorjax.differentiation.series.degree import output_degrees
-from taylorjax.differentiation.series.interpreter import is_smooth
-from taylorjax.layout import PyTree, flatten_point
+from taylorjax.differentiation.passes import verdicts
+from taylorjax.differentiation.passes.interpreter import is_smooth
+from taylorjax.layout import Function, PyTree, flatten_point
 from taylorjax.numerics import matmul
+from taylorjax.polynomials import multiindex
 from taylorjax.status import Status, flag
+from taylorjax.tracing import Program, compiled, trace
+from taylorjax.tracing.custom_rules import is_built_in
+from taylorjax.tracing.jaxprs import CUSTOM_CALLS, equations
 
 METHODS = ("auto", "series", "jacfwd", "jet")
 
 
-def derivatives(f: Callable[[Any], Any], a: PyTree, order: int, method: str = "auto") -> Derivatives:
-    """All partial derivatives of `f` at `a`, up to total degree `order`."""
+def derivatives(f: Function, a: PyTree, order: int, method: str = "auto") -> Derivatives:
+    """All partial derivatives of `f` at `a`, up to total degree `order`.
+
+    Args:
+        f: A JAX function of one argument. It may return any pytree of real arrays.
+        a: The point: a scalar, an array or a pytree of them. A list of numbers is a vector.
+        order: A static integer.
+        method: "auto", or to compare methods "series", "jacfwd" or "jet".
+
+    Returns:
+        `Derivatives`. `data[alpha]` is D^α f(a), and `.status` is 0 unless f has a kink at `a` or digits were lost.
+
+    Example:
+        >>> import jax.numpy as jnp, taylorjax as tj
+        >>> print(tj.derivatives(jnp.sin, 0.0, 5))
+        Derivatives to order 5
+          a: 0
+          terms: 1 h - 0.1667 h^3 + 0.008333 h^5
+          status: OK
+    """
     point, inputs = flatten_point("a", a)
     order = multiindex.check_order(inputs.size, order)
     return differentiate(trace("f", f, inputs, point), point, order, check_method(method))
@@ -68,16 +82,7 @@ def _by_jax(program: Program, point: jax.Array, order: int, method: str) -> tupl
 def in_basis(f: Callable[[jax.Array], jax.Array], point: jax.Array, basis: jax.Array, order: int) -> jax.Array:
     """The (N, outputs) Taylor coefficients of z ↦ f(point + basis · z)."""
     origin = jnp.zeros_like(point, shape=basis.shape[1])
-    return expansion.coefficients(lambda z: f(point + matmul(basis, z)), origin, order)
-
-
-def polynomial_degrees(program: Program) -> np.ndarray:
-    """An upper bound on the degree of each output; ∞ unless it is provably a polynomial."""
-    constants, extra = (len(jax.tree.leaves(tree)) for tree in (program.constants, program.extra))
-    degrees = output_degrees(program.code.jaxpr, [0] * constants + [1] * len(program.inputs.shapes) + [0] * extra)
-    return np.concatenate(
-        [np.broadcast_to(each, shape).ravel() for each, shape in zip(degrees, program.outputs.shapes)]
-    )
+    return expansion.taylor_coefficients(lambda z: f(point + matmul(basis, z)), origin, order)
 
 
 @contextlib.contextmanager

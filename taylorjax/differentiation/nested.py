@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from taylorjax import multiindex
-from taylorjax.differentiation.jaxprs import contains
+from taylorjax.polynomials import multiindex
+from taylorjax.tracing.jaxprs import contains
 
 
 def coefficients(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: int) -> jax.Array:

@@ -1,1 +1,29 @@
-"""From data and a kernel to a likelihood, estimates and a posterior."""
+"""The paper: from data and a kernel to a likelihood, estimates, a posterior and bounds."""
+
+from taylorjax.inference.bounds import error_bound, power_error_bound, rkhs_norm
+from taylorjax.inference.coefficients import Coefficients, check_indices, project
+from taylorjax.inference.conditioning import condition, neg_log_likelihood
+from taylorjax.inference.diagonal import log_sigma_ml
+from taylorjax.inference.fitting.fit import Fit, fit, fitted_posterior
+from taylorjax.inference.observations import Noise, Observations, observe, require_kernel_for
+from taylorjax.inference.taylor import TaylorProcess
+
+__all__ = [
+    "Coefficients",
+    "Fit",
+    "Noise",
+    "Observations",
+    "TaylorProcess",
+    "check_indices",
+    "condition",
+    "error_bound",
+    "fit",
+    "fitted_posterior",
+    "log_sigma_ml",
+    "neg_log_likelihood",
+    "observe",
+    "power_error_bound",
+    "project",
+    "require_kernel_for",
+    "rkhs_norm",
+]

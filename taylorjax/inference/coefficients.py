@@ -1,27 +1,36 @@
 """Orthogonal data: some of a function's coefficients in a kernel's basis, measured or by quadrature."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
-from taylorjax.differentiation.compilation import compiled
-from taylorjax.differentiation.program import Program
+from taylorjax import printing
 from taylorjax.inference.diagonal import whiten
-from taylorjax.kernels.orthogonal import BasisKernel
+from taylorjax.kernels import BasisKernel
 from taylorjax.layout import Layout, PyTree, as_arrays, float_dtype
 from taylorjax.numerics import matmul
 from taylorjax.status import HasStatus, Status, flag
+from taylorjax.tracing import Program, compiled
 
 MAX_INDEX = 2000
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Coefficients(HasStatus):
-    """The data γ_p f_p at a finite set of indices p. Each kernel says what they measure."""
+    """The data γ_p f_p at a finite set of indices p. Each kernel says what they measure.
+
+    Example:
+        >>> import taylorjax as tj
+        >>> print(tj.Coefficients.from_values([1.0, 0.5], indices=[0, 2]))
+        Coefficients at 2 indices
+          values: 1 [0] + 0.5 [2]
+          status: OK
+    """
 
     _table: jax.Array  # (N, outputs)
     _flags: jax.Array
@@ -29,8 +38,21 @@ class Coefficients(HasStatus):
     _outputs: Layout = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def from_values(cls, values: PyTree, indices: Any) -> "Coefficients":
-        """Wrap measured data. `values` has one row for each of the static `indices`."""
+    def from_values(cls, values: PyTree, indices: Sequence[int] | np.ndarray) -> "Coefficients":
+        """Wrap measured data.
+
+        Args:
+            values: An array, or a pytree of them, with one row for each index.
+            indices: Distinct static integers.
+
+        Returns:
+            Data for `fit` and `condition`, with an orthogonal kernel.
+
+        Example:
+            >>> import taylorjax as tj
+            >>> tj.Coefficients.from_values([0.2, 1.0, 0.5], indices=[-3, 0, 1]).order
+            3
+        """
         indices = check_indices("indices", indices)
         arrays = as_arrays("values", values)
         outputs = Layout.of_rows("values", arrays, len(indices), "index")
@@ -47,8 +69,16 @@ class Coefficients(HasStatus):
         """The largest |p|."""
         return max(map(abs, self.indices))
 
+    def __repr__(self) -> str:
+        values = printing.sums(self._table, lambda row: f"[{self.indices[row]}]")
+        return printing.summary(f"Coefficients at {len(self.indices)} indices", self._flags, values=values)
 
-def check_indices(name: str, indices: Any) -> tuple[int, ...]:
+
+def flat_coefficients(data: Coefficients) -> tuple[jax.Array, jax.Array, Layout]:
+    return data._table, data._flags, data._outputs
+
+
+def check_indices(name: str, indices: Sequence[int] | np.ndarray) -> tuple[int, ...]:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(indices)):
         raise TypeError(f"`{name}` must be static, but it is traced.")
     array = np.asarray(indices)
@@ -61,7 +91,7 @@ def check_indices(name: str, indices: Any) -> tuple[int, ...]:
 
 def rows_of(kernel: BasisKernel, indices: tuple[int, ...]) -> np.ndarray:
     """Where `indices` stand in the kernel's own list."""
-    listed = kernel._indices(max(map(abs, indices)))
+    listed = kernel.indices(max(map(abs, indices)))
     if missing := set(indices) - set(listed.tolist()):
         raise ValueError(f"`indices` {sorted(missing)} are not in the basis of {type(kernel).__name__}.")
     return np.searchsorted(listed, indices)
@@ -69,20 +99,20 @@ def rows_of(kernel: BasisKernel, indices: tuple[int, ...]) -> np.ndarray:
 
 @compiled("indices", "num_nodes", "dtype")
 def project(
-    f: Program, kernel: BasisKernel, indices: tuple[int, ...], dtype: Any, num_nodes: int | None = None
+    f: Program, kernel: BasisKernel, indices: tuple[int, ...], dtype: DTypeLike, num_nodes: int | None = None
 ) -> Coefficients:
     """The data of `f` by quadrature, flagged if a coarser rule disagrees in over half the digits."""
     order, rows = max(map(abs, indices)), rows_of(kernel, indices)
-    rule = jax.tree.map(lambda table: jnp.asarray(table, dtype), kernel._quadrature(order, num_nodes))
+    rule = jax.tree.map(lambda table: jnp.asarray(table, dtype), kernel.quadrature(order, num_nodes))
     values = jax.vmap(f)(rule.nodes[:, None])
-    features = (jax.vmap(lambda x: kernel._features(order, x))(rule.nodes[:, None]) / rule.squared_norms[None]).T[rows]
+    features = (jax.vmap(lambda x: kernel.features(order, x))(rule.nodes[:, None]) / rule.squared_norms[None]).T[rows]
 
     def integrate(features: jax.Array, weights: jax.Array, values: jax.Array) -> jax.Array:
         return matmul(features * weights[None], values)
 
     fine, coarse = (integrate(features, weights, values) for weights in (rule.weights, rule.coarse_weights))
     size = integrate(jnp.abs(features), rule.weights, jnp.abs(values))
-    table = whiten(fine, -2 * kernel._log_scales(order)[rows, None].astype(dtype))
+    table = whiten(fine, -2 * kernel.log_scales(order)[rows, None].astype(dtype))
     status = flag(jnp.abs(fine - coarse) > jnp.sqrt(jnp.finfo(dtype).eps) * size, Status.INACCURATE)
     return Coefficients(
         table, (status | flag(~jnp.isfinite(table), Status.NONFINITE)).astype(dtype), indices, f.outputs

@@ -1,115 +1,105 @@
-"""The public steps of inference, for derivatives and orthogonal data alike."""
+"""The paper's posterior and likelihood, for a kernel whose hyperparameters are all known."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from taylorjax.checks import static_count
-from taylorjax.differentiation.compilation import compiled
-from taylorjax.differentiation.data import Derivatives, require_single
-from taylorjax.inference.coefficients import Coefficients
-from taylorjax.inference.derivative_problem import DerivativeProblem
-from taylorjax.inference.orthogonal import OrthogonalProblem
-from taylorjax.inference.posterior import Posterior
-from taylorjax.inference.problem import Problem
-from taylorjax.inference.search import Solver
-from taylorjax.kernels.base import DerivativeKernel, Kernel
-from taylorjax.kernels.orthogonal import BasisKernel
-from taylorjax.status import HasStatus, Status, flag, merge
+from taylorjax.inference.coefficients import rows_of
+from taylorjax.inference.diagonal import Observed
+from taylorjax.inference.gaussian import GaussianModel
+from taylorjax.inference.observations import Data, Noise, Observations, log_scales, observe
+from taylorjax.inference.orthogonal import OrthogonalModel
+from taylorjax.inference.process import LookaheadProcess
+from taylorjax.inference.taylor import TaylorModel
+from taylorjax.kernels import BasisKernel, DerivativeKernel, Gaussian, Kernel
+from taylorjax.layout import PyTree
+from taylorjax.posterior import Posterior, Process, assemble
+from taylorjax.status import Status, flag
+from taylorjax.tracing import compiled
 
-Data = Derivatives | Coefficients
-
-
-def pose(kernel: Kernel, data: Data, prior_mean: Any, noise: Any) -> Any:
-    if not isinstance(data, Data):
-        raise TypeError(f"`data` must be `tj.Derivatives` or `tj.Coefficients`, got {data!r}.")
-    require_single("data", data._flags)
-    if isinstance(data, Derivatives) and isinstance(kernel, DerivativeKernel):
-        return DerivativeProblem.pose(kernel, data, prior_mean, noise)
-    if isinstance(data, Coefficients) and isinstance(kernel, BasisKernel):
-        return OrthogonalProblem.pose(kernel, data, prior_mean, noise)
-    example = "tj.Exponential(lam=1.0)" if isinstance(data, Derivatives) else "tj.Periodic(2)"
-    raise TypeError(f"`kernel` must be a kernel for {type(data).__name__}, such as `{example}`; got {kernel!r}.")
+T = TypeVar("T")
+Model = TaylorModel | OrthogonalModel
 
 
-def condition(kernel: Kernel, data: Data, prior_mean: Any = None, noise: Any = None) -> Posterior:
+def each_output(function: Callable[[Model], T], kernel: Kernel, data: Observations) -> T:
+    """Map `function` over the data of each output, under this kernel. There must be no look-ahead."""
+
+    def of_one(kernel: BasisKernel | DerivativeKernel, observed: Observed) -> T:
+        if isinstance(kernel, BasisKernel):
+            return function(OrthogonalModel(kernel, data.order, rows_of(kernel, data.indices), observed))
+        kind = GaussianModel if isinstance(kernel, Gaussian) else TaylorModel
+        return function(kind(kernel, data.frame.inputs.size, data.order, observed))
+
+    kernels = kernel.per_output(data.frame.inputs, data.frame.outputs, data.residual.dtype)
+    return jax.vmap(of_one)(kernels, Observed(data.residual.T, data.log_noise))  # type: ignore[arg-type]
+
+
+def input_status(kernel: Kernel, data: Observations) -> jax.Array:
+    return data.status | flag(~kernel.is_valid(), Status.INVALID_HYPERPARAMETER)
+
+
+def condition(kernel: Kernel, data: Data, prior_mean: PyTree = None, noise: Noise = None) -> Posterior:
     """The Gaussian process with this kernel and prior mean, conditioned on `data`.
 
-    `noise` is the standard deviation of the data: a scalar, one per order, or one per datum.
+    Args:
+        kernel: With every hyperparameter set, by you or by `fit`.
+        data: `Derivatives`, or `Coefficients` for an orthogonal kernel.
+        prior_mean: A function like f, or a constant. By default 0.
+        noise: The standard deviation of the data: a scalar, one per order, or one per datum.
+
+    Returns:
+        The `Posterior`.
+
+    Example:
+        >>> import jax.numpy as jnp, taylorjax as tj
+        >>> post = tj.condition(tj.Szego(sigma=1.0, lam=1.0), tj.derivatives(jnp.exp, 0.0, 1))
+        >>> print(f"{post.mean(0.5):.3f} {post.variance(0.5):.3f}")  # z² / (1 − z), with z = 0.25
+        1.500 0.083
     """
-    problem = pose(kernel, data, prior_mean, noise)
-    kernel._require_given()
-    return fit_and_condition(problem)
+    observations = observe(kernel, data, prior_mean, noise)
+    kernel.require_given()
+    return posterior(kernel, observations)
 
 
 @compiled()
-def fit_and_condition(problem: Problem) -> Posterior:
-    fitted = estimate(problem, Solver())
-    problem = dataclasses.replace(problem, kernel=fitted.kernel)
-    return problem.posterior(problem.each_output(lambda model: model.posterior())[0], fitted.status)
+def posterior(kernel: Kernel, data: Observations, status: jax.Array | int = 0) -> Posterior:
+    """`status` holds any flags from the choice of the kernel."""
+    known = each_output(lambda model: model.posterior(), kernel, data.without_lookahead())
+    processes: Process = known
+    if data.top > data.order:
+        whole = each_output(lambda model: model.posterior(), kernel, data.with_lookahead_as_data())
+        further = whole.coefficients.at[:, : known.coefficients.shape[1]].set(0)
+        processes = LookaheadProcess(known, dataclasses.replace(whole, coefficients=further))
+    return assemble(kernel, processes, data.frame, status | input_status(kernel, data))
 
 
-def neg_log_likelihood(kernel: Kernel, data: Data, prior_mean: Any = None, noise: Any = None) -> jax.Array:
+def neg_log_likelihood(kernel: Kernel, data: Data, prior_mean: PyTree = None, noise: Noise = None) -> jax.Array:
     """−log of the density of the data (the derivatives D^α f(a) themselves), constants included.
 
-    It is summed over f's outputs. Where σ = 0 or λᵢ = 0 leaves a datum no variance, it is −inf if the
-    datum agrees with the prior mean and +inf if not.
+    Args:
+        kernel, data, prior_mean, noise: As in `condition`.
+
+    Returns:
+        One number, summed over f's outputs. Where σ = 0 or λᵢ = 0 leaves a datum no variance, it is −inf if the
+        datum agrees with the prior mean and +inf if not.
+
+    Example:
+        >>> import jax.numpy as jnp, taylorjax as tj
+        >>> data = tj.derivatives(jnp.exp, 0.0, 0)
+        >>> print(f"{tj.neg_log_likelihood(tj.Exponential(1.0, 1.0), data):.3f}")  # (1 + log 2π) / 2
+        1.419
     """
-    problem = pose(kernel, data, prior_mean, noise)
-    kernel._require_given()
-    return _neg_log_likelihood(problem)
+    observations = observe(kernel, data, prior_mean, noise)
+    kernel.require_given()
+    return _neg_log_likelihood(kernel, observations)
 
 
 @compiled()
-def _neg_log_likelihood(problem: Problem) -> jax.Array:
-    (values, is_degenerate), status = problem.each_output(lambda model: model.likelihood())
-    total = jnp.sum(values + float(problem.log_scales().sum()))
+def _neg_log_likelihood(kernel: Kernel, data: Observations) -> jax.Array:
+    values, is_degenerate = each_output(lambda model: model.likelihood(), kernel, data)
+    total = jnp.sum(values + float(log_scales(kernel, data).sum()))
     total = jnp.where(jnp.any(is_degenerate) & jnp.isfinite(total), -jnp.inf, total)
-    return jnp.where(status & Status.INVALID_HYPERPARAMETER.value, jnp.nan, total)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Fit(HasStatus):
-    """A kernel with every hyperparameter set, and a status."""
-
-    kernel: Any
-    _flags: jax.Array
-
-
-def fit(
-    kernel: Kernel,
-    data: Data,
-    prior_mean: Any = None,
-    noise: Any = None,
-    optimizer: Any = None,
-    *,
-    max_steps: int | None = None,
-) -> Fit:
-    """Set the hyperparameters that `kernel` leaves as None by maximum likelihood, for each output of f.
-
-    By default this uses closed forms where they exist, and Newton's method on the logarithms elsewhere.
-    `optimizer`, any optax optimiser, replaces Newton's method. The estimates are differentiable in the data.
-    """
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"`optimizer` must be an optax optimiser, such as `optax.lbfgs()`; got {optimizer!r}.")
-    solver = Solver(optimizer, None if max_steps is None else static_count("max_steps", max_steps, 1))
-    return estimate(pose(kernel, data, prior_mean, noise), solver)
-
-
-@compiled("solver")
-def estimate(problem: Problem, solver: Solver) -> Fit:
-    is_given = not problem.kernel._missing()
-    with jax.default_matmul_precision("highest"):
-        (logs, statuses), status = problem.each_output(
-            lambda model: ({}, jnp.int32(0)) if is_given else problem.estimate(model, solver)
-        )
-    estimates = {name: jnp.exp(logs[name]) for name in problem.kernel._missing()}
-    if "sigma" in estimates:
-        status |= flag((estimates["sigma"] == 0) | jnp.isinf(estimates["sigma"]), Status.NO_MINIMUM)
-    if "lam" in estimates:
-        status |= flag(estimates["lam"] == 0, Status.FLAT_DIRECTION)
-    kernel = problem.kernel._with_estimates(estimates, problem.inputs, problem.outputs)
-    return Fit(kernel, (status | merge(statuses)).astype(problem.dtype))
+    return jnp.where(input_status(kernel, data) & Status.INVALID_HYPERPARAMETER.value, jnp.nan, total)

@@ -13,6 +13,9 @@ import numpy as np
 
 from taylorjax.numerics import log_abs
 
+# The share of the exponents that a factor may use, leaving room for the residual.
+_USABLE_RANGE = 0.9
+
 
 class Observed(NamedTuple):
     """The rows of one output."""
@@ -34,7 +37,7 @@ def total_variance(log_prior: jax.Array, log_noise: jax.Array | None) -> tuple[j
 
 def whiten(residual: jax.Array, log_variance: jax.Array | np.ndarray) -> jax.Array:
     """residual / √variance, though the variance itself may be out of range."""
-    half = jnp.exp(jnp.minimum(-log_variance / 4, 0.9 * math.log(jnp.finfo(residual.dtype).max)))
+    half = jnp.exp(jnp.minimum(-log_variance / 4, _USABLE_RANGE * math.log(jnp.finfo(residual.dtype).max)))
     return residual * half * half
 
 

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from taylorjax import loops, multiindex, polynomial
+from taylorjax import loops, polynomials
 from taylorjax.inference import diagonal
 from taylorjax.inference.diagonal import Likelihood
-from taylorjax.inference.posterior import Process
+from taylorjax.inference.process import KernelProcess
 from taylorjax.inference.taylor import TaylorModel
-from taylorjax.kernels.base import DerivativeKernel
-from taylorjax.kernels.scaled import Scaled
+from taylorjax.kernels import DerivativeKernel
 from taylorjax.numerics import matmul
+from taylorjax.polynomials import multiindex
 
 MAX_NOISY_COEFFICIENTS = 5000
 
@@ -46,31 +46,31 @@ def times_envelope(coefficients: jax.Array, lam: jax.Array, order: int) -> jax.A
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class GaussianProcess(Process):
+class GaussianProcess(KernelProcess):
     kernel: DerivativeKernel
     coefficients: jax.Array  # of f / w
     prior_std: jax.Array | None  # of those coefficients; with noise only
     observed_space: jax.Array | None  # (2N, N) orthonormal; with noise only
-    order: int = dataclasses.field(metadata={"static": True})
 
-    def mean(self, h: jax.Array) -> jax.Array:
+    def mean_of_one(self, h: jax.Array) -> jax.Array:
         envelope, h = self._envelope(h)
-        return envelope * polynomial.evaluate(self.coefficients, h, self.order)
+        return envelope * polynomials.evaluate(self.coefficients, h, self.order)
 
-    def tail(self, h: jax.Array, g: jax.Array | None) -> Scaled:
-        return self.kernel._tail(self.order, h, g)
+    def describe(self, dim: int) -> tuple[int, list[str], str]:
+        order, terms, source = super().describe(dim)
+        return order, [f"exp(-lam h^2 / 2) ({each})" for each in terms], source
 
     def _envelope(self, h: jax.Array) -> tuple[jax.Array, jax.Array]:
         """w, and an offset at which the polynomial that it multiplies does not overflow."""
         envelope = jnp.exp(-jnp.sum(self.kernel.lam * h * h) / 2)
         return envelope, jnp.where(envelope == 0, 0, h)
 
-    def factors(self, h: jax.Array) -> jax.Array:
+    def factors_of_one(self, h: jax.Array) -> jax.Array:
         """The part of the features that the data leave unexplained. Its square cannot go negative."""
         if self.prior_std is None or self.observed_space is None:
             return h[:0]
         envelope, h = self._envelope(h)
-        features = jnp.pad(envelope * self.prior_std * polynomial.monomials(h, self.order), (0, len(self.prior_std)))
+        features = jnp.pad(envelope * self.prior_std * polynomials.monomials(h, self.order), (0, len(self.prior_std)))
         with jax.default_matmul_precision("highest"):
             return features - self.observed_space @ (features @ self.observed_space)
 
@@ -95,16 +95,16 @@ class GaussianModel(TaylorModel):
             return super().likelihood_at(log_sigma, log_lam)
         return diagonal.whitened_likelihood(*self._factorise(log_sigma, log_lam)[1:])
 
-    def posterior(self) -> Process:
+    def posterior(self) -> KernelProcess:
         log_sigma, log_lam = self.log_hyperparameters()
         if self.observed.log_noise is None:
             # λ itself, not exp(log λ): the mean at high order is sensitive to its last digit.
             coefficients = times_envelope(self.observed.residual, -self.kernel.lam, self.order)
-            return GaussianProcess(self.kernel, coefficients, None, None, self.order)
+            return GaussianProcess(self.kernel, coefficients, self.order, None, None)
         space, white, *_ = self._factorise(log_sigma, log_lam)
         prior_std = jnp.exp(self.log_prior(log_sigma, log_lam) / 2)
         coefficients = prior_std * matmul(space[: len(white)], white)
-        return GaussianProcess(self.kernel, coefficients, prior_std, space, self.order)
+        return GaussianProcess(self.kernel, coefficients, self.order, prior_std, space)
 
     def _factorise(self, log_sigma: jax.Array, log_lam: jax.Array) -> _Factorised:
         """QR of the map from standard normal coefficients and noise to the data, scaled row by row.

@@ -2,66 +2,75 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Self
+from collections.abc import Hashable, Iterable
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
+from taylorjax import printing
 from taylorjax.checks import require_nonnegative
 from taylorjax.kernels.scaled import Scaled
 from taylorjax.layout import Layout, PyTree, as_arrays, flatten_point
 from taylorjax.numerics import log_abs
 
+_Static = tuple[tuple[str, Hashable], ...]
+
 
 class Kernel:
-    """An immutable pytree. The attributes named in `_leaves` are data, and all others are static.
+    """An immutable pytree. Its `hyperparameters` are data. Other attributes are static, and are set before those.
 
     Not a registered dataclass, because JAX would rebuild those through the constructor, whose checks
     a gradient or an `in_axes` prefix cannot pass.
     """
 
-    _leaves: ClassVar[tuple[str, ...]] = ("sigma",)
-    sigma: Any
+    hyperparameters: ClassVar[tuple[str, ...]] = ("sigma",)
+    sigma: PyTree
 
-    def __init__(self, **attributes: Any) -> None:
-        for name in self._leaves:
-            attributes[name] = as_arrays(name, attributes[name])
-            require_nonnegative(name, attributes[name])
-        vars(self).update(attributes)
+    def __init__(self, **hyperparameters: PyTree) -> None:
+        for name, value in hyperparameters.items():
+            vars(self)[name] = as_arrays(name, value)
+            require_nonnegative(name, vars(self)[name])
 
     def __init_subclass__(cls) -> None:
-        def flatten(kernel: Kernel) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
-            static = tuple(item for item in sorted(vars(kernel).items()) if item[0] not in cls._leaves)
-            return [(jax.tree_util.GetAttrKey(name), getattr(kernel, name)) for name in cls._leaves], static
+        def flatten(kernel: Kernel) -> tuple[list[tuple[Hashable, PyTree]], _Static]:
+            static = tuple(item for item in sorted(vars(kernel).items()) if item[0] not in cls.hyperparameters)
+            return [(jax.tree_util.GetAttrKey(name), getattr(kernel, name)) for name in cls.hyperparameters], static
 
-        def unflatten(static: Any, leaves: Any) -> Kernel:
+        def unflatten(static: _Static, leaves: Iterable[PyTree]) -> Kernel:
             kernel = object.__new__(cls)
-            vars(kernel).update(static, **dict(zip(cls._leaves, leaves)))
+            vars(kernel).update(static, **dict(zip(cls.hyperparameters, leaves)))
             return kernel
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise dataclasses.FrozenInstanceError(f"Kernels are immutable: make a new one to change `{name}`.")
+    def __setattr__(self, name: str, value: object) -> None:
+        if "sigma" in vars(self):
+            raise dataclasses.FrozenInstanceError(
+                f"Kernels are immutable: make a new one to change `{name}`. "
+                "In a subclass, set it before calling `super().__init__`."
+            )
+        vars(self)[name] = value
 
     def __repr__(self) -> str:
-        shown = (f"{name}={value}" for name, value in vars(self).items() if not name.startswith("_"))
+        shown = (f"{name}={printing.arrays(value)}" for name, value in vars(self).items() if not name.startswith("_"))
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _replace(self, **attributes: Any) -> Self:
+    def replace(self, **attributes: PyTree) -> Self:
         kernel = object.__new__(type(self))
         vars(kernel).update(vars(self), **attributes)
         return kernel
 
-    def _missing(self) -> list[str]:
-        return [name for name in self._leaves if getattr(self, name) is None]
+    def missing(self) -> list[str]:
+        return [name for name in self.hyperparameters if getattr(self, name) is None]
 
-    def _require_given(self) -> None:
-        for name in self._missing():
+    def require_given(self) -> None:
+        for name in self.missing():
             raise ValueError(f"`kernel` needs a value for `{name}` here. Give one, or estimate it with `tj.fit`.")
 
-    def _with_estimates(self, estimates: dict[str, jax.Array], inputs: Layout, outputs: Layout) -> Self:
+    def with_estimates(self, estimates: dict[str, jax.Array], inputs: Layout, outputs: Layout) -> Self:
         """Set hyperparameters from a row per output, shaping them like f's output."""
 
         def shaped(rows: jax.Array) -> PyTree:
@@ -70,18 +79,18 @@ class Kernel:
             by_coordinate, shape = outputs.unflatten(rows.T), inputs.coordinate_shape
             return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1).reshape(x.shape[1:] + shape), by_coordinate)
 
-        return self._replace(**{name: shaped(rows) for name, rows in estimates.items()})
+        return self.replace(**{name: shaped(rows) for name, rows in estimates.items()})
 
-    def _per_output(self, inputs: Layout, outputs: Layout, dtype: Any) -> Self:
+    def per_output(self, inputs: Layout, outputs: Layout, dtype: DTypeLike) -> Self:
         """The kernel with a leading axis of outputs on every hyperparameter, ready for `vmap`."""
         if self.sigma is None:
             return self
         sigma = outputs.spread(self.sigma, (), dtype)
         if sigma is None:
             raise ValueError(f"`sigma` must be a scalar, or have f's {outputs}; got {Layout.of(self.sigma)}.")
-        return self._replace(sigma=sigma)
+        return self.replace(sigma=sigma)
 
-    def _is_valid(self) -> jax.Array:
+    def is_valid(self) -> jax.Array:
         """The run-time form of the constructor's checks."""
         return jnp.array([jnp.all(jnp.isfinite(x) & (x >= 0)) for x in jax.tree.leaves(self)], bool).all()
 
@@ -89,54 +98,70 @@ class Kernel:
 class DerivativeKernel(Kernel, abc.ABC):
     """A kernel for derivative data, with an amplitude σ and a λ per coordinate.
 
-    The private methods see one output: a scalar `sigma`, and `lam` of shape (d,).
+    `log_weights` and the tails see one output: a scalar `sigma`, and `lam` of shape (d,).
     """
 
-    _leaves = ("sigma", "lam")
-    lam: Any
+    hyperparameters = ("sigma", "lam")
+    lam: PyTree
 
-    def __init__(self, sigma: Any = None, lam: Any = None) -> None:
+    def __init__(self, sigma: PyTree = None, lam: PyTree = None) -> None:
         super().__init__(sigma=sigma, lam=lam)
 
     def __call__(self, x: PyTree, y: PyTree) -> PyTree:
-        """The prior covariance of one pair of points, for an expansion point at the origin."""
-        self._require_given()
+        """The prior covariance of one pair of points, for an expansion point at the origin.
+
+        Args:
+            x, y: Two points of one shape.
+
+        Returns:
+            K(x, y), shaped like `sigma`.
+
+        Example:
+            >>> import taylorjax as tj
+            >>> print(tj.Szego(sigma=1.0, lam=1.0)(0.5, 1.0))
+            2.0
+        """
+        self.require_given()
         h, inputs = flatten_point("x", x)
         g = inputs.flatten("y", y, h.dtype)
         if g.shape != h.shape:
             raise ValueError(f"`y` must be one point, with {inputs}. Use `jax.vmap` for many.")
         outputs = Layout.of(self.sigma)
-        return outputs.unflatten(_prior(self._per_output(inputs, outputs, h.dtype), h, g))
+        return outputs.unflatten(_prior(self.per_output(inputs, outputs, h.dtype), h, g))
 
-    def _per_output(self, inputs: Layout, outputs: Layout, dtype: Any) -> Self:
-        kernel = super()._per_output(inputs, outputs, dtype)
+    @property
+    def is_untuned(self) -> bool:
+        return self.sigma is None and self.lam is None
+
+    def per_output(self, inputs: Layout, outputs: Layout, dtype: DTypeLike) -> Self:
+        kernel = super().per_output(inputs, outputs, dtype)
         if self.lam is None:
             return kernel
         shape = (outputs.size, inputs.size)
         if (shared := inputs.spread(self.lam, (), dtype)) is not None:
-            return kernel._replace(lam=jnp.broadcast_to(shared, shape))
+            return kernel.replace(lam=jnp.broadcast_to(shared, shape))
         for trailing in (inputs.coordinate_shape, (inputs.size,)):
             if (separate := outputs.spread(self.lam, trailing, dtype)) is not None:
-                return kernel._replace(lam=separate.reshape(shape))
+                return kernel.replace(lam=separate.reshape(shape))
         raise ValueError(
             f"`lam` must be a scalar or have one value for each of the {inputs.size} coordinates, perhaps after "
             f"the axes of f's output; got {Layout.of(self.lam)}."
         )
 
     @abc.abstractmethod
-    def _log_weights(self, dim: int, order: int) -> np.ndarray:
+    def log_weights(self, dim: int, order: int) -> np.ndarray:
         """log(c_α / α!²) of every row: the log prior variance of a Taylor coefficient at σ = λ = 1."""
 
     @abc.abstractmethod
-    def _unit_tail(self, order: int, h: jax.Array, g: jax.Array | None) -> Scaled:
-        """`_tail` at σ = 1."""
+    def unit_tail(self, order: int, h: jax.Array, g: jax.Array | None) -> Scaled:
+        """`tail_covariance` at σ = 1."""
 
-    def _tail(self, order: int, h: jax.Array, g: jax.Array | None = None) -> Scaled:
+    def tail_covariance(self, order: int, h: jax.Array, g: jax.Array | None = None) -> Scaled:
         """The covariance at offsets h and g (by default h again), given exact derivatives to `order`."""
-        return self._unit_tail(order, h, g).times_exp(2 * log_abs(self.sigma))
+        return self.unit_tail(order, h, g).times_exp(2 * log_abs(self.sigma))
 
 
 @jax.jit
 def _prior(kernels: DerivativeKernel, h: jax.Array, g: jax.Array) -> jax.Array:
-    covariance = jax.vmap(lambda kernel: kernel._tail(-1, h, g).value())(kernels)
-    return jnp.where(kernels._is_valid(), covariance, jnp.nan)
+    covariance = jax.vmap(lambda kernel: kernel.tail_covariance(-1, h, g).value())(kernels)
+    return jnp.where(kernels.is_valid(), covariance, jnp.nan)

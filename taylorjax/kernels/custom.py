@@ -1,93 +1,106 @@
-"""Taylor kernels from a user's own coefficients. Their tails are summed term by term."""
+"""Taylor kernels from a user's own coefficients."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import SupportsFloat
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from taylorjax import multiindex, polynomial
 from taylorjax.checks import static_count
-from taylorjax.kernels import scaled
-from taylorjax.kernels.base import DerivativeKernel, Kernel
-from taylorjax.kernels.inner_product import SeriesKernel
+from taylorjax.kernels.base import DerivativeKernel
 from taylorjax.kernels.scaled import Scaled
+from taylorjax.kernels.series import SeriesKernel
+from taylorjax.kernels.summation import positive_head, summed_tail
+from taylorjax.layout import PyTree
+from taylorjax.polynomials import multiindex
+
+_FEWEST_TERMS, _HIGHEST_DEGREE = 16, 2000
 
 
 class InnerProductKernel(SeriesKernel):
-    """σ² Σ c_p zᵖ / p!², from your own c_p.
+    """σ² Σ c_p zᵖ / p!², with z = Σ λᵢ xᵢ yᵢ, from your own c_p.
 
-    `c` is a Python function of the integer p, or a finite sequence (a polynomial kernel). With
-    `log=True` it gives log c_p. A function's series is cut after `max_terms` terms, or where c_p
-    overflows; wherever the part cut off could matter, the variance is +inf.
+    Args:
+        c: A Python function of the integer p, or a finite sequence, which gives a polynomial kernel.
+        sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
+        lam: λ: a scalar, or one for each coordinate. None has it estimated.
+        log: Whether `c` gives log c_p.
+        max_terms: A function's series is cut here, or where c_p overflows. Wherever the rest could matter, the
+            variance is +inf.
+
+    Example:
+        >>> import math, taylorjax as tj
+        >>> print(f"{tj.InnerProductKernel(math.factorial, sigma=1.0, lam=1.0)(1.0, 1.0):.3f}")
+        2.718
     """
-
-    c: Callable[[int], Any] | tuple[float, ...]
-    log: bool
-    max_terms: int
 
     def __init__(
         self,
-        c: Callable[[int], Any] | Sequence[float],
-        sigma: Any = None,
-        lam: Any = None,
+        c: Callable[[int], SupportsFloat] | Sequence[float],
+        sigma: PyTree = None,
+        lam: PyTree = None,
         *,
         log: bool = False,
         max_terms: int = 1000,
     ) -> None:
-        series = c if callable(c) else tuple(np.asarray(c, dtype=object).tolist())
-        max_terms = static_count("max_terms", max_terms, 16)
-        Kernel.__init__(self, c=series, sigma=sigma, lam=lam, log=log, max_terms=max_terms)
+        self.c = c if callable(c) else tuple(np.asarray(c, dtype=object).tolist())
+        self.log, self.max_terms = log, static_count("max_terms", max_terms, _FEWEST_TERMS)
+        super().__init__(sigma, lam)
 
     def _table(self) -> np.ndarray:
         if callable(self.c):
             return _tabulate(self.c, self.log, None, self.max_terms)[0]
         return _tabulate(self.c.__getitem__, self.log, None, len(self.c))[0]
 
-    def _log_series(self, p: np.ndarray) -> np.ndarray:
-        return _positive_head(self._table(), len(p), int(p.max()))
+    def log_coefficient(self, p: int) -> float:
+        return self._table()[p] if p < len(self._table()) else -math.inf
 
-    def _series_tail(self, order: int, z: jax.Array, signed: bool) -> Scaled:
+    def series_tail(self, order: int, z: jax.Array, signed: bool) -> Scaled:
         table = self._table()
-        return _summed_tail(table, len(table) - 1, order, z[None], is_complete=not callable(self.c))
+        return summed_tail(table, len(table) - 1, order, z[None], is_complete=not callable(self.c))
 
 
 class TaylorKernel(DerivativeKernel):
     """σ² Σ c_α λ^α x^α y^α / α!², from your own c_α.
 
-    `c` is a Python function of the tuple α. `log` and `max_terms` act as in `InnerProductKernel`.
-    """
+    Args:
+        c: A Python function of the tuple α.
+        sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
+        lam: λ: a scalar, or one for each coordinate. None has it estimated.
+        log, max_terms: As in `InnerProductKernel`.
 
-    c: Callable[[tuple[int, ...]], Any]
-    log: bool
-    max_terms: int
+    Example:
+        >>> import taylorjax as tj
+        >>> print(f"{tj.TaylorKernel(lambda alpha: 1, sigma=1.0, lam=1.0, max_terms=50)(1.0, 1.0):.3f}")
+        2.280
+    """
 
     def __init__(
         self,
-        c: Callable[[tuple[int, ...]], Any],
-        sigma: Any = None,
-        lam: Any = None,
+        c: Callable[[tuple[int, ...]], SupportsFloat],
+        sigma: PyTree = None,
+        lam: PyTree = None,
         *,
         log: bool = False,
         max_terms: int = 20_000,
     ) -> None:
         if not callable(c):
             raise TypeError(f"`c` must be a function of the multi-index, got {c!r}.")
-        Kernel.__init__(self, c=c, sigma=sigma, lam=lam, log=log, max_terms=static_count("max_terms", max_terms, 16))
+        self.c, self.log, self.max_terms = c, log, static_count("max_terms", max_terms, _FEWEST_TERMS)
+        super().__init__(sigma, lam)
 
-    def _log_weights(self, dim: int, order: int) -> np.ndarray:
+    def log_weights(self, dim: int, order: int) -> np.ndarray:
         table, _ = _tabulate(self.c, self.log, dim, self.max_terms)
-        return _positive_head(table, multiindex.count(dim, order), order)
+        return positive_head(table, multiindex.count(dim, order), order)
 
-    def _unit_tail(self, order: int, h: jax.Array, g: jax.Array | None) -> Scaled:
+    def unit_tail(self, order: int, h: jax.Array, g: jax.Array | None) -> Scaled:
         table, top = _tabulate(self.c, self.log, h.shape[0], self.max_terms)
-        return _summed_tail(table, top, order, self.lam * h * (h if g is None else g), is_complete=False)
+        return summed_tail(table, top, order, self.lam * h * (h if g is None else g), is_complete=False)
 
 
-def _log_coefficient(c: Callable[[Any], Any], is_log: bool, index: Any) -> float:
+def _log_coefficient(c: Callable[..., SupportsFloat], is_log: bool, index: int | tuple[int, ...]) -> float:
     try:
         with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
             value = c(index)
@@ -100,10 +113,10 @@ def _log_coefficient(c: Callable[[Any], Any], is_log: bool, index: Any) -> float
 
 
 @functools.lru_cache(maxsize=64)
-def _tabulate(c: Callable[[Any], Any], is_log: bool, dim: int | None, max_terms: int) -> tuple[np.ndarray, int]:
+def _tabulate(c: Callable[..., SupportsFloat], is_log: bool, dim: int | None, max_terms: int) -> tuple[np.ndarray, int]:
     """log(c_α / α!²) for as many whole degrees as fit, and the highest of them. Without `dim`, `c` takes p."""
     size = dim or 1
-    top = max(k for k in range(min(max_terms, 2000)) if multiindex.count(size, k) <= max_terms)
+    top = max(k for k in range(min(max_terms, _HIGHEST_DEGREE)) if multiindex.count(size, k) <= max_terms)
     logs = []
     for alpha in multiindex.indices(size, top).tolist():
         logs.append(_log_coefficient(c, is_log, tuple(alpha) if dim else alpha[0]))
@@ -111,43 +124,3 @@ def _tabulate(c: Callable[[Any], Any], is_log: bool, dim: int | None, max_terms:
             top = sum(alpha) - 1
             break
     return np.array(logs[: multiindex.count(size, top)]) - 2 * multiindex.log_factorials(size, top), top
-
-
-def _positive_head(table: np.ndarray, rows: int, order: int) -> np.ndarray:
-    if len(table) < rows or np.any(table[:rows] == -np.inf):
-        raise ValueError(
-            f"`kernel` needs a positive, finite `c` up to `order` {order}: its degree or `max_terms` is too low, "
-            "or a coefficient is 0."
-        )
-    return table[:rows]
-
-
-def _summed_tail(log_weights: np.ndarray, top: int, order: int, u: jax.Array, is_complete: bool) -> Scaled:
-    """Σ w_α u^α over `order` < |α| ≤ `top`; +inf if the series goes on and has not converged by then."""
-    dim = u.shape[0]
-    window = max(2, (top - order) // 8)
-    if not is_complete and top - order < 2 * window:
-        raise ValueError(
-            f"`kernel` reaches only degree {top}, too few terms beyond `order` {order}. Raise `max_terms`."
-        )
-    if top <= order:
-        return Scaled(0 * u[0], jnp.zeros_like(u[0]))
-    rows = slice(multiindex.count(dim, order), None)
-    unit, size = scaled.split_sign(u)
-    signs = polynomial.monomials(unit, top)[rows]
-    logs = log_weights[rows].astype(u.dtype) + polynomial.log_monomials(jnp.log(size), top)[rows]
-    peak = jax.lax.stop_gradient(jnp.max(jnp.where(signs != 0, logs, -jnp.inf)))
-    peak = jnp.where(peak == -jnp.inf, 0, peak)
-    # Terms that vanish with u take no part in the peak, so they need a cap.
-    terms = signs * jnp.exp(jnp.minimum(logs - peak, math.log(jnp.finfo(u.dtype).max) / 2))
-    total = Scaled(jnp.sum(terms), peak)
-    if is_complete:
-        return total
-
-    # Windows of several degrees, so that gaps in the series do not look like convergence.
-    degrees = multiindex.degrees(dim, top)[rows]
-    last, before = (jnp.sum(jnp.where((top - degrees) // window == k, jnp.abs(terms), 0)) for k in (0, 1))
-    # If later windows shrink as fast, the part cut off is last² / (before − last).
-    tolerance = min(1e-5, 1e4 * float(jnp.finfo(u.dtype).eps)) * jnp.sum(jnp.abs(terms))
-    negligible = (last <= tolerance * 1e-4) | (last * last <= tolerance * (before - last))
-    return scaled.infinite_where(~negligible & ~jnp.isnan(last), total)

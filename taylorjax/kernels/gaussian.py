@@ -4,21 +4,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax import multiindex
 from taylorjax.kernels import tails
 from taylorjax.kernels.base import DerivativeKernel
-from taylorjax.kernels.inner_product import inner_product
 from taylorjax.kernels.scaled import Scaled
+from taylorjax.kernels.series import inner_product
+from taylorjax.polynomials import multiindex
 
 
 class Gaussian(DerivativeKernel):
-    """σ² exp(−½ Σ λᵢ (xᵢ − yᵢ)²). Far from `a`, the posterior returns to the prior."""
+    """σ² exp(−½ Σ λᵢ (xᵢ − yᵢ)²). Far from `a`, the posterior returns to the prior.
 
-    def _log_weights(self, dim: int, order: int) -> np.ndarray:
+    Args:
+        sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
+        lam: λ: a scalar, or one for each coordinate. None has it estimated.
+
+    Example:
+        >>> import taylorjax as tj
+        >>> print(f"{tj.Gaussian(sigma=1.0, lam=2.0)(0.0, 1.0):.3f}")
+        0.368
+    """
+
+    def log_weights(self, dim: int, order: int) -> np.ndarray:
         """Those of f / w."""
         return -multiindex.log_factorials(dim, order)
 
-    def _unit_tail(self, order: int, h: jax.Array, g: jax.Array | None) -> Scaled:
+    def unit_tail(self, order: int, h: jax.Array, g: jax.Array | None) -> Scaled:
         z = inner_product(self.lam, h, g)
         # exp(z) is cancelled against the envelopes by hand: in floating point it would cost |z| ulps.
         damped = tails.exponential_tail(z, order, damping=jnp.where(z > 0, z, 0))

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 
 from taylorjax.numerics import safe_sqrt
 
+# A share of the exponents that leaves room for rounding, and a factor that leaves room for the other one.
+_USABLE_RANGE, _LEAST_LOG_FACTOR = 0.99, -12.0
+
 
 class Scaled(NamedTuple):
     mantissa: jax.Array
@@ -25,7 +28,7 @@ class Scaled(NamedTuple):
 
 def _times_exp(mantissa: jax.Array, log: jax.Array) -> jax.Array:
     # exp(log) alone may overflow where the product does not. Capped, 0 and ∞ survive it too.
-    cap = 0.99 * jnp.log(jnp.finfo(log.dtype).max)
+    cap = _USABLE_RANGE * jnp.log(jnp.finfo(log.dtype).max)
     half = jnp.exp(jnp.minimum(log / 2, cap))
     return jnp.where(jnp.isinf(mantissa), mantissa, jnp.where(jnp.isinf(mantissa), 0, mantissa) * half * half)
 
@@ -47,7 +50,7 @@ def power(z: jax.Array, exponent: int, log_weight: float = 0.0) -> Scaled:
     """exp(`log_weight`) · z^`exponent`."""
     unit, size = split_sign(z)
     # The weight goes inside the logarithm, so that two large logarithms do not cancel.
-    inside = max(-12.0, min(0.0, log_weight / max(exponent, 1)))
+    inside = max(_LEAST_LOG_FACTOR, min(0.0, log_weight / max(exponent, 1)))
     return Scaled(unit**exponent, exponent * jnp.log(size * math.exp(inside)) + (log_weight - inside * exponent))
 
 

@@ -3,6 +3,7 @@
 The whole series minus its partial sum would cancel wherever the terms already shrink at degree n.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -14,12 +15,16 @@ import numpy as np
 from taylorjax.kernels import scaled
 from taylorjax.kernels.scaled import Scaled
 
+_NEGLIGIBLE_ULPS = 1 / 16
+# Both ways to J₀ are exact in float64 at the argument where they meet.
+_HANKEL_FROM, _HANKEL_TERMS, _BESSEL_NODES = 25, 20, 16
+
 
 def _series(ratios: Iterable[float], t: jax.Array) -> jax.Array:
     """1 + r₁t + r₁r₂t² + …, cut where the terms stop mattering for |t| ≤ 1."""
     terms = [1.0]
     for ratio in ratios:
-        if terms[-1] * ratio < jnp.finfo(t.dtype).eps / 16:
+        if terms[-1] * ratio < jnp.finfo(t.dtype).eps * _NEGLIGIBLE_ULPS:
             break
         terms.append(terms[-1] * ratio)
     # Estrin's scheme: its short chains keep the processor busier than Horner's single long one.
@@ -52,7 +57,7 @@ def tail(
     near, far = jnp.where(is_near, z, 0), jnp.where(is_near, turn, z)
 
     first = scaled.power(z, order + 1, log_weights[-1]).times_exp(-damping)
-    ahead = _series((turn * ratio(p) for p in range(order + 1, 100_000)), near / turn)
+    ahead = _series((turn * ratio(p) for p in itertools.count(order + 1)), near / turn)
     behind = _series((1 / (turn * ratio(p)) for p in reversed(range(order))), turn / far)
     partial = behind / (ratio(order) * far) if order >= 0 else 0.0
     return scaled.select(
@@ -68,13 +73,13 @@ def exponential_tail(z: jax.Array, order: int, damping: jax.Array | float = 0.0)
 
 def bessel_j0(x: jax.Array) -> jax.Array:
     """J₀ for x > 0, which JAX lacks."""
-    is_small = x < 25
+    is_small = x < _HANKEL_FROM
     # The midpoint rule on Bessel's integral errs by J₆₄(x).
-    nodes = np.sin((np.arange(16) + 0.5) * np.pi / 32).astype(x.dtype)
+    nodes = np.sin((np.arange(_BESSEL_NODES) + 0.5) * np.pi / (2 * _BESSEL_NODES)).astype(x.dtype)
     integral = jnp.mean(jnp.cos(jnp.where(is_small, x, 0) * nodes))
     # Hankel's expansion.
-    x = jnp.where(is_small, 25, x)
-    terms = np.cumprod([1.0] + [(2 * k - 1) ** 2 / (8 * k) for k in range(1, 20)]).astype(x.dtype)
+    x = jnp.where(is_small, _HANKEL_FROM, x)
+    terms = np.cumprod([1.0] + [(2 * k - 1) ** 2 / (8 * k) for k in range(1, _HANKEL_TERMS)]).astype(x.dtype)
     even, odd = jnp.polyval(terms[-2::-2], -1 / x**2), jnp.polyval(terms[::-2], -1 / x**2) / x
     asymptotic = ((even - odd) * jnp.cos(x) + (even + odd) * jnp.sin(x)) / jnp.sqrt(np.pi * x)
     return jnp.where(is_small, integral, asymptotic)

@@ -8,23 +8,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax import loops, multiindex
-from taylorjax.differentiation.compilation import compiled
-from taylorjax.differentiation.program import Program
+from taylorjax import loops, printing
 from taylorjax.layout import Layout, PyTree
 from taylorjax.numerics import matmul, safe_norm
 from taylorjax.optim import paths, sensitivity
 from taylorjax.optim.step_length import backed_off, pays, propose, rounding
+from taylorjax.polynomials import multiindex
 from taylorjax.status import Status, flag
+from taylorjax.tracing import Program, compiled
 
 # Along a path, further orders are cheap in any dimension.
 _FURTHER_TERMS = 4
+# The next three were tuned on the optimisation benchmark's problems.
+# Higher terms show a way down if they promise this many times what the Hessian does.
+_HIGHER_TERMS_MARGIN = 100
+# A blurred curvature limits a step only beyond this length, in units of Newton's.
+_LEAST_REACH = 0.25
+# After a step that pays, the radius is at least this many times its length.
+_GROWTH = 4
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class State:
-    """Where a minimisation stands. `num_steps` counts every trial point, the `num_rejected` ones too."""
+    """Where a minimisation stands. `num_steps` counts every trial point, the `num_rejected` ones too.
+
+    Example:
+        >>> import taylorjax as tj
+        >>> print(tj.optim.init(lambda x: (x - 3) ** 2, 1.0))
+        State
+          x: 1
+          value: 4
+          steps: 0, of which 0 rejected
+          status: NOT_CONVERGED
+    """
 
     num_steps: jax.Array
     num_rejected: jax.Array
@@ -41,10 +58,13 @@ class State:
     _variance: bool = dataclasses.field(metadata={"static": True})
 
     def __repr__(self) -> str:
-        # `jax.tree.map` can leave anything in the leaves, such as shapes or axes, and those have no `x`.
-        derived = ("x", "value") if isinstance(self._point, jax.Array | np.ndarray) and self._point.ndim else ()
-        shown = (f"{name}={getattr(self, name)}" for name in (*derived, "status", "num_steps", "num_rejected"))
-        return f"State({', '.join(shown)})"
+        # `jax.tree.map` can leave anything in the leaves, such as shapes or axes, and those have no `value`.
+        value = (
+            self.value if isinstance(self._coefficients, jax.Array | np.ndarray) and self._coefficients.ndim else None
+        )
+        steps = f"{printing.arrays(self.num_steps)}, of which {printing.arrays(self.num_rejected)} rejected"
+        x = printing.arrays(self._point, self._layout)
+        return printing.summary("State", self.status, x=x, value=printing.arrays(value), steps=steps)
 
     @property
     def x(self) -> PyTree:
@@ -66,6 +86,10 @@ class State:
     @property
     def _gradient(self) -> jax.Array:
         return self._coefficients[..., 1 : self._layout.size + 1]
+
+
+def flat_point(state: State) -> tuple[jax.Array, Layout]:
+    return state._point, state._layout
 
 
 class _Step(NamedTuple):
@@ -103,7 +127,11 @@ def _has_converged(
         is_noise = safe_norm(gradient / curvature.scale) <= rounding(curvature.size * jnp.sqrt(sizes.parts))
         is_flat |= is_stuck & (remaining <= rounding(jnp.where(is_noise, sizes.parts, sizes.detail)))
     # The higher terms can show a way down that the Hessian does not, as for x³ at 0.
-    return is_flat & ~curvature.is_indefinite & (is_stuck | (predicted <= 100 * remaining + rounding(sizes.detail)))
+    return (
+        is_flat
+        & ~curvature.is_indefinite
+        & (is_stuck | (predicted <= _HIGHER_TERMS_MARGIN * remaining + rounding(sizes.detail)))
+    )
 
 
 def _is_confirmed(start: State, end: State, predicted: jax.Array) -> jax.Array:
@@ -136,7 +164,7 @@ def _best_step(f: Program, state: State) -> tuple[_Step, _Sizes]:
         # Rounding blurs the curvature, and along a null direction that alone can promise a decrease far away.
         blur = jnp.finfo(speed.dtype).eps * state._curvature.size * speed * speed
         reach = -terms[0] / (2 * blur)
-        limit = jnp.minimum(state._radius / speed, jnp.where(reach > 0.25, reach, jnp.inf))
+        limit = jnp.minimum(state._radius / speed, jnp.where(reach > _LEAST_REACH, reach, jnp.inf))
         t, decrease, std = propose(terms, limit, state._variance)
         offset = paths.position(path, t)
         is_usable = jnp.all(jnp.isfinite(offset)) & (decrease > blur * t * t) & jnp.isfinite(decrease - std)
@@ -155,7 +183,9 @@ def _advance(f: Program, state: State, may_try: jax.Array | bool) -> State:
     table = paths.coefficients_at(f, point, state._order)
     curvature = paths.curvature(table, point, scale)
     # The radius keeps its length along this step while the scale changes under it.
-    radius = jnp.maximum(state._radius, 4 * length) * (safe_norm(curvature.scale * offset) / safe_norm(scale * offset))
+    radius = jnp.maximum(state._radius, _GROWTH * length) * (
+        safe_norm(curvature.scale * offset) / safe_norm(scale * offset)
+    )
     least = jnp.minimum(state._least_value, table[0])
     moved = dataclasses.replace(
         state, _point=point, _coefficients=table, _curvature=curvature, _radius=radius, _least_value=least
@@ -193,7 +223,7 @@ def step_once(f: Program, state: State) -> State:
 
 
 @compiled()
-def run(f: Program, start: State, max_steps: jax.Array) -> State:
+def run(f: Program, start: State, max_steps: float | jax.Array) -> State:
     fixed, start = jax.lax.stop_gradient((f, start))
 
     def advance(carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:

@@ -4,25 +4,41 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike, DTypeLike
 
-from taylorjax import loops
+from taylorjax import loops, printing
 from taylorjax.checks import require, static_count
-from taylorjax.differentiation.compilation import compiled
-from taylorjax.differentiation.program import Program, trace
-from taylorjax.differentiation.series.expansion import along
+from taylorjax.differentiation import along
 from taylorjax.layout import Layout, PyTree
 from taylorjax.optim.step_length import backed_off, pays, propose, rounding
 from taylorjax.sharding import sharded_like
 from taylorjax.status import Status, flag
+from taylorjax.tracing import Program, compiled, trace
+
+# Shares of the first slope: what Wolfe's condition usually asks of a quasi-Newton step, and what "all but 0" is.
+_EASED, _VANISHED = 0.9, 0.1
+# A rate this close to the largest has reached it, but for rounding.
+_AT_LIMIT = 0.99
 
 
 class LinesearchState(NamedTuple):
-    """Of the latest search. `optax.value_and_grad_from_state` reads `value` and `grad`, which are at the new point."""
+    """Of the latest search. `optax.value_and_grad_from_state` reads `value` and `grad`, which are at the new point.
+
+    Example:
+        >>> import taylorjax as tj
+        >>> print(tj.optim.scale_by_taylor_linesearch().init(1.0))
+        LinesearchState
+          learning_rate: 0
+          value: inf
+          num_trials: 0
+          num_rejected: 0
+          status: OK
+    """
 
     learning_rate: jax.Array
     value: jax.Array
@@ -31,12 +47,16 @@ class LinesearchState(NamedTuple):
     num_rejected: jax.Array
     status: jax.Array
 
+    def __repr__(self) -> str:
+        shown = {name: printing.arrays(x) for name, x in self._asdict().items() if name not in ("grad", "status")}
+        return printing.summary("LinesearchState", self.status, **shown)
+
 
 def _moved(params: PyTree, direction: PyTree, t: jax.Array) -> PyTree:
     return jax.tree.map(lambda p, d: (p + t * d).astype(p.dtype), params, direction)
 
 
-def _slope(grad: PyTree, direction: PyTree, dtype: Any) -> jax.Array:
+def _slope(grad: PyTree, direction: PyTree, dtype: DTypeLike) -> jax.Array:
     return jnp.asarray(optax.tree.vdot(grad, direction), dtype)
 
 
@@ -62,15 +82,16 @@ def _search(
         before, after = (sign * _slope(each, direction, dtype) for each in (best.grad, grad))
         # Where f is small through cancellation, its curvature shows the size of what cancelled. That is a
         # guess, so the slope must then all but vanish.
-        noise = rounding(jnp.abs(best.value) + jnp.nan_to_num(jnp.abs(terms[1]) * (sizes[0] / sizes[1]) ** 2, posinf=0))
-        easing = jnp.where(proposal.decrease <= rounding(best.value), 1, 0.1)
+        cancelled = jnp.nan_to_num(jnp.abs(terms[1]) * (sizes[0] / sizes[1]) ** 2, posinf=0)
+        noise = rounding(jnp.abs(best.value) + cancelled)
+        easing = jnp.where(proposal.decrease <= rounding(best.value), 1, _VANISHED)
         is_confirmed = (proposal.decrease <= noise) & (jnp.abs(after) < easing * jnp.abs(before))
         is_accepted = pays(best.value, value, proposal.decrease, noise, is_confirmed) & jnp.isfinite(after)
         trial = best._replace(learning_rate=rate, value=value, grad=grad, status=jnp.int32(0))
         best = jax.tree.map(functools.partial(jnp.where, is_accepted), trial, best)
         best = best._replace(num_trials=best.num_trials + 1, num_rejected=best.num_rejected + ~is_accepted)
         # Quasi-Newton methods need the slope to have eased, so a step that ends as steep as it began goes on.
-        is_far_enough = (after > -0.9 * jnp.abs(first_slope)) | (jnp.abs(rate) >= 0.99 * max_rate)
+        is_far_enough = (after > -_EASED * jnp.abs(first_slope)) | (jnp.abs(rate) >= _AT_LIMIT * max_rate)
         is_hopeless = ~(proposal.decrease > jnp.finfo(dtype).eps * jnp.abs(best.value))
         limit = jnp.where(is_accepted, limit, proposal.length * backed_off(sizes[0], proposal.length * sizes[1]))
         return best, limit, jnp.where(is_accepted, is_far_enough, is_hopeless | (best.status == 0))
@@ -81,7 +102,7 @@ def _search(
     return loops.while_loop(lambda carry: ~carry[2] & (carry[0].num_trials < max_trials), attempt, carry)[0]
 
 
-def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+def _accepted_by(function: Callable[..., PyTree], keywords: dict[str, object]) -> dict[str, object]:
     """The rest are meant for other members of the chain."""
     parameters = inspect.signature(function).parameters if keywords else {}
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
@@ -104,6 +125,18 @@ def scale_by_taylor_linesearch(
         variance: False ignores the posterior variance, leaving only rejections to limit the step.
         max_learning_rate: The largest factor by which to scale, as a noisy objective may need.
         max_trials: The most trial points in one search.
+
+    Returns:
+        An optax transformation, whose state is a `LinesearchState`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, optax, taylorjax as tj
+        >>> loss, x = lambda x: jnp.sum((x - 3) ** 2), jnp.zeros(2)
+        >>> solver = optax.chain(optax.sgd(1.0), tj.optim.scale_by_taylor_linesearch())
+        >>> value, grad = jax.value_and_grad(loss)(x)
+        >>> updates, _ = solver.update(grad, solver.init(x), x, value=value, grad=grad, value_fn=loss)
+        >>> print(f"{optax.apply_updates(x, updates)[0]:.3f}")
+        3.000
     """
     require("max_learning_rate", max_learning_rate, lambda value: value > 0, "positive")
     order, max_trials = static_count("order", order, 2), static_count("max_trials", max_trials, 1)
@@ -121,10 +154,10 @@ def scale_by_taylor_linesearch(
         state: LinesearchState,
         params: PyTree = None,
         *,
-        value: Any,
+        value: ArrayLike,
         grad: PyTree,
-        value_fn: Callable[..., Any],
-        **extra_args: Any,
+        value_fn: Callable[..., PyTree],
+        **extra_args: object,
     ) -> tuple[PyTree, LinesearchState]:
         if params is None:
             raise ValueError("`params` must be passed to `update`, for the line search starts there.")
@@ -134,7 +167,7 @@ def scale_by_taylor_linesearch(
             for tree in (params, updates, grad)
         )
 
-        def on_line(t: jax.Array, params: PyTree, direction: PyTree) -> Any:
+        def on_line(t: jax.Array, params: PyTree, direction: PyTree) -> PyTree:
             return value_fn(_moved(params, direction, t), **keywords)
 
         line = trace("value_fn", on_line, Layout.of(0.0), state.value[None], params, direction)

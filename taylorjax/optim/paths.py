@@ -7,9 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax import multiindex, polynomial
-from taylorjax.differentiation.series import expansion
+from taylorjax import polynomials
+from taylorjax.differentiation import along, taylor_coefficients
 from taylorjax.numerics import log_abs, matmul
+from taylorjax.polynomials import multiindex
+
+# All tuned on the optimisation benchmark's problems. A variable's scale is at most eps to this power times its own
+# curvature's, at least this share of what its slope suggests, and at least eps to this power times the others'.
+_MEMORY_POWER, _SLOPE_SHARE, _FLOOR_POWER = -0.3, 0.1, 0.25
+# So many damped paths, with dampings from eps to this power up to 1.
+_DAMPED_PATHS, _LEAST_DAMPING_POWER = 10, 0.6
 
 
 class Curvature(NamedTuple):
@@ -35,7 +42,7 @@ class Curvature(NamedTuple):
 
 
 def coefficients_at(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: int) -> jax.Array:
-    return expansion.coefficients(f, point, order)[:, 0]
+    return taylor_coefficients(f, point, order)[:, 0]
 
 
 def hessian_of(coefficients: jax.Array, dim: int) -> jax.Array:
@@ -47,14 +54,13 @@ def curvature(coefficients: jax.Array, point: jax.Array, previous_scale: jax.Arr
     hessian = hessian_of(coefficients, dim)
     # The scale forgets slowly, so that an entry which passes through 0 does not free its variable.
     scale = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
-    scale = jnp.clip(previous_scale / 2, scale, scale * eps**-0.3)
+    scale = jnp.clip(previous_scale / 2, scale, scale * eps**_MEMORY_POWER)
     # Nor does a variable in which f is all but linear go free.
-    scale = jnp.maximum(scale, jnp.sqrt(jnp.abs(coefficients[1 : dim + 1])) * jax.lax.rsqrt(span) / 10)
+    scale = jnp.maximum(scale, jnp.sqrt(jnp.abs(coefficients[1 : dim + 1])) * jax.lax.rsqrt(span) * _SLOPE_SHARE)
     scale = jnp.where(scale > 0, scale, 1)
     # Nor one on which f hardly depends: its row is rounding error, and would swamp the true curvature.
-    scale = jnp.maximum(
-        scale, eps**0.25 * jnp.minimum(jnp.sqrt(jnp.abs(coefficients[0])), jnp.max(scale * span)) / span
-    )
+    others = jnp.minimum(jnp.sqrt(jnp.abs(coefficients[0])), jnp.max(scale * span))
+    scale = jnp.maximum(scale, eps**_FLOOR_POWER * others / span)
     for _ in range(2):
         largest = jnp.max(jnp.abs(hessian / scale[:, None] / scale[None]), axis=1)
         scale *= jnp.sqrt(jnp.clip(largest, 1, jnp.finfo(scale.dtype).max))
@@ -72,7 +78,7 @@ def position(path: jax.Array, t: jax.Array) -> jax.Array:
 def terms_on(f: Callable[[jax.Array], jax.Array], path: jax.Array, order: int) -> jax.Array:
     """The Taylor coefficients of t ↦ f(position(path, t))."""
     origin = jnp.zeros_like(path, shape=1)
-    return expansion.along(lambda t: f(position(path, t[0])), origin, origin + 1, order)
+    return along(lambda t: f(position(path, t[0])), origin, origin + 1, order)
 
 
 def quadratic_range(terms: jax.Array, speed: jax.Array) -> jax.Array:
@@ -89,7 +95,7 @@ def candidates(coefficients: jax.Array, hessian: Curvature, order: int) -> jax.A
     """
     dim, dtype = len(hessian.scale), coefficients.dtype
     gradient = coefficients[1 : dim + 1]
-    model_gradient = jax.grad(lambda h: polynomial.evaluate(coefficients, h, order))
+    model_gradient = jax.grad(lambda h: polynomials.evaluate(coefficients, h, order))
 
     def bend(direction: jax.Array, damping: jax.Array) -> jax.Array:
         path = direction[None]
@@ -98,7 +104,8 @@ def candidates(coefficients: jax.Array, hessian: Curvature, order: int) -> jax.A
             path = jnp.concatenate([path, -hessian.solve(rise[degree], damping)[None]])
         return path
 
-    dampings = jnp.asarray(np.append(0, np.geomspace(float(jnp.finfo(dtype).eps) ** 0.6, 1, 10)), dtype)
+    least = float(jnp.finfo(dtype).eps) ** _LEAST_DAMPING_POWER
+    dampings = jnp.asarray(np.append(0, np.geomspace(least, 1, _DAMPED_PATHS)), dtype)
     directions = jax.vmap(lambda damping: -hessian.solve(gradient, damping))(dampings)
     softest = hessian.vectors[:, 0] / hessian.scale
     bent = jax.vmap(bend)(directions, dampings)

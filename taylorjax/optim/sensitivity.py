@@ -5,15 +5,15 @@ traced only when asked for, so they put no demands on an f that is merely minimi
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from taylorjax.differentiation.jaxprs import jvp_of_moving
-from taylorjax.differentiation.program import Program
+from taylorjax.layout import PyTree
 from taylorjax.numerics import matmul
 from taylorjax.optim.paths import coefficients_at, hessian_of
+from taylorjax.tracing import Program
+from taylorjax.tracing.jaxprs import jvp_of_moving
 
 
 @jax.custom_jvp
@@ -23,15 +23,15 @@ def location(f: Program, point: jax.Array) -> jax.Array:
 
 
 @functools.partial(location.defjvp, symbolic_zeros=True)
-def _location_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _location_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     f, point = primals[0], location(*primals)
     hessian = hessian_of(coefficients_at(f, point, 2), len(point))
     change = jvp_of_moving(lambda f: coefficients_at(f, point, 1)[1:], f, tangents[0])
 
-    def solve(_: Any, right: jax.Array) -> jax.Array:
+    def solve(_: object, right: jax.Array) -> jax.Array:
         return jnp.linalg.solve(hessian, right)
 
-    def transpose_solve(_: Any, right: jax.Array) -> jax.Array:
+    def transpose_solve(_: object, right: jax.Array) -> jax.Array:
         # A point that is not used must not spoil other gradients, though its Hessian be singular.
         return jnp.where(jnp.any(right != 0), solve(_, right), 0)
 
@@ -45,7 +45,7 @@ def depth(f: Program, point: jax.Array, value: jax.Array) -> jax.Array:
 
 
 @functools.partial(depth.defjvp, symbolic_zeros=True)
-def _depth_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _depth_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     f, point, _ = primals
     point = location(f, point)
     return depth(*primals), jvp_of_moving(lambda f: f(point)[0], f, tangents[0])

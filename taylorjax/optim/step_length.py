@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax.inference.extrapolation import remainder_std
+from taylorjax.errors import Extrapolated
 from taylorjax.numerics import log_abs
 
 # A step is trusted while the std is below this share of the predicted decrease.
@@ -15,6 +15,11 @@ _TRUST = 0.5
 _GRID = 2.0 ** (np.arange(-24, 17) / 4)
 # The shares of a step at which its std is computed. Between them it is interpolated.
 _SHARES = 2.0 ** -np.array([8, 6, 4.5, 3.25, 2.25, 1.4, 0.65, 0])
+# Keeps a logarithm finite, for interpolation.
+_LARGEST_LOG = 50
+# Tuned on the optimisation benchmark's problems: rounding as a power of eps, the share of its prediction that a step
+# must gain, and how a rejected one shrinks, to no more than so many times the size of the point.
+_ROUNDING_POWER, _SUFFICIENT_SHARE, _BACK_OFF, _FARTHEST = 0.75, 0.05, 0.25, 4
 
 
 class Proposal(NamedTuple):
@@ -49,11 +54,11 @@ def _trusted_part(terms: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]
     """`t`, or the shorter length at which trust first ends; and the std there."""
     lengths = t * _SHARES.astype(t.dtype)
     rows = terms[None] * lengths[:, None] ** np.arange(1, len(terms) + 1)[None]
-    # A steep slope would make the terms seem to shrink fast, and hide a barrier ahead.
-    stds = jax.vmap(lambda row: remainder_std(row[1:], has_lookahead=False))(rows)
-    # The remainder's guess for a series that breaks off is far too wide for a polynomial objective.
-    stds = jnp.where(jnp.any(terms[-2:] != 0), stds, 0)
-    excess = jnp.clip(jnp.log(stds / jnp.abs(_TRUST * jnp.sum(rows, axis=1))), -50, 50)
+    # The guess for a series that merely breaks off would be far too wide for a polynomial objective.
+    is_complete = jnp.all(terms[-2:] == 0)
+    # Without the slope: a steep one would make the terms seem to shrink fast, and hide a barrier ahead.
+    stds = jax.vmap(lambda row: Extrapolated(row[1:], len(row) - 1, is_complete).std())(rows)
+    excess = jnp.clip(jnp.log(stds / jnp.abs(_TRUST * jnp.sum(rows, axis=1))), -_LARGEST_LOG, _LARGEST_LOG)
     above = jnp.argmax(excess > 0)
     below = jnp.maximum(above - 1, 0)
     between = jnp.where(above > 0, excess[below] / (excess[below] - excess[above]), 0)
@@ -83,17 +88,17 @@ def propose(terms: jax.Array, limit: jax.Array, variance: bool) -> Proposal:
 
 def rounding(magnitude: jax.Array) -> jax.Array:
     """A generous bound on the error of a result that is computed from numbers of this magnitude."""
-    return jnp.finfo(magnitude.dtype).eps ** 0.75 * jnp.abs(magnitude)
+    return jnp.finfo(magnitude.dtype).eps ** _ROUNDING_POWER * jnp.abs(magnitude)
 
 
 def pays(
     before: jax.Array, after: jax.Array, predicted: jax.Array, noise: jax.Array, is_confirmed: jax.Array
 ) -> jax.Array:
     """Did the value fall by enough? Where `noise` could hide the fall, the derivatives may confirm it instead."""
-    has_fallen = (after < before) & (before - after >= predicted / 20)
+    has_fallen = (after < before) & (before - after >= _SUFFICIENT_SHARE * predicted)
     return jnp.isfinite(after) & (has_fallen | ((after <= before + noise) & is_confirmed))
 
 
 def backed_off(point_size: jax.Array, offset_size: jax.Array) -> jax.Array:
     """The factor by which to shorten a rejected step. Where f is all but linear, one can be too long by 10¹⁰⁰."""
-    return jnp.minimum(0.25, 4 * (point_size + 1) / offset_size)
+    return jnp.minimum(_BACK_OFF, _FARTHEST * (point_size + 1) / offset_size)

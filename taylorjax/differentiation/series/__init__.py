@@ -1,1 +1,1 @@
-"""Truncated multivariate power series, carried through a jaxpr."""
+"""Truncated power series: their arithmetic, and functions of them. Knows nothing of jaxprs."""

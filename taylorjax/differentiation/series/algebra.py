@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from taylorjax import loops
 from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
@@ -68,10 +69,10 @@ class Series(NamedTuple):
         """The same variation about another value."""
         return Series(value, self.blocks)
 
-    def scaled(self, factor: Any) -> "Series":
+    def scaled(self, factor: ArrayLike) -> "Series":
         return Series(self.value * factor, tuple(block * as_row(factor) for block in self.blocks))
 
-    def over(self, divisor: Any) -> "Series":
+    def over(self, divisor: ArrayLike) -> "Series":
         return Series(self.value / divisor, tuple(block / as_row(divisor) for block in self.blocks))
 
     def broadcast(self, shape: tuple[int, ...]) -> "Series":

@@ -47,7 +47,7 @@ def _riccati(
     """The solution of y′ = slope + linear · (y − y₀) + sign · (y − y₀)², and that derivative."""
     rate = algebra.euler(x)
 
-    def step(at: Degree, y: Any, s: Any) -> list[Any]:
+    def step(at: Degree, y: Any, s: Any) -> list[jax.Array]:
         part = _integral(at, rate, slope, s)
         return [part, as_row(linear) * part + sign * at.cross(y, y)]
 
@@ -166,7 +166,7 @@ def inverse_gaussian_integral(algebra: Algebra, value: jax.Array, x: Series, slo
     """The solution of y′ = slope · exp(rate · (y² − y₀²)), as for the inverses of erf and ndtr."""
     dx = algebra.euler(x)
 
-    def step(at: Degree, y: Any, exponent: Any, s: Any) -> list[Any]:
+    def step(at: Degree, y: Any, exponent: Any, s: Any) -> list[jax.Array]:
         part = _integral(at, dx, slope, s)
         growth = rate * (2 * as_row(value) * part + at.cross(y, y))
         return [part, growth, growth * as_row(slope) + at.cross(exponent, s, lambda j: j / at.k)]

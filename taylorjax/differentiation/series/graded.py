@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax import multiindex
 from taylorjax.differentiation.series.algebra import ZERO, Algebra, Bilinear, Series, all_pairs, collect
 from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
+from taylorjax.polynomials import multiindex
 
 
 @functools.lru_cache(maxsize=1024)

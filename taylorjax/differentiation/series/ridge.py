@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax import multiindex
 from taylorjax.differentiation.series.algebra import Algebra, Series, as_column
 from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
+from taylorjax.polynomials import multiindex
 
 
 class Direction(NamedTuple):

@@ -15,10 +15,19 @@ from taylorjax import loops
 from taylorjax.differentiation.series import elementary
 from taylorjax.differentiation.series.algebra import Algebra, Series, add, negate, where
 from taylorjax.differentiation.series.packed import Packed
-from taylorjax.multiindex import log_factorial
+from taylorjax.polynomials.multiindex import log_factorial
 
 # B₂, B₄, …, B₁₆
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
+# Terms or nodes beyond the order. Each count reaches float64's precision in the tests against mpmath.
+_ZETA_TERMS, _BESSEL_NODES, _SINC_NODES, _RECIPROCAL_NODES = 16, 40, 14, 40
+_FRACTION_DEPTH, _FRACTION_DEPTH_PER_ORDER, _EXPM1_TERMS = 60, 30, 36
+# A Bessel integrand has died out after this many of its widths, and so many more for each √order.
+_WIDTHS, _WIDTHS_PER_ROOT_ORDER = 12, 3
+# Beyond this many standard deviations, derivatives of φ/Φ cancel too much as a quotient. By bytes in a number.
+_FAR_TAIL = {2: 1.25, 4: 1.25, 8: 2.5}
+# Between these, log x / (1 − x) is taken as an integral.
+_SPENCE_FROM, _SPENCE_TO = 0.5, 8
 
 
 def _rule(coefficients: Callable[..., jax.Array]) -> elementary.Rule:
@@ -59,7 +68,7 @@ def _hurwitz_zeta(s: jax.Array, x: jax.Array, terms: int) -> jax.Array:
 def _polygamma(order: int, x: jax.Array, m: jax.Array) -> jax.Array:
     """ψ⁽ᵐ⁺ᵏ⁾(x) / k! = ±(m + k)! ζ(m + k + 1, x) / k!"""
     k = jnp.arange(1, order + 1, dtype=x.dtype)
-    s, terms = m + k + 1, 16 + order
+    s, terms = m + k + 1, _ZETA_TERMS + order
     sign = 1 - 2 * (s % 2)
     # Left of 0, the terms with x + j < 0 are a difference of two sums that run the other way.
     is_negative = x < 0
@@ -85,8 +94,9 @@ def _powers(x: jax.Array, order: int) -> jax.Array:
 
 def _angles(order: int, size: jax.Array, longest: float) -> tuple[jax.Array, jax.Array]:
     """Midpoint nodes and their weight, over the θ at which exp(size · (cos θ − 1)) matters."""
-    count = 40 + order
-    reach = jnp.minimum(longest, (12 + 3 * math.sqrt(order)) * jax.lax.rsqrt(jax.lax.stop_gradient(size)))
+    count = _BESSEL_NODES + order
+    widths = _WIDTHS + _WIDTHS_PER_ROOT_ORDER * math.sqrt(order)
+    reach = jnp.minimum(longest, widths * jax.lax.rsqrt(jax.lax.stop_gradient(size)))
     return (jnp.arange(count, dtype=size.dtype) + 0.5) * reach / count, reach / (count * np.pi)
 
 
@@ -123,7 +133,7 @@ def _sinc(order: int, x: jax.Array) -> jax.Array:
     """Near 0 from sinc(x) = ∫₀¹ cos(πxt) dt. The quotient's recurrence is stable only once |πx| > k."""
     angle = np.pi * x
     is_near = jnp.abs(angle) <= order + 1
-    t, weights = _unit_quadrature(14 + order, x.dtype)
+    t, weights = _unit_quadrature(_SINC_NODES + order, x.dtype)
     k = np.arange(1, order + 1)[:, None]
     factors = (
         np.where((k + 1) % 4 < 2, 1, -1) * np.exp(k * np.log(np.pi * t.astype(float)) - log_factorial(k)) * weights
@@ -134,25 +144,20 @@ def _sinc(order: int, x: jax.Array) -> jax.Array:
     return jnp.where(is_near, jnp.sum(factors.astype(x.dtype) * waves, axis=1), quotient.blocks[0])
 
 
-def _far_tail(dtype: np.dtype) -> float:
-    """Beyond this many standard deviations, derivatives of φ/Φ cancel too much as a quotient."""
-    return 2.5 if dtype == np.float64 else 1.25
-
-
 def _inverse_mills_ratio(algebra: Algebra, x: Series) -> Series:
     """φ(x) / Φ(−x) in the far tail, by Laplace's continued fraction."""
-    x = algebra.full(x.at(jnp.maximum(x.value, _far_tail(x.value.dtype) / 2)))
+    x = algebra.full(x.at(jnp.maximum(x.value, _FAR_TAIL[x.value.dtype.itemsize] / 2)))
 
     def deepen(rest: Series, depth: jax.Array) -> tuple[Series, None]:
         return add(x, algebra.divide(Series(jnp.full_like(x.value, depth)), rest)), None
 
-    depth = 60 + round(30 * algebra.order / _far_tail(x.value.dtype))
+    depth = _FRACTION_DEPTH + round(_FRACTION_DEPTH_PER_ORDER * algebra.order / _FAR_TAIL[x.value.dtype.itemsize])
     return loops.scan(deepen, x, jnp.arange(depth, 0, -1, dtype=x.value.dtype))[0]
 
 
 def log_ndtr(algebra: Algebra, value: jax.Array, x: Series) -> Series:
     """Its slope is φ/Φ."""
-    is_far = x.value < -_far_tail(value.dtype)
+    is_far = x.value < -_FAR_TAIL[value.dtype.itemsize]
     near = x.at(jnp.where(is_far, 0, x.value))
     exponent = algebra.multiply(near, near).scaled(-0.5)
     density = elementary.exp(algebra, jnp.exp(exponent.value) / math.sqrt(2 * math.pi), exponent)
@@ -161,7 +166,7 @@ def log_ndtr(algebra: Algebra, value: jax.Array, x: Series) -> Series:
 
 
 def erfcx(algebra: Algebra, value: jax.Array, x: Series) -> Series:
-    is_far = math.sqrt(2) * x.value > _far_tail(value.dtype)
+    is_far = math.sqrt(2) * x.value > _FAR_TAIL[value.dtype.itemsize]
     near = x.at(jnp.where(is_far, 0, x.value))
     square, erfc = algebra.multiply(near, near), jax.lax.erfc(near.value)
     growth = elementary.exp(algebra, jnp.exp(square.value), square)
@@ -184,7 +189,7 @@ def ndtri(algebra: Algebra, value: jax.Array, x: Series) -> Series:
 
 def mean_reciprocal(algebra: Algebra, u: Series, power: int) -> Series:
     """∫₀¹ dt / (1 + u tᵖ) for −½ ≤ u ≤ 7. It is log(1 + u) / u for p = 1, and atan(√u) / √u for p = 2."""
-    t, weights = _unit_quadrature(40 + algebra.order, u.value.dtype)
+    t, weights = _unit_quadrature(_RECIPROCAL_NODES + algebra.order, u.value.dtype)
     t, weights = (np.expand_dims(each, tuple(range(u.value.ndim))) for each in (t**power, weights))
     reciprocal = 1 / (1 + u.value[..., None] * t)
     integrands = jnp.concatenate([jnp.ones_like(reciprocal)[None], _powers(-t * reciprocal, algebra.order)])
@@ -193,8 +198,8 @@ def mean_reciprocal(algebra: Algebra, u: Series, power: int) -> Series:
 
 def spence(algebra: Algebra, value: jax.Array, x: Series) -> Series:
     """Its slope is log x / (1 − x), which cancels near 1."""
-    is_near = (x.value >= 0.5) & (x.value <= 8)
-    near, far = x.at(jnp.where(is_near, x.value - 1, 0)), x.at(jnp.where(is_near, 8, x.value))
+    is_near = (x.value >= _SPENCE_FROM) & (x.value <= _SPENCE_TO)
+    near, far = x.at(jnp.where(is_near, x.value - 1, 0)), x.at(jnp.where(is_near, _SPENCE_TO, x.value))
     quotient = algebra.divide(elementary.log(algebra, jnp.log(far.value), far), far.at(far.value - 1))
     return algebra.integrate(value, x, negate(where(is_near, mean_reciprocal(algebra, near, 1), quotient)))
 
@@ -206,7 +211,8 @@ def box_cox(shift: int, algebra: Algebra, value: jax.Array, x: Series, lam: Seri
         logarithm = elementary.log(algebra, logarithm.value, x.at(x.value + shift))
     u = algebra.multiply(lam, logarithm)
     is_near = jnp.abs(u.value) <= 4
-    ratio = power_series(algebra, lambda j: -log_factorial(j + 1), 1, 36, u.at(jnp.where(is_near, u.value, 0)))
+    near = u.at(jnp.where(is_near, u.value, 0))
+    ratio = power_series(algebra, lambda j: -log_factorial(j + 1), 1, _EXPM1_TERMS, near)
     rise = elementary.exp(algebra, jnp.exp(u.value), u).at(jnp.expm1(u.value))
     far = algebra.divide(rise, lam.at(jnp.where(is_near, 1, lam.value)))
     return where(is_near, algebra.multiply(logarithm, ratio), far)

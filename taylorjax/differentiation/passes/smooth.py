@@ -1,0 +1,132 @@
+"""Applies the rule of an operation that takes no decision, and keeps what a `Value` holds beyond its series."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from taylorjax.differentiation.passes.values import Value
+from taylorjax.differentiation.rules import library, linear, ordering, roots, ties
+from taylorjax.differentiation.rules.operation import Need, Operation, Rule
+from taylorjax.differentiation.rules.scope import Finding
+from taylorjax.differentiation.series import elementary, special
+from taylorjax.differentiation.series.algebra import Series
+from taylorjax.differentiation.series.packed import algebra_for
+from taylorjax.differentiation.series.ridge import common_direction
+from taylorjax.tracing.jaxprs import is_inexact
+
+_ARITHMETIC = frozenset(["add", "add_any", "sub", "neg", "mul", "div"])
+# Or so nearly that they need no jitter: rescaling the variables rounds them otherwise.
+_EXACT = _ARITHMETIC | {"square", "integer_pow"}
+_ELEMENTWISE = elementary.RULES | special.RULES
+_RULES: dict[str, Rule] = linear.RULES | ordering.CUMULATIVE
+_SINGULAR_AT_ZERO = {"div": 1, "log": 0, "log2": 0, "sqrt": 0, "rsqrt": 0, "cbrt": 0, "pow": 0}
+
+
+def _singular_operand(op: Operation, name: str) -> int | None:
+    """The operand that must not be 0, if any."""
+    return 0 if name == "integer_pow" and op.eqn.params["y"] < 0 else _SINGULAR_AT_ZERO.get(name)
+
+
+def _elementwise(op: Operation, name: str, rule: elementary.Rule, value: jax.Array, operands: Sequence[Value]) -> Value:
+    varies = [bool(x.series.blocks) for x in operands]
+    is_affine = name in _ARITHMETIC and not (name == "mul" and all(varies)) and not (name == "div" and varies[1])
+    ridge = common_direction(op.algebra, [x.form for x in operands], value.shape, may_start=not is_affine)
+    algebra = algebra_for(1, op.algebra.order) if ridge else op.algebra
+    series = ridge[1] if ridge else [x.plain(algebra) for x in operands]
+    keeps_scalars = name in _ARITHMETIC or name == "pow"
+    series = [x if keeps_scalars and not x.blocks else x.broadcast(value.shape) for x in series]
+
+    singular = _singular_operand(op, name)
+    if singular is not None and varies[singular] and op.scope.side is not None:
+        op.scope.note(Finding.RATE, algebra.rate(series[singular]))
+    if name == "sqrt":
+        op.scope.note(Finding.CONE, roots.is_cone(algebra, series[0]))
+
+    if name not in _EXACT:
+        value = op.scope.jittered(value)
+    result = rule(algebra, value, *series).at(value)
+    result = result.map_blocks(lambda block: block.astype(value.dtype) if block.dtype != value.dtype else block)
+    return Value(result, ridge[0] if ridge and result.blocks else None)
+
+
+def _past_singularity(op: Operation, operand: Series, y: Value) -> Value:
+    """Following a side passes a guard against 0/0. The series is then lost, but a NaN value could derail a loop."""
+    is_lost = op.scope.is_followed & (operand.value == 0) & ~jnp.isfinite(y.value)
+    return y.at(jnp.where(is_lost, jax.lax.stop_gradient(y.series.beside_value), y.value))
+
+
+def _with_beside(
+    op: Operation, operands: Sequence[Value], results: list[Value], sources: Sequence[Value]
+) -> list[Value]:
+    """The series of the `results` came from those of the `sources`."""
+    if all(x.series.beside is None for x in operands) or not any(map(is_inexact, op.eqn.outvars)):
+        return results
+    is_faithful = all(x.series.is_faithful for x in sources)
+    return [
+        y._replace(series=y.series.moved_to(beside, is_faithful and bool(y.series.blocks)))
+        for y, beside in zip(results, op.bind(*(x.series.beside_value for x in operands)))
+    ]
+
+
+def with_roots(op: Operation, name: str, operands: Sequence[Value], results: list[Value]) -> list[Value]:
+    y, known = results[0], [x.root for x in operands]
+    if not y.series.blocks:
+        return results
+    lazy = [functools.partial(x.bare, op.algebra) for x in operands]
+    if not any(known):
+        return [y._replace(root=roots.start(op, name, y.value, lazy)), *results[1:]]
+    even = roots.even_function(op, name, known, operands[-1].value, functools.partial(y.bare, op.algebra))
+    if even is not None:
+        return [Value(y.series._replace(blocks=even.blocks))]
+    return [y._replace(root=roots.start(op, name, y.value, lazy) or roots.follow(op, name, known, lazy)), *results[1:]]
+
+
+def _needs_series(op: Operation, operands: Sequence[Value]) -> bool:
+    return op.need >= Need.DECISION and any(x.series.blocks for x in operands)
+
+
+def _bare_values(op: Operation, operands: Sequence[Value]) -> list[Value]:
+    return [Value(Series(value)) for value in op.bind(*(x.value for x in operands))]
+
+
+def values(op: Operation, operands: Sequence[Value]) -> list[Value]:
+    """The results, with no series."""
+    return _with_beside(op, operands, _bare_values(op, operands), operands)
+
+
+def apply(op: Operation, operands: Sequence[Value]) -> list[Value]:
+    name = op.eqn.primitive.name
+    if ties.has_cut(op.eqn):
+        operands = [operands[0].at(ties.off_cut(op, *(x.plain(op.algebra) for x in operands))), *operands[1:]]
+    if name == "stop_gradient" or not _needs_series(op, operands):
+        results = _bare_values(op, operands)
+    elif name in _RULES:
+        results = list(map(Value, _RULES[name](op, *(x.plain(op.algebra) for x in operands))))
+    else:
+        rule = _ELEMENTWISE.get(name) or functools.partial(elementary.integer_power, exponent=op.eqn.params["y"])
+        results = [_elementwise(op, name, rule, _bare_values(op, operands)[0].value, operands)]
+    results = with_roots(op, name, operands, _with_beside(op, operands, results, operands))
+    singular = _singular_operand(op, name)
+    if singular is not None and operands[singular].series.beside is not None:
+        return [_past_singularity(op, operands[singular].series, *results)]
+    return results
+
+
+def apply_known(op: Operation, known: library.Known, operands: Sequence[Value], arguments: list[Value]) -> list[Value]:
+    """The operation gives the values of a function of `arguments`."""
+    results = _bare_values(op, operands)
+    if not _needs_series(op, arguments):
+        return _with_beside(op, operands, results, arguments)
+    if known.elementwise:
+        results = [
+            _elementwise(op, known.name, rule, y.value, arguments) for rule, y in zip(known.elementwise, results)
+        ]
+    else:
+        if known.stand_in:
+            series = op.lift(known.stand_in, *arguments)
+        else:
+            series = known.rule(op, *(x.plain(op.algebra) for x in arguments))  # type: ignore[misc]
+        results = [Value(x.at(y.value)) for x, y in zip(series, results)]
+    return with_roots(op, known.name, arguments, _with_beside(op, operands, results, arguments))

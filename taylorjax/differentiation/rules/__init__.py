@@ -1,0 +1,1 @@
+"""What each of JAX's operations does to a series."""

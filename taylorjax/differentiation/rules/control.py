@@ -1,0 +1,99 @@
+"""Branches and counted loops. They stay branches and loops, with series in place of arrays."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from taylorjax import loops, sharding
+from taylorjax.differentiation.rules import carries, freezing, iteration
+from taylorjax.differentiation.rules.carries import kinds_of
+from taylorjax.differentiation.rules.operation import Need, Operation, Rule
+from taylorjax.differentiation.rules.scope import Finding, Findings, no_findings
+from taylorjax.differentiation.series.algebra import Series
+from taylorjax.tracing.jaxprs import aval_of
+
+# A counted loop is suspected of being a search only if a decision is this much nearer to flipping than in a `while`.
+_COUNTED_LOOP_WEIGHT = 0.01
+
+
+def _cond(op: Operation, index: Series, *operands: Series) -> list[Series]:
+    branches = op.eqn.params["branches"]
+    kinds = carries.widest(*(carries.of_results(op, branch, kinds_of(operands), op.needs) for branch in branches))
+
+    def run(branch: core.ClosedJaxpr) -> tuple[list[Series], jax.Array]:
+        scope = op.scope.inner()
+        results = op.interpret(op.algebra, branch, operands, scope, op.needs)
+        return carries.uniform(op.algebra, results, kinds), scope.findings()
+
+    runs = [functools.partial(run, branch) for branch in branches]
+    if platforms := op.eqn.params.get("branches_platforms"):
+        named = {name: each for names, each in zip(platforms, runs) for name in names or ["default"]}
+        results, findings = jax.lax.platform_dependent(**named)
+    else:
+        results, findings = loops.switch(index.value, runs)
+    op.scope.include(findings)
+    return results
+
+
+def _scan(op: Operation, *operands: Series) -> list[Series]:
+    params, algebra, body = op.eqn.params, op.algebra, op.eqn.params["jaxpr"]
+    # Told apart by rank, because releases of JAX record these counts differently.
+    carried = sum(aval_of(var).ndim == inner.ndim for var, inner in zip(op.eqn.outvars, body.out_avals))
+    last = sum(aval_of(var).ndim == inner.ndim for var, inner in zip(op.eqn.invars, body.in_avals))
+    constants, start, xs = operands[: last - carried], operands[last - carried : last], operands[last:]
+    needs = (op.need,) * carried + op.needs[carried:]
+    kinds = carries.of_carry(op, body, needs, kinds_of(constants), kinds_of(start), kinds_of(xs))
+
+    def swap_axes(stacked: Sequence[Series]) -> list[Series]:
+        return [x._replace(blocks=tuple(block.swapaxes(0, 1) for block in x.blocks)) for x in stacked]
+
+    varying = tuple(kind.has_blocks and need == Need.SERIES for kind, need in zip(kinds, op.needs))
+    watched, frozen = freezing.with_declined_steps(body, len(constants), varying)
+
+    def step(state: tuple[list[Series], Findings, Any], x: list[Series]) -> tuple[Any, list[Series]]:
+        scope = op.scope.inner(loop_weight=max(op.scope.loop_weight, _COUNTED_LOOP_WEIGHT))
+        inputs, more_needs = [*constants, *state[0], *x], (Need.SERIES,) * len(frozen)
+        results = op.interpret(algebra, watched or body, inputs, scope, needs + more_needs)
+        carry, ys, declined = results[:carried], results[carried : len(needs)], results[len(needs) :]
+        is_early = freezing.has_frozen_early(algebra, [carry[i] for i in frozen], declined) if frozen else None
+        return (carries.uniform(algebra, carry, kinds), scope.findings(state[1]), is_early), ys
+
+    state = carries.uniform(algebra, start, kinds), no_findings(), jnp.array(False) if frozen else None
+    options = {name: params[name] for name in ("length", "reverse", "unroll")}
+    (carry, findings, is_early), ys = loops.scan(step, state, swap_axes(xs), **options)
+    op.scope.include(findings)
+    if is_early is not None:
+        op.scope.note(Finding.NOT_CONVERGED, is_early)
+    return carry + swap_axes(ys)
+
+
+def _shard_map(op: Operation, *operands: Series) -> list[Series]:
+    params, axes = op.eqn.params, op.eqn.params["newly_manual_axes"]
+
+    def run(side: Any, inputs: Sequence[Series]) -> tuple[list[Series], jax.Array]:
+        scope = op.scope.inner(side=side)
+        results = op.interpret(op.algebra, params["jaxpr"], inputs, scope, op.needs)
+        # One spec must fit a value and its blocks, so the rows go last.
+        return [_rows_moved(y, 0, -1) for y in results], scope.findings()[None]
+
+    results, findings = jax.shard_map(
+        lambda side, inputs: run(side, [_rows_moved(x, -1, 0) for x in inputs]),
+        mesh=jax.sharding.get_abstract_mesh() if sharding.is_automatic() else params["mesh"],
+        in_specs=(jax.P(), list(params["in_specs"])),
+        out_specs=(list(params["out_specs"]), jax.P(tuple(sorted(axes)))),
+        axis_names=axes,
+        check_vma=params["check_vma"],
+    )(op.scope.side, [_rows_moved(x, 0, -1) for x in operands])
+    op.scope.include(findings.max(axis=0))
+    return [_rows_moved(y, -1, 0) for y in results]
+
+
+def _rows_moved(x: Series, source: int, destination: int) -> Series:
+    return x._replace(blocks=tuple(jnp.moveaxis(block, source, destination) for block in x.blocks))
+
+
+RULES: dict[str, Rule] = {"cond": _cond, "while": iteration.rule, "scan": _scan, "shard_map": _shard_map}

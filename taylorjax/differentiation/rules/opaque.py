@@ -1,0 +1,72 @@
+"""Operations with no rule of ours: custom rules, factorisations, callbacks and other people's primitives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from taylorjax.differentiation.rules import derivative_rule, ties
+from taylorjax.differentiation.rules.operation import Need, Operation
+from taylorjax.differentiation.rules.scope import Finding, Scope
+from taylorjax.differentiation.series.algebra import Algebra, Series
+from taylorjax.tracing import custom_rules
+from taylorjax.tracing.jaxprs import CUSTOM_CALLS, body_of, called_jaxpr, contains, is_inexact
+
+# These may fail or never end at a point that f was not asked for.
+_UNSAFE_BESIDE = ("while", "pure_callback", "io_callback")
+# Which result holds the eigenvalues or singular values.
+_SPECTRA = {"eigh": 1, "eig": 0, "svd": 0}
+
+
+def _with_predicted_beside(algebra: Algebra, scope: Scope, y: Series) -> Series:
+    if scope.side is None or not y.blocks:
+        return y
+    return y.moved_to(ties.predicted_beside(algebra, scope.side, y))
+
+
+def _with_beside(op: Operation, operands: tuple[Series, ...], results: list[Series]) -> list[Series]:
+    name, side = op.eqn.primitive.name, op.scope.side
+    if side is None or all(x.beside is None for x in operands) or not any(map(is_inexact, op.eqn.outvars)):
+        return results
+    if (
+        op.eqn.effects
+        or name in _UNSAFE_BESIDE
+        or (name in CUSTOM_CALLS and contains(body_of(op.eqn), *_UNSAFE_BESIDE))
+    ):
+        return [_with_predicted_beside(op.algebra, op.scope, y) for y in results]
+    is_faithful = all(x.is_faithful for x in operands)
+    if name in CUSTOM_CALLS:
+        # The rule stands for the body, so a guard in the body is no tie.
+        scope = op.scope.inner(side=side._replace(is_followed=np.False_, is_jittered=None), sought=set())
+        inputs, needs = [x.without_blocks() for x in operands], (Need.VALUE,) * len(results)
+        besides = [y.beside_value for y in op.interpret(op.algebra, called_jaxpr(op.eqn), inputs, scope, needs)]
+        is_faithful &= custom_rules.is_built_in(op.eqn)
+    else:
+        besides = op.bind(*(x.beside_value for x in operands))
+    return [y.moved_to(beside, is_faithful and bool(y.blocks)) for y, beside in zip(results, besides)]
+
+
+def _jittered(op: Operation, results: list[Series]) -> list[Series]:
+    """Only JAX's special functions. Anything else may be an exact operation on a counter or a time."""
+    return [y.at(op.scope.jittered(y.value)) for y in results] if custom_rules.is_built_in(op.eqn) else results
+
+
+def _has_repeats(spectrum: jax.Array) -> jax.Array:
+    return jnp.sum(spectrum[..., None] == spectrum[..., None, :], axis=-1) > 1
+
+
+def rule(op: Operation, *operands: Series) -> list[Series]:
+    name = op.eqn.primitive.name
+    if name == "call_hi_primitive" and not any(map(is_inexact, op.eqn.outvars)):
+        # Its decisions, as those of `searchsorted`, show only once it is written out.
+        (primitive,) = op.eqn.params.values()
+        return op.lift(lambda *flat: primitive.expand(*jax.tree.unflatten(primitive.in_tree, flat)), *operands)
+    if op.need < Need.SERIES or not any(x.blocks for x in operands):
+        return _with_beside(op, operands, _jittered(op, list(map(Series, op.values(operands)))))
+    results = derivative_rule.expand(op, *operands)
+    if custom_rules.is_built_in(op.eqn):
+        # Such rules are recurrences, which can cancel with no singularity near.
+        op.scope.note(Finding.RATE, jnp.inf)
+    if name in _SPECTRA:
+        spectrum = results[_SPECTRA[name]].value
+        op.scope.note(Finding.UNRESOLVED_TIE, _has_repeats(spectrum) | ((spectrum == 0) & (name == "svd")))
+    return _with_beside(op, operands, _jittered(op, results))

@@ -1,0 +1,180 @@
+"""Operations that choose among their operands. At a tie they choose as they would just beside the point."""
+
+import itertools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from taylorjax import loops
+from taylorjax.differentiation.rules import roots, ties
+from taylorjax.differentiation.rules.operation import Need, Operation, Rule
+from taylorjax.differentiation.rules.scope import Finding
+from taylorjax.differentiation.series import special
+from taylorjax.differentiation.series.algebra import Series, linear_map, select
+from taylorjax.tracing.jaxprs import is_inexact
+
+
+def _note_tie(op: Operation, is_tied: jax.Array) -> None:
+    """A choice between equal values matters only to a series, or to a result that says which was chosen."""
+    if op.need >= Need.DECISION or len(op.needs) > 1 or not is_inexact(op.eqn.outvars[0]):
+        op.scope.note(Finding.TIE, is_tied)
+
+
+def _is_less(op: Operation, x: Series, y: Series) -> jax.Array:
+    sign = jnp.where(x.value == y.value, ties.drift(op, x, y), 0)
+    _note_tie(op, sign != 0)
+    return op.scope.decided((x.value < y.value) | (sign < 0), x, y)
+
+
+def _extreme(is_max: bool) -> Rule:
+    def rule(op: Operation, *operands: Series) -> list[Series]:
+        (value,) = op.values(operands)
+        x, y = (linear_map(lambda row: jnp.broadcast_to(row, value.shape), z) for z in operands)
+        return [select(_is_less(op, x, y), *((y, x) if is_max else (x, y)))._replace(value=value)]
+
+    return rule
+
+
+def _is_negative(op: Operation, x: Series) -> jax.Array:
+    return _is_less(op, x, Series(jnp.zeros_like(x.value)))
+
+
+def _negated_where(condition: jax.Array, x: Series) -> Series:
+    return select(condition, linear_map(jnp.negative, x), x)
+
+
+def _abs(op: Operation, x: Series) -> list[Series]:
+    (value,) = op.values([x])
+    if jnp.iscomplexobj(x.value):
+        y = roots.hypot(op, linear_map(jnp.real, x), linear_map(jnp.imag, x))[0].at(value)
+        return [y if x.beside is None else y.moved_to(op.bind(x.beside_value)[0], x.is_faithful)]
+    return [_negated_where(_is_negative(op, x), x)._replace(value=value)]
+
+
+def _scaled_bessel(rule_for_positive: Callable[..., Series], is_odd: bool) -> Rule:
+    """These have a kink at 0 that exp(|x|) undoes, so they must take the same side as `abs`."""
+
+    def rule(op: Operation, x: Series) -> list[Series]:
+        is_negative, (value,) = _is_negative(op, x), op.values([x])
+        y = rule_for_positive(op.algebra, value, _negated_where(is_negative, x)) if x.blocks else Series(value)
+        y = (_negated_where(is_negative, y) if is_odd else y).at(value)
+        return [y if x.beside is None else y.moved_to(op.bind(x.beside_value)[0], x.is_faithful)]
+
+    return rule
+
+
+def _leaders(op: Operation, x: Series, sign: int) -> tuple[jax.Array, jax.Array]:
+    """Which elements have the largest `sign` · x beside the point, and whether that is fewer than at it."""
+    axes = tuple(op.eqn.params["axes"])
+
+    def narrow(leading: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
+        key = jnp.where(leading, key, -jnp.inf)
+        return leading & ~(key < jnp.max(key, axes, keepdims=True)), None
+
+    at_point = narrow(jnp.ones(x.value.shape, bool), sign * jax.lax.stop_gradient(x.value))[0]
+    leading = loops.scan(narrow, at_point, sign * ties.keys(op, x))[0]
+    is_tied = jnp.any(at_point & ~leading & jnp.isfinite(x.value), axes)
+    _note_tie(op, is_tied)
+    return op.scope.decided(leading, x), is_tied
+
+
+def _reduce_extreme(sign: int) -> Rule:
+    def rule(op: Operation, x: Series) -> list[Series]:
+        if x.value.size == 0:
+            return [Series(*op.values([x]))]
+        leading, _ = _leaders(op, x, sign)
+        mean = linear_map(lambda row: jnp.mean(row, tuple(op.eqn.params["axes"]), where=leading), x)
+        return [mean._replace(value=op.values([x])[0])]
+
+    return rule
+
+
+def _arg_extreme(sign: int) -> Rule:
+    def rule(op: Operation, x: Series) -> list[Series]:
+        leading, is_tied = _leaders(op, x, sign)
+        (beside,) = op.bind(sign * leading.astype(x.value.dtype))
+        return [Series(jnp.where(is_tied & op.scope.is_followed, beside, *op.values([x])))]
+
+    return rule
+
+
+def _permutation(op: Operation, operands: list[Series], axis: int, is_followed: jax.Array | bool) -> jax.Array:
+    """The order that sorts by each operand in turn."""
+    columns, is_value = [], []
+    for x in operands:
+        further = list(ties.keys(op, x)) if x.varies else []
+        columns += [jax.lax.stop_gradient(x.value), *further]
+        is_value += [True] + [False] * len(further)
+    used = [key if kept else jnp.where(is_followed, key, 0) for key, kept in zip(columns, is_value)]
+    positions = jax.lax.broadcasted_iota(jnp.int32, np.shape(columns[0]), axis)
+    permutation = jax.lax.sort([*used, positions], axis, num_keys=len(used))[-1]
+
+    is_equal, is_tied = jnp.array(True), jnp.array(False)
+    for key, kept in zip(columns, is_value):
+        key = jnp.moveaxis(jnp.take_along_axis(key, permutation, axis), axis, 0)
+        if not kept:
+            is_tied |= jnp.any(is_equal & (key[1:] != key[:-1]) & ~jnp.isnan(key[1:] + key[:-1]))
+        is_equal &= key[1:] == key[:-1]
+    _note_tie(op, is_tied)
+    return op.scope.decided(permutation, *operands)
+
+
+def _sort(op: Operation, *operands: Series) -> list[Series]:
+    axis, keys = op.eqn.params["dimension"], list(operands[: op.eqn.params["num_keys"]])
+    permutation = _permutation(op, keys, axis, len(operands) == 1 or op.scope.is_followed)
+    return [linear_map(lambda row: jnp.take_along_axis(row, permutation, axis), x) for x in operands]
+
+
+def _by_rank(op: Operation, *operands: Series) -> list[Series]:
+    """Any operation whose result is among its operands: it is run on their ranks, which do not tie."""
+    is_ranked = list(map(is_inexact, op.eqn.invars))
+    ranked = list(itertools.compress(operands, is_ranked))
+    (pool,) = op.lift(lambda *arrays: jnp.concatenate([jnp.ravel(array) for array in arrays]), *ranked)
+    permutation = _permutation(op, [pool], 0, is_followed=True)
+    ranks = jnp.argsort(permutation).astype(pool.value.dtype)
+    parts = iter(jnp.split(ranks, np.cumsum([np.size(x.value) for x in ranked])[:-1]))
+    stand_ins = [next(parts).reshape(np.shape(x.value)) if kept else x.value for x, kept in zip(operands, is_ranked)]
+    (rank,), (value,) = op.bind(*stand_ins), op.values(operands)
+    source = permutation[jnp.clip(rank, 0, len(ranks) - 1).astype(jnp.int32)]
+    # A window of nothing but padding gives an infinite rank.
+    return [select(jnp.isfinite(rank), linear_map(lambda row: row[source], pool), Series(value))._replace(value=value)]
+
+
+def _top_k(op: Operation, x: Series) -> list[Series]:
+    """Among equals it takes the first, and a stable sort does the same."""
+    count, axis = op.eqn.params["k"], op.eqn.params.get("axis", -1) % x.value.ndim
+    order = _permutation(op, [linear_map(jnp.negative, x)], axis, op.scope.is_followed)
+    chosen = jax.lax.slice_in_dim(order, 0, count, axis=axis)
+    value, index = op.values([x])
+    top = linear_map(lambda row: jnp.take_along_axis(row, chosen, axis), x)._replace(value=value)
+    return [top, Series(jnp.where(jnp.any(jnp.isnan(x.value), axis, keepdims=True), index, chosen))]
+
+
+def _cumulative(combine: Callable[[jax.Array, jax.Array], jax.Array]) -> Rule:
+    def rule(op: Operation, x: Series) -> list[Series]:
+        params = op.eqn.params
+        return op.lift(lambda row: jax.lax.associative_scan(combine, row, params["reverse"], params["axis"]), x)
+
+    return rule
+
+
+RULES: dict[str, Rule] = {
+    "max": _extreme(is_max=True),
+    "min": _extreme(is_max=False),
+    "abs": _abs,
+    "bessel_i0e": _scaled_bessel(special.scaled_bessel_i0, is_odd=False),
+    "bessel_i1e": _scaled_bessel(special.scaled_bessel_i1, is_odd=True),
+    "clamp": lambda op, *operands: op.lift(lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high), *operands),
+    "reduce_max": _reduce_extreme(1),
+    "reduce_min": _reduce_extreme(-1),
+    "argmax": _arg_extreme(1),
+    "argmin": _arg_extreme(-1),
+    "sort": _sort,
+    "top_k": _top_k,
+    **dict.fromkeys(["reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min"], _by_rank),
+    "cummax": _cumulative(jnp.maximum),
+    "cummin": _cumulative(jnp.minimum),
+}
+CUMULATIVE: dict[str, Rule] = {"cumprod": _cumulative(jnp.multiply), "cumlogsumexp": _cumulative(jnp.logaddexp)}

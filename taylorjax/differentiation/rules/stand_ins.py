@@ -1,0 +1,113 @@
+"""Formulas whose derivatives are right, for functions that JAX computes by ones whose derivatives are not.
+
+JAX's formula still gives the value.
+"""
+
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from taylorjax import loops
+from taylorjax.differentiation.rules.operation import Operation
+from taylorjax.differentiation.rules.scope import Finding
+from taylorjax.differentiation.series.algebra import Series
+from taylorjax.numerics import matmul
+
+# The table of minors doubles with each row.
+LARGEST_DETERMINANT = 8
+# For a norm of 1, the terms of exp beyond this are below rounding. Each derivative takes one more.
+_EXPM_TERMS = 19
+# Enough for any norm that `expm` takes by default.
+_MOST_SQUARINGS = 20
+# From here on, three terms of Stirling's series are exact to rounding.
+_STIRLING_FROM = 50
+
+
+def _exponential(terms: int, matrix: jax.Array, squarings: jax.Array) -> jax.Array:
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    scaled = matrix * jnp.ldexp(np.ones((), jnp.finfo(matrix.dtype).dtype), -squarings).astype(matrix.dtype)
+
+    def horner(total: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
+        return identity + matmul(scaled, total) / k, None
+
+    def square(total: jax.Array, done: jax.Array) -> tuple[jax.Array, None]:
+        squared = lambda: jnp.where(done < squarings, matmul(total, total), total)  # noqa: E731
+        return loops.cond(done < jnp.max(squarings), squared, lambda: total), None
+
+    total = loops.scan(horner, identity, np.arange(terms, 0, -1).astype(matrix.dtype))[0]
+    return loops.scan(square, total, jnp.arange(_MOST_SQUARINGS))[0]
+
+
+def expm(op: Operation, matrix: Series, *tangent: Series) -> list[Series]:
+    """Scaling and squaring, with a Taylor polynomial that grows with the order. A `tangent` makes it `jvp(expm)`."""
+    norm = jnp.max(
+        jnp.sum(jnp.abs(jax.lax.stop_gradient(matrix.value)), axis=-2, keepdims=True), axis=-1, keepdims=True
+    )
+    squarings = jnp.maximum(jnp.frexp(norm)[1], 0)
+    op.scope.note(Finding.INACCURATE, squarings > _MOST_SQUARINGS)
+
+    def function(squarings: jax.Array, matrix: jax.Array, *tangent: jax.Array) -> Any:
+        exponential = functools.partial(_exponential, _EXPM_TERMS + op.algebra.order, squarings=squarings)
+        return jax.jvp(exponential, (matrix,), tangent) if tangent else exponential(matrix)
+
+    return op.lift(function, Series(squarings), matrix, *tangent)
+
+
+def _by_minors(matrix: jax.Array) -> jax.Array:
+    """Laplace's expansion, which divides by nothing and has no terms but the determinant's own."""
+    size = matrix.shape[-1]
+    minors = matrix[..., 0, :]
+    subsets: list[tuple[int, ...]] = list(itertools.combinations(range(size), 1))
+    for row in range(1, size):
+        place = {subset: i for i, subset in enumerate(subsets)}
+        subsets = list(itertools.combinations(range(size), row + 1))
+        rest = np.array([[place[subset[:j] + subset[j + 1 :]] for j in range(row + 1)] for subset in subsets])
+        terms = matrix[..., row, np.array(subsets)] * minors[..., rest]
+        minors = matmul(terms, ((-1.0) ** (row + np.arange(row + 1))).astype(matrix.dtype))
+    return minors[..., 0]
+
+
+def determinant(op: Operation, matrix: Series) -> list[Series]:
+    """Row operations make the matrix triangular at the point, so that its minors do not cancel."""
+    factors, pivots, permutation = jax.lax.linalg.lu(jax.lax.stop_gradient(matrix.value))
+    rows = jax.nn.one_hot(permutation, permutation.shape[-1], dtype=factors.dtype)
+    operations = jax.lax.linalg.triangular_solve(factors, rows, left_side=True, lower=True, unit_diagonal=True)
+    swaps = jnp.sum(pivots != jax.lax.broadcasted_iota(pivots.dtype, pivots.shape, pivots.ndim - 1), axis=-1)
+    sign = (1 - 2 * (swaps % 2)).astype(factors.dtype)
+    return op.lift(lambda g, s, a: s * _by_minors(matmul(g, a)), Series(operations), Series(sign), matrix)
+
+
+def log_beta(a: jax.Array, b: jax.Array) -> jax.Array:
+    def correction(x: jax.Array) -> jax.Array:
+        return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
+
+    small, large = jnp.minimum(a, b), jnp.maximum(a, b)
+    far = jnp.maximum(large, _STIRLING_FROM - 1)
+    stirling = small * (1 - jnp.log(far)) - (small + far - 0.5) * jnp.log1p(small / far)
+    stirling += correction(far) - correction(small + far)
+    direct = jax.lax.lgamma(large) - jax.lax.lgamma(small + large)
+    return jax.lax.lgamma(small) + jnp.where((large < _STIRLING_FROM) | (small < 0), direct, stirling)
+
+
+def quaternion_scale(angle: jax.Array) -> jax.Array:
+    """sin(angle / 2) / angle"""
+    return jnp.sinc(angle / (2 * np.pi)) / 2
+
+
+@jax.jit
+def atan_ratio(u: jax.Array) -> jax.Array:
+    """atan(√u) / √u"""
+    root = jnp.sqrt(jnp.where(u == 0, 1, u))
+    return jnp.where(u == 0, 1, jnp.arctan(root) / root)
+
+
+def rotation_vector_scale(sine: jax.Array, cosine: jax.Array) -> jax.Array:
+    """angle / sin(angle / 2), from numbers in proportion to the sine and cosine of angle / 2."""
+    is_near = sine**2 < 3 * cosine**2
+    u = sine**2 / jnp.where(is_near, cosine, 1) ** 2
+    half = jnp.arctan2(jnp.where(is_near, 1, sine), cosine)
+    return 2 * jnp.where(is_near, jnp.sqrt(1 + u) * atan_ratio(u), half / jnp.sin(half))

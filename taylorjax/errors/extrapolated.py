@@ -1,0 +1,133 @@
+"""The remainder of a series that goes on as its first terms suggest. It has no bound.
+
+The terms at an offset do not change with the units of x or a shift of f, so neither does anything here.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from taylorjax.errors.truncation import Truncation
+
+# Stands for log 0. Being finite, it gives no NaN in differences or gradients.
+_LOG_ZERO = -1e5
+# Guards against 0/0 and overflow among terms of about 1.
+_TINY_SQUARE, _TINY_SIGN, _TINY_DETERMINANT, _LARGEST_TERM = 1e-30, 1e-12, 1e-10, 1e4
+
+
+class Tuning(NamedTuple):
+    """Chosen on the training half of the calibration benchmark. `examples/benchmarks/refit.py` fits them again."""
+
+    # Past the radius of convergence the terms go on growing, but the error does not keep up with them.
+    largest_step: float = 1.4
+    # The last term may be small by accident, so the one before it has this weight beside it.
+    previous_weight: float = 0.5
+    # Without a look-ahead it has full weight, the two are scaled by this, and a recurrence may raise them this far.
+    blind_scale: float = 0.8
+    blind_largest_rise: float = 10.0
+    # Terms of one sign that hardly shrink point at a singularity, and add up to far more than the next:
+    # to 1 + gain · agreementᵖ · qʳ times it, for a ratio q that levels off at the largest.
+    pile_gain: float = 100.0
+    pile_agreement_power: float = 8
+    pile_ratio_power: float = 4
+    pile_largest_ratio: float = 1.5
+    # A term whose square is below this share of its neighbours' has no clear sign.
+    sign_softness: float = 1 / 16
+
+
+class Extrapolated(Truncation):
+    def mean(self, t: ArrayLike = 1.0) -> jax.Array:
+        return jnp.sum(self._terms_at(t)[self.order :])
+
+    def std(self, t: ArrayLike = 1.0) -> jax.Array:
+        return jnp.where(self.is_complete, 0, _tuned_rest_std(self._terms_at(t), len(self.terms) > self.order))
+
+    def _terms_at(self, t: ArrayLike) -> jax.Array:
+        return self.terms * t ** np.arange(1, len(self.terms) + 1, dtype=self.terms.dtype)
+
+
+def _logs(terms: jax.Array) -> jax.Array:
+    return jnp.where(terms == 0, _LOG_ZERO, jnp.log(jnp.abs(jnp.where(terms == 0, 1, terms))))
+
+
+def _last_four(terms: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The position of the last term that is not 0, and that term with the three before it."""
+    last = jnp.max(jnp.where(terms != 0, np.arange(len(terms)), 0))
+    return last, jnp.concatenate([jnp.zeros_like(terms, shape=3), terms])[last + np.arange(3, -1, -1)]
+
+
+def log_rate(terms: jax.Array) -> jax.Array:
+    """The log of the factor q by which the terms grow per degree. It is huge if only one is not 0.
+
+    The rate at a term is the least slope to it from any earlier one, so earlier terms that are small
+    by accident do not count. The last may be small by accident too, so the one before has a say.
+    """
+    last, recent = _last_four(terms)
+    back, logs = np.arange(2)[:, None], _logs(terms)[None]
+    distance = (last - back - np.arange(len(terms))[None]).astype(terms.dtype)
+    slopes = (_logs(recent)[:2, None] - logs) / jnp.maximum(distance, 1)
+    # A term with none before it has no rate, which counts as huge only if it is the last.
+    no_rate = jnp.where(back == 0, -_LOG_ZERO, _LOG_ZERO).astype(terms.dtype)
+    rates = jnp.min(jnp.where((distance > 0) & (terms != 0)[None], slopes, -_LOG_ZERO), axis=1, keepdims=True)
+    return jnp.max(jnp.where(rates == -_LOG_ZERO, no_rate, rates))
+
+
+def _log_capped(log_q: jax.Array, cap: float) -> jax.Array:
+    """log q, levelling off smoothly at `cap`."""
+    return -jnp.logaddexp(-2 * log_q, -2 * jnp.log(cap)) / 2
+
+
+def _agreement(recent: jax.Array, softness: float) -> jax.Array:
+    """1 if three terms have one sign, 0 if they alternate, and smooth in between."""
+    energy = recent[0] ** 2 + recent[1] ** 2 + recent[2] ** 2
+    a, b, c = recent * jax.lax.rsqrt(recent**2 + softness * energy + _TINY_SIGN)
+    return ((a + b) ** 2 + (b + c) ** 2) / (2 * (a**2 + 2 * b**2 + c**2) + _TINY_SIGN)
+
+
+def _next_by_recurrence(recent: jax.Array) -> jax.Array:
+    """The next term, if each is a fixed combination of the two before, as near a pair of complex poles.
+
+    Such terms oscillate slowly, and would seem to be dying out just before they change sign.
+    """
+    a, b, c, d = jnp.clip(recent, -_LARGEST_TERM, _LARGEST_TERM)
+    determinant = b * d - c * c
+    return (a * (a * d - b * c) + b * (b * b - a * c)) * determinant / (determinant**2 + _TINY_DETERMINANT)
+
+
+def _envelope(recent: jax.Array, step: jax.Array, has_lookahead: bool, tuning: Tuning) -> jax.Array:
+    """The size that the last term would have, were it not small by accident."""
+    if has_lookahead:
+        return jnp.sqrt(recent[0] ** 2 + (recent[1] * step * tuning.previous_weight) ** 2 + _TINY_SQUARE)
+    envelope = tuning.blind_scale * jnp.sqrt(recent[0] ** 2 + (recent[1] * step) ** 2 + _TINY_SQUARE)
+    levelled = jnp.stack([recent[back] * step**back for back in range(4)]) / envelope
+    return envelope * jnp.clip(jnp.abs(_next_by_recurrence(levelled)), 1, tuning.blind_largest_rise)
+
+
+def _pile_up(recent: jax.Array, log_q: jax.Array, tuning: Tuning) -> jax.Array:
+    """How many times the next term all further ones add up to."""
+    q = jnp.exp(_log_capped(log_q, tuning.pile_largest_ratio))
+    agreement = _agreement(jnp.stack([recent[back] * q**back for back in range(3)]), tuning.sign_softness)
+    return 1 + tuning.pile_gain * agreement**tuning.pile_agreement_power * q**tuning.pile_ratio_power
+
+
+def rest_std(terms: jax.Array, has_lookahead: bool, tuning: Tuning) -> jax.Array:
+    """The standard deviation of the sum of all the terms after these."""
+    if len(terms) == 0:
+        return jnp.full_like(terms, jnp.inf, shape=())
+    last, recent = _last_four(terms)
+    size = jax.lax.stop_gradient(jnp.max(jnp.abs(recent[:2])))
+    recent /= jnp.where(size > 0, size, 1)
+    log_q = log_rate(terms)
+    log_step = _log_capped(log_q, tuning.largest_step)
+    step = jnp.exp(log_step)
+    # Each trailing term that is 0 is one more step down.
+    gap = jnp.exp((len(terms) - 1 - last).astype(terms.dtype) * jnp.minimum(log_step, 0))
+    next_term = size * _envelope(recent, step, has_lookahead, tuning) * step * gap
+    return jnp.where(jnp.isinf(size), jnp.inf, next_term * _pile_up(recent, log_q, tuning))
+
+
+_tuned_rest_std = jax.jit(functools.partial(rest_std, tuning=Tuning()), static_argnums=1)

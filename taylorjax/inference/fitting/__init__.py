@@ -1,0 +1,1 @@
+"""Hyperparameters by maximum likelihood."""

@@ -1,0 +1,167 @@
+"""Static tables of multi-indices, in graded order: 1, x, y, x², xy, y², …
+
+A monomial of degree k is a *parent* of degree k − 1 times its *last* (highest-numbered) variable.
+Every table grows from that recursion, so none needs a search.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jax.typing import DTypeLike
+
+from taylorjax.checks import static_count
+
+MAX_ORDER = 500
+MAX_COEFFICIENTS = 5_000_000
+MAX_TABLE_ENTRIES = 2**28
+
+
+def count(dim: int, order: int) -> int:
+    """N: the number of monomials of degree ≤ `order`."""
+    return math.comb(order + dim, dim) if order >= 0 else 0
+
+
+def degree_count(dim: int, degree: int) -> int:
+    return math.comb(degree + dim - 1, degree)
+
+
+def degree_slice(dim: int, degree: int) -> slice:
+    """The rows of one degree."""
+    return slice(count(dim, degree - 1), count(dim, degree))
+
+
+def check_order(dim: int, order: object) -> int:
+    """`order` as an int, if an expansion of that size is within the limits."""
+    order = static_count("order", order)
+    if order > MAX_ORDER:
+        raise ValueError(f"`order` must be at most {MAX_ORDER}, got {order}.")
+    check_size(count(dim, order), MAX_COEFFICIENTS, "coefficients", dim, order)
+    return order
+
+
+def check_size(size: int, limit: int, what: str, dim: int, order: int) -> None:
+    if size > limit:
+        shown = f"{size:,}" if size < 10**24 else f"about 10^{math.log10(size):.0f}"
+        raise ValueError(
+            f"`order`={order} in {dim} dimensions needs {shown} {what}; the limit is {limit:,}. "
+            "Lower the order, or expand in fewer variables, such as t -> f(a + t * direction)."
+        )
+
+
+class Level(NamedTuple):
+    """The monomials of one degree."""
+
+    parent: np.ndarray
+    last: np.ndarray
+    last_power: np.ndarray
+    first_child: np.ndarray
+
+
+@functools.cache
+def level(dim: int, degree: int) -> Level:
+    if degree == 0:
+        return Level(*np.zeros((4, 1), np.int32))
+    below = level(dim, degree - 1)
+    parent = np.repeat(np.arange(below.last.size, dtype=np.int32), dim - below.last)
+    sibling = np.arange(parent.size, dtype=np.int32) - below.first_child[parent]
+    last = below.last[parent] + sibling
+    last_power = np.where(sibling == 0, below.last_power[parent] + 1, 1).astype(np.int32)
+    return Level(parent, last, last_power, (np.cumsum(dim - last) - (dim - last)).astype(np.int32))
+
+
+def _levels(dim: int, order: int) -> list[Level]:
+    return [level(dim, degree) for degree in range(order + 1)]
+
+
+@functools.cache
+def times_variable(dim: int, degree: int) -> np.ndarray:
+    """Entry (α, i) is the position of α + eᵢ within degree + 1."""
+    here = level(dim, degree)
+    last = here.last[:, None]
+    variable = np.arange(dim, dtype=np.int32)
+    appended = here.first_child[:, None] + variable - last
+    if degree == 0 or dim == 1:
+        return appended
+    swapped = times_variable(dim, degree - 1)[here.parent]
+    return np.where(variable >= last, appended, here.first_child[swapped] + last - here.last[swapped])
+
+
+@functools.lru_cache(maxsize=1024)
+def product_table(dim: int, left: int, right: int) -> np.ndarray:
+    """Entry (α, β), for degrees `left` and `right`, is the position of α + β within their sum."""
+    if right == 0:
+        return np.arange(degree_count(dim, left), dtype=np.int32)[:, None]
+    factor = level(dim, right)
+    return times_variable(dim, left + right - 1)[product_table(dim, left, right - 1)[:, factor.parent], factor.last]
+
+
+def degrees(dim: int, order: int) -> np.ndarray:
+    """|α| of every row."""
+    return np.repeat(np.arange(order + 1), [degree_count(dim, k) for k in range(order + 1)])
+
+
+@functools.lru_cache(maxsize=64)
+def sparse_indices(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each α as (variables, powers), both (N, min(d, n)) and padded with power 0."""
+    width = max(1, min(dim, order))
+    variables, powers = [np.zeros((1, width), np.int32)], [np.zeros((1, width), np.int32)]
+    slot = np.array([-1])
+    for here in _levels(dim, order)[1:]:
+        slot = slot[here.parent] + (here.last_power == 1)
+        for blocks, entry in ((variables, here.last), (powers, here.last_power)):
+            blocks.append(blocks[-1][here.parent])
+            blocks[-1][np.arange(slot.size), slot] = entry
+    return np.concatenate(variables), np.concatenate(powers)
+
+
+@functools.lru_cache(maxsize=64)
+def indices(dim: int, order: int) -> np.ndarray:
+    """The (N, d) multi-indices."""
+    check_size(count(dim, order) * dim, MAX_TABLE_ENTRIES, "index entries", dim, order)
+    variables, powers = sparse_indices(dim, order)
+    dense = np.zeros((len(powers), dim), np.int32)
+    for variable, power in zip(variables.T, powers.T):
+        dense[np.arange(len(dense)), variable] += power
+    dense.flags.writeable = False
+    return dense
+
+
+def pure_rows(dim: int, order: int) -> np.ndarray:
+    """Entry (i, p) is the row of p · eᵢ."""
+    within = [np.flatnonzero(here.last_power == k) for k, here in enumerate(_levels(dim, order))]
+    return np.stack([np.broadcast_to(rows + count(dim, k - 1), dim) for k, rows in enumerate(within)], axis=1)
+
+
+def position(alpha: tuple[int, ...]) -> int:
+    """The row of α."""
+    row = degree = 0
+    for variable, power in enumerate(alpha):
+        for _ in range(power):
+            here = level(len(alpha), degree)
+            row = int(here.first_child[row]) + variable - int(here.last[row])
+            degree += 1
+    return count(len(alpha), degree - 1) + row
+
+
+def log_factorial(n: int | np.ndarray) -> np.ndarray:
+    """log n! of an integer array."""
+    return np.array([math.lgamma(k + 1) for k in range(int(np.max(n, initial=0)) + 1)])[n]
+
+
+def log_factorials(dim: int, order: int) -> np.ndarray:
+    """log α! of every row."""
+    return log_factorial(sparse_indices(dim, order)[1]).sum(axis=1)
+
+
+def factorial_factors(powers: np.ndarray, dtype: DTypeLike) -> list[np.ndarray]:
+    """Factors whose product is α!, for each row of `powers`. None overflows, though α! may."""
+    ceiling = float(np.finfo(dtype).max) / 1024
+    factors = [np.ones(len(powers))]
+    for column in powers.T:
+        for k in range(2, int(column.max(initial=0)) + 1):
+            if factors[-1].max() > ceiling:
+                factors.append(np.ones(len(powers)))
+            factors[-1] *= np.where(column >= k, k, 1)
+    return [factor.astype(dtype) for factor in factors]

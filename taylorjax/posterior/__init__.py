@@ -1,0 +1,6 @@
+"""What every posterior is to a user, and what it asks of each kind."""
+
+from taylorjax.posterior.process import Frame, Process, Spread
+from taylorjax.posterior.queries import Posterior, assemble, disassemble
+
+__all__ = ["Frame", "Posterior", "Process", "Spread", "assemble", "disassemble"]

@@ -1,0 +1,283 @@
+"""The posterior as users query it: points and results are pytrees, with batch axes."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
+
+from taylorjax import printing
+from taylorjax.checks import require, require_single, static_count
+from taylorjax.kernels import Kernel
+from taylorjax.layout import PyTree, as_arrays, over_batch
+from taylorjax.numerics import psd_factor
+from taylorjax.posterior.crossing import first_crossing
+from taylorjax.posterior.process import Frame, Process
+from taylorjax.status import HasStatus, Status
+from taylorjax.tracing import compiled
+
+_Quantity = Callable[..., jax.Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Posterior(HasStatus):
+    """A Gaussian process for f, as `expand` gives it. `.kernel` has the hyperparameters, and `.status` the flags.
+
+    Example:
+        >>> import jax.numpy as jnp, taylorjax as tj
+        >>> print(tj.expand(jnp.exp, 0.0, 2))
+        Posterior of order 2
+          a: 0
+          mean: 1 + 1 h + 0.5 h^2
+          error: calibrated from the terms to order 4
+          status: OK
+    """
+
+    kernel: Kernel
+    _processes: Process
+    _frame: Frame
+    _flags: jax.Array
+
+    def __call__(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        """The mean and the variance.
+
+        Args:
+            x: A point like `a`, after any batch axes.
+
+        Returns:
+            Two values like f(x), after the batch axes.
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> post = tj.expand(jnp.exp, 0.0, 2)
+            >>> mean, variance = post(0.5)
+            >>> print(f"{mean:.3f} {variance:.5f}")
+            1.625 0.00055
+        """
+        return self._query((_mean, _covariance), x=x)
+
+    def mean(self, x: PyTree) -> PyTree:
+        """The estimate of f(x). By default it is the Taylor polynomial.
+
+        Args:
+            x: A point like `a`, after any batch axes.
+
+        Returns:
+            A value like f(x), after the batch axes.
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> post = tj.expand(jnp.exp, 0.0, 2)
+            >>> print(post.mean(jnp.array([0.0, 1.0])))
+            [1.  2.5]
+        """
+        return self._query((_mean,), x=x)[0]
+
+    def variance(self, x: PyTree) -> PyTree:
+        """The variance of f(x).
+
+        Args:
+            x: A point like `a`, after any batch axes.
+
+        Returns:
+            A value like f(x). It is never negative, and +inf outside the kernel's domain.
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> post = tj.expand(jnp.exp, 0.0, 2)
+            >>> print(post.variance(0.0))
+            0.0
+        """
+        return self._query((_covariance,), x=x)[0]
+
+    def std(self, x: PyTree) -> PyTree:
+        """The standard deviation of f(x), which holds where the variance would overflow or underflow.
+
+        Args:
+            x: A point like `a`, after any batch axes.
+
+        Returns:
+            A value like f(x).
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> post = tj.expand(jnp.exp, 0.0, 2)
+            >>> print(f"{post.std(0.5):.3f}")
+            0.023
+        """
+        return self._query((_std,), x=x)[0]
+
+    def covariance(self, x: PyTree, y: PyTree) -> PyTree:
+        """Cov[f(x), f(y)] of each output.
+
+        Args:
+            x, y: Points like `a`, whose batch axes broadcast against each other.
+
+        Returns:
+            A value like f(x), after the broadcast batch axes.
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> post = tj.expand(jnp.exp, 0.0, 2)
+            >>> xs = jnp.linspace(-1, 1, 5)
+            >>> post.covariance(xs[:, None], xs[None, :]).shape
+            (5, 5)
+        """
+        return self._query((_covariance,), x=x, y=y)[0]
+
+    def interval(self, x: PyTree, level: ArrayLike = 0.95) -> tuple[PyTree, PyTree]:
+        """The central credible interval.
+
+        Args:
+            x: A point like `a`, after any batch axes.
+            level: Its probability, between 0 and 1.
+
+        Returns:
+            (low, high), each like f(x).
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> post = tj.expand(jnp.exp, 0.0, 2)
+            >>> low, high = post.interval(0.5)
+            >>> print(low < jnp.exp(0.5) < high)
+            True
+        """
+        require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
+        quantile = -ndtri(jnp.asarray((1 - level) / 2, self._frame.origin.dtype))
+        mean, std = self._query((_mean, _std), x=x)
+        return (
+            jax.tree.map(lambda mean, std: mean - quantile * std, mean, std),
+            jax.tree.map(lambda mean, std: mean + quantile * std, mean, std),
+        )
+
+    def sample(self, key: jax.Array, xs: PyTree, num_samples: int) -> PyTree:
+        """Joint draws of f.
+
+        Args:
+            key: A JAX random key.
+            xs: Points like `a`, after any batch axes.
+            num_samples: A static integer.
+
+        Returns:
+            Values like f(xs), after an axis of `num_samples`. They are NaN at a point of infinite variance.
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> post = tj.expand(jnp.exp, 0.0, 2)
+            >>> import jax
+            >>> post.sample(jax.random.key(0), jnp.linspace(-1, 1, 5), 3).shape
+            (3, 5)
+        """
+        require_single("post", self._flags)
+        return _sample(self, key, as_arrays("xs", xs), static_count("num_samples", num_samples, 1))
+
+    def trust_radius(self, direction: PyTree, tolerance: PyTree) -> PyTree:
+        """How far the expansion can be trusted.
+
+        Args:
+            direction: An offset like `a`, after any batch axes.
+            tolerance: A positive scalar, or one for each output.
+
+        Returns:
+            For each output, the least t ≥ 0 at which std(a + t · `direction`) exceeds `tolerance`; +inf if none.
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> post = tj.expand(jnp.exp, 0.0, 2)
+            >>> print(f"{post.trust_radius(1.0, tolerance=1e-3):.2f}")
+            0.18
+        """
+        require_single("post", self._flags)
+        tolerance = as_arrays("tolerance", tolerance)
+        require("tolerance", tolerance, lambda value: value > 0, "positive")
+        return _trust_radius(self, as_arrays("direction", direction), tolerance)
+
+    def __repr__(self) -> str:
+        order, terms, source = self._processes.describe(self._frame.inputs.size)
+        fields: dict[str, str | list[str]] = {"mean" if self._frame.prior_mean is None else "mean - prior": terms}
+        point = printing.arrays(self._frame.origin, self._frame.inputs)
+        return printing.summary(
+            f"Posterior of order {order}", self._flags, a=point, **fields, error=source or repr(self.kernel)
+        )
+
+    def _query(self, quantities: tuple[_Quantity, ...], **points: PyTree) -> PyTree:
+        require_single("post", self._flags)
+        return _query(self, quantities, {name: as_arrays(name, point) for name, point in points.items()})
+
+
+def assemble(kernel: Kernel, processes: Process, frame: Frame, status: jax.Array) -> Posterior:
+    dtype = frame.origin.dtype
+    return Posterior(
+        jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), kernel), processes, frame, status.astype(dtype)
+    )
+
+
+def disassemble(post: Posterior) -> tuple[Process, Frame]:
+    return post._processes, post._frame
+
+
+def _mean(post: Posterior, x: jax.Array) -> jax.Array:
+    mean, prior = post._processes.mean(x - post._frame.origin), post._frame.prior_mean
+    return mean if prior is None else mean + prior(x)
+
+
+def _covariance(post: Posterior, *points: jax.Array) -> jax.Array:
+    return _unless_invalid(post, post._processes.spread(*(x - post._frame.origin for x in points)).covariance())
+
+
+def _std(post: Posterior, x: jax.Array) -> jax.Array:
+    return _unless_invalid(post, post._processes.spread(x - post._frame.origin).std())
+
+
+def _unless_invalid(post: Posterior, spread: jax.Array) -> jax.Array:
+    return jnp.where(post.status & Status.INVALID_HYPERPARAMETER.value, jnp.nan, spread)
+
+
+def _batch_spec(post: Posterior, points: dict[str, PyTree], **_: object) -> jax.P:
+    """Results are sharded as the batch axes of the one set of points are."""
+    leaves = jax.tree.leaves(points)
+    batch_axes = (
+        leaves[0].ndim - len(post._frame.inputs.shapes[0]) if len(leaves) == len(post._frame.inputs.shapes) else 0
+    )
+    return jax.P(*jax.typeof(leaves[0]).sharding.spec[: max(batch_axes, 0)])
+
+
+@compiled("quantities", spec=_batch_spec)
+def _query(post: Posterior, quantities: tuple[_Quantity, ...], points: dict[str, PyTree]) -> PyTree:
+    flat = {name: post._frame.inputs.flatten(name, point, post._frame.origin.dtype) for name, point in points.items()}
+    return tuple(post._frame.outputs.unflatten(over_batch(functools.partial(each, post), flat)) for each in quantities)
+
+
+@compiled("num_samples")
+def _sample(post: Posterior, key: jax.Array, xs: PyTree, num_samples: int) -> PyTree:
+    points = post._frame.inputs.flatten("xs", xs, post._frame.origin.dtype)
+    batch, points = points.shape[:-1], points.reshape(-1, post._frame.inputs.size)
+    mean, std = (jax.vmap(functools.partial(each, post))(points).T for each in (_mean, _std))
+    pairs = over_batch(functools.partial(_covariance, post), {"x": points[:, None], "y": points[None]})
+    finite = jnp.isfinite(std**2)
+    factors = jax.vmap(psd_factor)(jnp.where(finite[:, :, None] & finite[:, None], jnp.moveaxis(pairs, -1, 0), 0))
+    normal = jax.random.normal(key, (num_samples, *mean.shape), mean.dtype)
+    draws = jnp.where(finite, mean, jnp.nan).T[None] + jnp.einsum("oij,soj->sio", factors, normal, precision="highest")
+    return post._frame.outputs.unflatten(draws.reshape(num_samples, *batch, -1))
+
+
+@compiled()
+def _trust_radius(post: Posterior, direction: PyTree, tolerance: PyTree) -> PyTree:
+    dtype, count = post._frame.origin.dtype, post._frame.outputs.size
+    tolerances = post._frame.outputs.spread(tolerance, (), dtype)
+    if tolerances is None:
+        raise ValueError(f"`tolerance` must be a scalar, or have f's {post._frame.outputs}.")
+
+    def radii(h: jax.Array) -> jax.Array:
+        def std(t: jax.Array) -> jax.Array:
+            return _unless_invalid(post, post._processes.spread(t * h).std())
+
+        return jax.vmap(lambda i: first_crossing(lambda t: std(t)[i] / tolerances[i] - 1, dtype))(jnp.arange(count))
+
+    return post._frame.outputs.unflatten(
+        over_batch(radii, {"direction": post._frame.inputs.flatten("direction", direction, dtype)})
+    )

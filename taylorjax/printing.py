@@ -1,0 +1,83 @@
+"""Results in a few lines, for people. Their arrays may be traced, stacked by `vmap`, or no arrays at all."""
+
+import collections
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from taylorjax.layout import Layout, PyTree
+from taylorjax.polynomials import multiindex
+from taylorjax.status import Status
+
+_DIGITS, _MOST_TERMS, _MOST_ROWS = 4, 6, 3
+
+
+def _is_concrete(x: object) -> bool:
+    if isinstance(x, jax.Array):
+        return not isinstance(x, jax.core.Tracer) and x.is_fully_addressable and not x.is_deleted()
+    return isinstance(x, np.ndarray | np.generic)
+
+
+def _array(x: object) -> str:
+    if not isinstance(x, jax.Array | np.ndarray | np.generic):
+        return repr(x)
+    if not _is_concrete(x):
+        return f"<{x.dtype}{list(x.shape)}>"
+    numbers = {"float_kind": lambda number: f"{number:.{_DIGITS}g}"}
+    text = np.array2string(np.asarray(x), separator=", ", formatter=numbers, threshold=_MOST_TERMS, edgeitems=2)  # type: ignore[arg-type]
+    return " ".join(text.split())
+
+
+def arrays(tree: PyTree, layout: Layout | None = None) -> str:
+    """With a `layout`, `tree` is its flat form."""
+    if layout is not None and _is_concrete(tree) and tree.shape[-1:] == (layout.size,):
+        tree = layout.unflatten(np.asarray(tree))
+    return str(jax.tree.map(_array, tree)).replace("'", "")
+
+
+def flags(status: object) -> str:
+    """By name, and for a batch with the count of each."""
+    if not _is_concrete(status) or not np.all(np.isfinite(status)):  # type: ignore[call-overload]
+        return _array(status)
+    counts = collections.Counter(Status(int(each)).name or str(each) for each in np.ravel(status))  # type: ignore[call-overload]
+    return ", ".join(f"{name} ({count})" if np.ndim(status) else name for name, count in counts.most_common())  # type: ignore[arg-type]
+
+
+def monomials(dim: int, order: int) -> Callable[[int], str]:
+    """Names the rows of a Taylor polynomial in h = x − a."""
+
+    def name(row: int) -> str:
+        variables, powers = (each[row] for each in multiindex.sparse_indices(dim, order))
+        return " ".join(f"h{i if dim > 1 else ''}{f'^{p}' * (p > 1)}" for i, p in zip(variables, powers.tolist()) if p)
+
+    return name
+
+
+def sums(coefficients: object, name: Callable[[int], str], outputs_first: bool = False) -> list[str]:
+    """The leading terms of each output, from coefficients (*batch, rows, outputs). Of a batch, those of the first."""
+    if not _is_concrete(coefficients) or np.ndim(coefficients) < 2 or not np.size(coefficients):  # type: ignore[arg-type]
+        return [_array(coefficients)]
+    table = np.asarray(coefficients)
+    table = table[(0,) * (table.ndim - 2)]
+    columns = table if outputs_first else table.T
+
+    def leading(column: np.ndarray) -> str:
+        rows = np.flatnonzero(column)
+        terms = [f"{column[row]:.{_DIGITS}g} {name(row)}".rstrip() for row in rows[:_MOST_TERMS]]
+        return " + ".join(terms + ["..."] * (len(rows) > _MOST_TERMS)).replace("+ -", "- ") or "0"
+
+    more = len(columns) - _MOST_ROWS
+    return [*map(leading, columns[:_MOST_ROWS]), *[f"... and {more} more"] * (more > 0)]
+
+
+def summary(title: str, status: object, **fields: str | list[str]) -> str:
+    """A title, and a line for each field and for the status."""
+    batch = getattr(status, "shape", ())
+    lines = [title + (f", a batch of shape {batch}" if batch else "")]
+    for name, value in (fields | {"status": flags(status)}).items():
+        label = name + " of the first" * (isinstance(value, list) and math.prod(batch) > 1) + ": "
+        for i, row in enumerate(value if isinstance(value, list) else [value]):
+            lines.append(f"  {' ' * len(label) if i else label}{row}")
+    return "\n".join(lines)

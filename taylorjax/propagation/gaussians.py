@@ -1,0 +1,111 @@
+"""Gaussians in square-root form. A covariance is only ever formed as L Lᵀ, so it stays positive semidefinite."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from taylorjax import loops
+from taylorjax.layout import PyTree
+from taylorjax.numerics import matmul, psd_factor
+from taylorjax.tracing import compiled
+
+# Pivots within so many roundings are 0. Those that will be divided by must clear them by a wide margin.
+_PIVOT_ULPS, _DIVISOR_ULPS = 4, 64
+
+
+def _solve(factor: jax.Array, right: jax.Array) -> jax.Array:
+    """With a lower triangular factor, taking its zero pivots as 1."""
+    return solve_triangular(factor + jnp.diag(jnp.diagonal(factor) == 0), right, lower=True)
+
+
+@jax.custom_jvp
+def triangularise(columns: jax.Array, extra: jax.Array | None = None) -> jax.Array:
+    """The lower triangular L with L Lᵀ = `gram(columns)`, plus the covariance `extra` in the top left corner.
+
+    A row that depends on those above gets a zero column, which `jnp.linalg.qr` would not give it. The method is
+    modified Gram-Schmidt.
+    """
+    size, ulps = len(columns), np.full(len(columns), _PIVOT_ULPS)
+    if extra is not None:
+        columns = jnp.concatenate([columns, jnp.pad(psd_factor(extra), ((0, size - len(extra)), (0, 0)))], axis=1)
+        ulps[: len(extra)] = _DIVISOR_ULPS
+    negligible = (ulps * jnp.finfo(columns.dtype).eps).astype(columns.dtype) ** 2 * jnp.sum(columns**2, axis=1)
+
+    def project_out(rest: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
+        square = jnp.sum(rest[row] ** 2)
+        is_spent = (square <= negligible[row]) & jnp.isfinite(square)
+        unit = jnp.where(is_spent, 0, rest[row] * jax.lax.rsqrt(square))
+        column = jnp.sum(rest * unit[None], axis=1)
+        return rest - jnp.outer(column, unit), column
+
+    return jnp.tril(loops.scan(project_out, columns, jnp.arange(size))[1].T)
+
+
+@triangularise.defjvp
+def _triangularise_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+    """Through L Lᵀ and not through a root of `extra`, which has no derivative where `extra` is singular."""
+    (columns, _), (columns_dot, extra_dot), factor = primals, tangents, triangularise(*primals)
+    size, is_null = len(factor), jnp.diagonal(factor) == 0
+    inverse = _solve(factor, jnp.eye(size, dtype=factor.dtype))
+    half = matmul(matmul(inverse, columns_dot), matmul(inverse, columns).T)
+    white = half + half.T
+    if extra_dot is not None:
+        white += matmul(matmul(inverse[:, : len(extra_dot)], extra_dot), inverse[:, : len(extra_dot)].T)
+    share = jnp.where(is_null[:, None], 1, (np.tri(size) - np.eye(size) / 2).astype(factor.dtype))
+    return factor, matmul(factor + jnp.diag(is_null), jnp.where(is_null[None], 0, share) * white)
+
+
+class Belief(NamedTuple):
+    """The distribution of mean + factor · z, for a standard normal z."""
+
+    mean: jax.Array
+    factor: jax.Array
+
+    @staticmethod
+    @compiled()
+    def of(mean: jax.Array, covariance: jax.Array) -> "Belief":
+        # Triangular, since a pivoted factor would jump with the covariance, and the remainder's lines with it.
+        return Belief(mean, triangularise(covariance[:, :0], covariance))
+
+
+class Joint(NamedTuple):
+    """A Gaussian over (y, x). Its factor is lower triangular, so it also holds that of x given y."""
+
+    y_mean: jax.Array
+    x_mean: jax.Array
+    factor: jax.Array
+
+    @property
+    def y(self) -> Belief:
+        size = len(self.y_mean)
+        return Belief(self.y_mean, self.factor[:size, :size])
+
+    @property
+    def cross_covariance(self) -> jax.Array:
+        """Cov[x, y]."""
+        return matmul(self._gain, self.y.factor.T)
+
+    @property
+    def _gain(self) -> jax.Array:
+        return self.factor[len(self.y_mean) :, : len(self.y_mean)]
+
+    def x_given(self, deviation: jax.Array) -> Belief:
+        """x, given that y is its mean plus `deviation`."""
+        size = len(self.y_mean)
+        return Belief(self.x_mean + matmul(self._gain, _solve(self.y.factor, deviation)), self.factor[size:, size:])
+
+    def x_given_belief(self, y: Belief) -> Belief:
+        """x, if y turns out to have this distribution: one step of the RTS smoother."""
+        x = self.x_given(y.mean - self.y_mean)
+        spread = matmul(self._gain, _solve(self.y.factor, y.factor))
+        return Belief(x.mean, triangularise(jnp.concatenate([x.factor, spread], axis=1)))
+
+    def log_density(self, deviation: jax.Array) -> jax.Array:
+        """Of y at its mean plus `deviation`. A component that those before it fix counts only if it disagrees."""
+        stds, white = jnp.diagonal(self.y.factor), _solve(self.y.factor, deviation)
+        terms = -(white**2 + float(np.log(2 * np.pi))) / 2 - jnp.log(jnp.where(stds == 0, 1, stds))
+        rounding = jnp.finfo(stds.dtype).eps ** 0.5 * (jnp.abs(self.y_mean) + jnp.sum(jnp.abs(self.y.factor), axis=1))
+        return jnp.sum(jnp.where(stds == 0, jnp.where(jnp.abs(white) <= rounding, 0, -jnp.inf), terms))

@@ -1,0 +1,17 @@
+"""f as a program, and facts about it."""
+
+from taylorjax.tracing import custom_rules, fingerprint, jaxprs
+from taylorjax.tracing.compilation import compiled
+from taylorjax.tracing.degree import degree_after, polynomial_degrees
+from taylorjax.tracing.program import Program, trace
+
+__all__ = [
+    "Program",
+    "compiled",
+    "custom_rules",
+    "degree_after",
+    "fingerprint",
+    "jaxprs",
+    "polynomial_degrees",
+    "trace",
+]

@@ -1,0 +1,47 @@
+"""`help` of any public name is enough to use it."""
+
+import doctest
+import inspect
+import re
+
+import jax
+import pytest
+
+import taylorjax as tj
+
+
+def public_callables():
+    for module in (tj, tj.filtering, tj.optim, tj.plot):
+        for name in module.__all__:
+            if callable(thing := getattr(module, name)):
+                yield name, thing
+    yield from (
+        (f"Posterior.{name}", each)
+        for name, each in inspect.getmembers(tj.Posterior, inspect.isfunction)
+        if name[0] != "_"
+    )
+    yield "Posterior.__call__", tj.Posterior.__call__
+    yield "Exponential.__call__", tj.Exponential.__call__
+    yield "Derivatives.from_values", tj.Derivatives.from_values
+    yield "Coefficients.from_values", tj.Coefficients.from_values
+
+
+PUBLIC = dict(public_callables())
+# Users get these, and do not make them.
+RESULTS = {"Coefficients", "Derivatives", "Estimates", "Fit", "LinesearchState", "Posterior", "State", "Status"}
+
+
+@pytest.mark.parametrize("name", sorted(PUBLIC.keys() - RESULTS))
+def test_every_argument_and_the_result_are_described(name):
+    text = inspect.getdoc(PUBLIC[name])
+    described = ", ".join(re.findall(r"^    (\w+(?:, \w+)*):", text.split("Args:")[1], re.M)).split(", ")
+    assert sorted(described) == sorted(inspect.signature(PUBLIC[name]).parameters.keys() - {"self"})
+    assert inspect.isclass(PUBLIC[name]) or "Returns:" in text
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_example_gives_what_it_shows(name):
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {"__name__": name}, name, None, 0)
+    with jax.enable_x64(False):
+        failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
