@@ -7,7 +7,7 @@ import numpy as np
 
 from taylorjax.checks import static_count
 from taylorjax.differentiation import Derivatives, check_method, differentiate
-from taylorjax.errors import default_posterior
+from taylorjax.errors import default_posterior, differentiate_with_hazards
 from taylorjax.inference import (
     Coefficients,
     Noise,
@@ -72,12 +72,15 @@ def expand(
     if lookahead is None:
         lookahead = DEFAULT_LOOKAHEAD if kernel.is_untuned else 0
     top = order + static_count("lookahead", lookahead)
-    is_stored = not _is_default(kernel) or multiindex.count(inputs.size, top) <= MAX_STORED_LOOKAHEAD
+    program, method = trace("f", f, inputs, point), check_method(method)
 
-    program = trace("f", f, inputs, point)
-    stored_order = multiindex.check_order(inputs.size, top) if is_stored else order
-    data = observe(kernel, differentiate(program, point, stored_order, check_method(method)), prior_mean, noise, order)
-    return default_posterior(kernel, data, top, program) if _is_default(kernel) else fitted_posterior(kernel, data)
+    if not _is_default(kernel):
+        data = differentiate(program, point, multiindex.check_order(inputs.size, top), method)
+        return fitted_posterior(kernel, observe(kernel, data, prior_mean, noise, order))
+    is_stored = multiindex.count(inputs.size, top) <= MAX_STORED_LOOKAHEAD
+    stored = multiindex.check_order(inputs.size, top) if is_stored else order
+    data, hazards = differentiate_with_hazards(program, point, stored, method)
+    return default_posterior(kernel, observe(kernel, data, prior_mean, noise, order), top, program, hazards)
 
 
 def calibrate(

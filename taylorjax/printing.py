@@ -37,6 +37,11 @@ def arrays(tree: PyTree, layout: Layout | None = None) -> str:
     return str(jax.tree.map(_array, tree)).replace("'", "")
 
 
+def in_full(tree: PyTree) -> str:
+    """With every digit, for an answer that someone may copy."""
+    return str(jax.tree.map(lambda x: str(x) if _is_concrete(x) else _array(x), tree)).replace("'", "")
+
+
 def flags(status: object) -> str:
     """By name, and for a batch with the count of each."""
     if not _is_concrete(status) or not np.all(np.isfinite(status)):  # type: ignore[call-overload]

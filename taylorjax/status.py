@@ -35,6 +35,8 @@ class Status(enum.IntFlag):
     """No step lowers the objective, though the convergence test is not met."""
     NONSMOOTH = 256
     """f has a kink or a jump at the expansion point, or a tie there that could not be resolved."""
+    UNTRACKED = 512
+    """f takes decisions that the error bar does not follow, so it holds only while they fall as at the point."""
 
 
 def flag(condition: ArrayLike, status: Status) -> jax.Array:

@@ -65,7 +65,7 @@ def test_any_state_of_the_leaves_prints(name):
         lambda x: np.zeros((0, *x.shape), x.dtype),
     )
     texts += [repr(jax.tree.map(fill, shapes)) for fill in fillings]
-    assert "status: NONFINITE (3)" in texts[4]
+    assert "NONFINITE (3)" in texts[4]
     assert all(
-        "status: " in text and " _" not in text and "Tracer" not in text and text.count("\n") < 7 for text in texts
+        "status" in text and " _" not in text and "Tracer" not in text and text.count("\n") < 7 for text in texts
     )

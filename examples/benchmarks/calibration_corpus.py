@@ -37,7 +37,7 @@ def network(dim, activation, seed):
 def least_squares(model, dim, seed):
     rng = np.random.default_rng(seed)
     times = np.linspace(0.1, 2, 12)
-    targets = jax.vmap(model, (0, None))(times, rng.uniform(-0.5, 0.5, dim)) + 0.1 * rng.normal(size=12)
+    targets = np.asarray(jax.vmap(model, (0, None))(times, rng.uniform(-0.5, 0.5, dim))) + 0.1 * rng.normal(size=12)
     return lambda x: jnp.sum((jax.vmap(model, (0, None))(times, x) - targets) ** 2)
 
 

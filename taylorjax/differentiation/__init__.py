@@ -2,15 +2,24 @@
 
 from taylorjax.differentiation.data import Derivatives, flat_derivatives
 from taylorjax.differentiation.expansion import along, taylor_coefficients
-from taylorjax.differentiation.methods import check_method, derivatives, differentiate, in_basis
+from taylorjax.differentiation.methods import check_method, derivatives, differentiate, differentiate_watching, in_basis
+from taylorjax.differentiation.rules.derivative_rule import NoDerivativeError, pushforward
+from taylorjax.differentiation.rules.library import is_transparent, known_calls
+from taylorjax.differentiation.rules.ode import vector_field
 
 __all__ = [
     "Derivatives",
+    "NoDerivativeError",
     "along",
     "check_method",
     "derivatives",
     "differentiate",
+    "differentiate_watching",
     "flat_derivatives",
     "in_basis",
+    "is_transparent",
+    "known_calls",
+    "pushforward",
     "taylor_coefficients",
+    "vector_field",
 ]

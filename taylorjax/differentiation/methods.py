@@ -56,10 +56,29 @@ def check_method(method: str) -> str:
 def differentiate(program: Program, point: jax.Array, order: int, method: str = "auto") -> Derivatives:
     if method in ("auto", "series"):
         # Series arithmetic is the only method that is right on every function, and is seldom slower.
-        table, status = expansion.coefficients_with_status(program, point, order, may_reverse=method == "auto")
+        (table,), status = expansion.tables_with_status(program, point, order, may_reverse=method == "auto")
     else:
         table, status = _by_jax(program, point, order, method)
     return from_table(point, table, order, program.inputs, program.outputs, status)
+
+
+def differentiate_watching(
+    program: Program,
+    watched: Callable[[jax.Array], list[jax.Array]],
+    point: jax.Array,
+    order: int,
+    method: str,
+    wanted: int,
+) -> tuple[Derivatives, list[jax.Array], int]:
+    """`watched` is `program` with further results. Adds their tables, and the order of those, at most the `wanted`."""
+    if method == "auto" and expansion.goes_in_reverse(program, point, order):
+        # Any more would cost more than f's own derivatives.
+        wanted = max(1, min(wanted, 2, order - 1))
+    elif method in ("auto", "series") and wanted == order:
+        (table, *further), status = expansion.tables_with_status(watched, point, order)
+        return from_table(point, table, order, program.inputs, program.outputs, status), further, order
+    further = expansion.tables_with_status(watched, point, wanted, is_checked=False)[0][1:]
+    return differentiate(program, point, order, method), further, wanted
 
 
 def _by_jax(program: Program, point: jax.Array, order: int, method: str) -> tuple[jax.Array, jax.Array]:
@@ -74,7 +93,7 @@ def _by_jax(program: Program, point: jax.Array, order: int, method: str) -> tupl
             table, status = directional.coefficients(program, point, order)
     if is_smooth(jaxpr):
         return table, status
-    right, found = expansion.coefficients_with_status(*jax.lax.stop_gradient((program, point)), order, False)
+    (right,), found = expansion.tables_with_status(*jax.lax.stop_gradient((program, point)), order)
     is_wrong = verdicts.has_lost_digits(right, jax.lax.stop_gradient(table) - right, len(point), order)
     return table, status | found | flag(is_wrong, Status.INACCURATE)
 

@@ -19,7 +19,7 @@ from taylorjax.tracing import degree_after
 from taylorjax.tracing.jaxprs import AFFINE, BILINEAR, CALLS, AnyJaxpr, Atom, aval_of, bind, called_jaxpr, open_jaxpr
 
 _ACCURATE = frozenset(
-    """add add_any sub neg mul square integer_pow sqrt rsqrt exp log log1p sin cos tan sinh cosh erf erfc""".split()  # noqa: SIM905
+    """add add_any sub neg mul square integer_pow sqrt rsqrt exp log log1p sin cos tan sinh cosh erf erfc""".split()
 )
 # These drop elements. In reverse mode a NaN among the dropped ones would still reach the gradient.
 _SELECTING = frozenset(
@@ -67,7 +67,7 @@ def _rewrite(closed: AnyJaxpr, operands: Sequence[_Tracked], widths: list[int]) 
     """Evaluate a jaxpr with the stand-ins. `widths` collects the sizes of the values above degree 2."""
     jaxpr, constants = open_jaxpr(closed)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_Tracked, constants), *operands]))
-    calls = library.calls_in(jaxpr)
+    calls = library.known_calls(jaxpr)
 
     def read(var: Atom) -> _Tracked:
         return _Tracked(var.val) if isinstance(var, core.Literal) else values[var]

@@ -1,8 +1,9 @@
 """The default posterior, whose error bars need no tuning.
 
-Its covariance is r(x) r(y) + s(x) s(y) ρ(x, y). Here r sums the look-ahead terms, s is the size of the
-rest as extrapolated along x − a, and ρ is the correlation of the kernel's tail. It is a valid
-covariance for any s, so s is free to depend on the direction, as no single σ could.
+Its covariance is r(x) r(y) + e(x) e(y) + s(x) s(y) ρ(x, y). Here r is the estimate of the error: the look-ahead terms,
+and what f's decisions change. e is the size of the rounding error. s is the size of the rest, as extrapolated along
+x − a, and ρ is the correlation of the kernel's tail. It is a valid covariance for any s, so s is free to depend on the
+direction, as no single σ could.
 """
 
 import dataclasses
@@ -15,25 +16,36 @@ import numpy as np
 from taylorjax.differentiation import along
 from taylorjax.errors.correlation import matched_kernel, tail_correlation
 from taylorjax.errors.extrapolated import Extrapolated
+from taylorjax.errors.program.hazards import Hazards
 from taylorjax.inference import Observations, TaylorProcess
 from taylorjax.kernels import Bessel, DerivativeKernel, Exponential, Scaled
+from taylorjax.numerics import safe_norm
 from taylorjax.polynomials import multiindex, terms_by_degree
 from taylorjax.posterior import Frame, Posterior, Process, Spread, assemble
 from taylorjax.status import Status, flag
 from taylorjax.tracing import Program, compiled, polynomial_degrees
 
+# The std of the rounding error in a term of the mean, in units of eps times its size. Tuned on the training half of the
+# calibration benchmark in float32.
+_TERM_ULPS = 1.0
 
-def default_posterior(kernel: DerivativeKernel, data: Observations, top: int, f: Program | None = None) -> Posterior:
+
+def default_posterior(
+    kernel: DerivativeKernel, data: Observations, top: int, f: Program | None = None, hazards: Hazards | None = None
+) -> Posterior:
     """It looks ahead to degree `top`. If the data stop short of that, each query expands `f` along its own x − a."""
-    degrees = np.full(data.frame.outputs.size, np.inf) if f is None else polynomial_degrees(f)
+    hazards = hazards or Hazards()
+    degrees = np.minimum(
+        np.full(data.frame.outputs.size, np.inf) if f is None else polynomial_degrees(f), hazards.degree
+    )
     if data.frame.prior_mean is not None:
         degrees = np.maximum(degrees, polynomial_degrees(data.frame.prior_mean))
-    return _posterior(kernel, data, top, degrees <= top, None if data.top == top else f)
+    return _posterior(kernel, data, top, degrees <= top, None if data.top == top else f, hazards)
 
 
 @compiled("top")
 def _posterior(
-    kernel: DerivativeKernel, data: Observations, top: int, is_complete: np.ndarray, f: Program | None
+    kernel: DerivativeKernel, data: Observations, top: int, is_complete: np.ndarray, f: Program | None, hazards: Hazards
 ) -> Posterior:
     frame, dim, dtype = data.frame, data.frame.inputs.size, data.residual.dtype
     stored, rows = data.residual.T, multiindex.count(dim, data.order)
@@ -41,17 +53,22 @@ def _posterior(
     # No prior shrinks noisy data, since any would bring units with it.
     noise = None if data.log_noise is None else jnp.exp(data.log_noise / 2)
     known = TaylorProcess(kernels, stored[:, :rows], data.order, noise)
-    processes = DefaultProcess(
-        known, stored[:, rows:] if f is None else _Unstored(f, frame), jnp.asarray(is_complete, dtype), top
-    )
+    ahead = stored[:, rows:] if f is None else _Unstored(f, frame)
+    processes = DefaultProcess(known, ahead, jnp.asarray(is_complete, dtype), hazards, top)
 
     if f is None:
         last_two = stored[:, multiindex.count(dim, max(top - 2, 0)) :]
     else:
         # Any direction in no special position shows whether the terms vanish.
         last_two = processes.terms(1 / (1 + jnp.arange(dim, dtype=dtype) / dim) ** np.e / dim)[:, -2:]
-    says_nothing = (jnp.all(last_two == 0, axis=1) | (top < 2)) & ~is_complete
-    status = data.status | flag(says_nothing, Status.UNCALIBRATED) | flag(~jnp.isfinite(last_two), Status.NONFINITE)
+    vanishes = jnp.all(last_two == 0, axis=1)
+    if hazards.branches is not None and top > 1:
+        # Terms vanish far more often because the branch taken is a polynomial than by a gap in its series.
+        processes = dataclasses.replace(processes, is_complete=(vanishes | is_complete).astype(dtype))
+    status = data.status | hazards.flags
+    status |= flag((vanishes | (top < 2)) & ~is_complete, Status.UNCALIBRATED) | flag(
+        ~jnp.isfinite(last_two), Status.NONFINITE
+    )
     matched = kernel.with_estimates({"sigma": kernels.sigma, "lam": kernels.lam}, frame.inputs, frame.outputs)
     return assemble(matched, processes, frame, status)
 
@@ -69,6 +86,7 @@ class DefaultProcess(Process):
     known: TaylorProcess
     ahead: jax.Array | _Unstored  # the look-ahead coefficients, by output
     is_complete: jax.Array  # 1 for a polynomial whose every term is known, else 0
+    hazards: Hazards
     top: int = dataclasses.field(metadata={"static": True})
 
     def mean(self, h: jax.Array) -> jax.Array:
@@ -98,7 +116,7 @@ class DefaultProcess(Process):
         return jax.vmap(lambda each: terms_by_degree(each, h, self.top)[1:])(coefficients)
 
     def _errors(self, h: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """By output: the factors of the noise, followed by r; and s."""
+        """By output: the factors of the noise, followed by e and r; and s."""
 
         def of_one(kernel: DerivativeKernel, terms: jax.Array, is_complete: jax.Array) -> tuple[jax.Array, jax.Array]:
             remainder = Extrapolated(terms, self.known.order, is_complete)
@@ -108,8 +126,25 @@ class DefaultProcess(Process):
                 std = jnp.where(is_outside & ~is_complete, jnp.inf, std)
             return _overflow_to_inf(remainder.mean(), h), std
 
-        lookahead, std = jax.vmap(of_one)(self.known.kernel, self.terms(h), self.is_complete > 0)
-        return jnp.column_stack([self.known.factors(h), lookahead]), std
+        terms, branches, edges = self.terms(h), self.hazards.branches, self.hazards.edges
+        estimate, std = jax.vmap(of_one)(self.known.kernel, terms, self.is_complete > 0)
+        if branches is not None:
+            change, doubt = branches.error(h)
+            estimate, std = estimate + change, safe_norm(jnp.stack([std, doubt]))
+        if edges is not None:
+            std = jnp.where(edges.are_passed(h), jnp.inf, std)
+        return jnp.column_stack([self.known.factors(h), self._rounding(h, terms), estimate]), std
+
+    def _rounding(self, h: jax.Array, terms: jax.Array) -> jax.Array:
+        """That of f(a), and of each further term of the mean. The slopes' terms may cancel each other."""
+        coefficients, order = self.known.coefficients, self.known.order
+        unit, sizes = _TERM_ULPS * jnp.finfo(h.dtype).eps, jnp.sum(jnp.abs(terms[:, 1:order]), axis=1)
+        if order:
+            sizes += jnp.sum(jnp.abs(coefficients[:, 1 : len(h) + 1] * h[None]), axis=1)
+        # Adding them to f(a) errs by no more than they are.
+        added = jnp.minimum(unit / 2 * jnp.abs(coefficients[:, 0]), sizes)
+        inside = 0 if self.hazards.rounding is None else self.hazards.rounding
+        return _overflow_to_inf(jnp.maximum(inside, added) + unit * sizes, h)
 
 
 def _product(first: jax.Array, second: jax.Array) -> Scaled:

@@ -36,11 +36,7 @@ class State:
     Example:
         >>> import taylorjax as tj
         >>> print(tj.optim.init(lambda x: (x - 3) ** 2, 1.0))
-        State
-          x: 1
-          value: 4
-          steps: 0, of which 0 rejected
-          status: NOT_CONVERGED
+        State(x=1.0, value=4.0, num_steps=0, num_rejected=0, status=NOT_CONVERGED)
     """
 
     num_steps: jax.Array
@@ -58,13 +54,10 @@ class State:
     _variance: bool = dataclasses.field(metadata={"static": True})
 
     def __repr__(self) -> str:
-        # `jax.tree.map` can leave anything in the leaves, such as shapes or axes, and those have no `value`.
-        value = (
-            self.value if isinstance(self._coefficients, jax.Array | np.ndarray) and self._coefficients.ndim else None
-        )
-        steps = f"{printing.arrays(self.num_steps)}, of which {printing.arrays(self.num_rejected)} rejected"
-        x = printing.arrays(self._point, self._layout)
-        return printing.summary("State", self.status, x=x, value=printing.arrays(value), steps=steps)
+        # `jax.tree.map` can leave anything in the leaves, such as shapes or axes, and those have no `x`.
+        derived = ("x", "value") if isinstance(self._point, jax.Array | np.ndarray) and self._point.ndim else ()
+        shown = (f"{name}={printing.in_full(getattr(self, name))}" for name in (*derived, "num_steps", "num_rejected"))
+        return f"State({', '.join(shown)}, status={printing.flags(self.status)})"
 
     @property
     def x(self) -> PyTree:

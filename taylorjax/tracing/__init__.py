@@ -1,6 +1,6 @@
 """f as a program, and facts about it."""
 
-from taylorjax.tracing import custom_rules, fingerprint, jaxprs
+from taylorjax.tracing import custom_rules, fingerprint, flow, jaxprs
 from taylorjax.tracing.compilation import compiled
 from taylorjax.tracing.degree import degree_after, polynomial_degrees
 from taylorjax.tracing.program import Program, trace
@@ -11,6 +11,7 @@ __all__ = [
     "custom_rules",
     "degree_after",
     "fingerprint",
+    "flow",
     "jaxprs",
     "polynomial_degrees",
     "trace",

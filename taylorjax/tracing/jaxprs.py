@@ -9,23 +9,26 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from taylorjax import sharding
 
 T = TypeVar("T")
+U = TypeVar("U")
 Atom = core.Var | core.Literal
 AnyJaxpr = core.Jaxpr | core.ClosedJaxpr
 
 CALLS = frozenset(["jit", "remat2", "checkpoint", "closed_call", "core_call", "eval_jaxpr"])
 CUSTOM_CALLS = frozenset(["custom_jvp_call", "custom_vjp_call"])
+COMPARISONS = frozenset(["lt", "le", "gt", "ge", "eq", "ne", "eq_to", "lt_to", "le_to"])
 # Affine in all their floating-point operands together.
 AFFINE = frozenset(
     """broadcast_in_dim complex concatenate conj convert_element_type copy cumsum device_put dynamic_slice
     dynamic_update_slice fft gather imag name optimization_barrier pad psum_invariant pvary real reduce_sum
     reduce_window_sum reshape reshard rev scatter scatter-add scatter-sub select_n sharding_constraint slice split
-    squeeze stack tile transpose unstack""".split()  # noqa: SIM905
+    squeeze stack tile transpose unstack""".split()
 )
 BILINEAR = frozenset(["dot_general", "conv_general_dilated", "sparse_product"])
 
@@ -41,6 +44,21 @@ def is_inexact(var: Atom) -> bool:
 
 def is_reference(var: Atom) -> bool:
     return hasattr(var.aval, "inner_aval")
+
+
+def is_trivial_test(eqn: core.JaxprEqn) -> bool:
+    """Is this a test for NaN or infinity, which no small step changes?"""
+    if eqn.primitive.name not in COMPARISONS:
+        return False
+    x, y = eqn.invars
+    return x is y or any(isinstance(var, core.Literal) and not np.all(np.isfinite(var.val)) for var in (x, y))
+
+
+def scan_counts(eqn: core.JaxprEqn) -> tuple[int, int]:
+    """Of its constants and its carry. Told apart by rank, because releases of JAX record them differently."""
+    body = eqn.params["jaxpr"]
+    carried = sum(aval_of(var).ndim == inner.ndim for var, inner in zip(eqn.outvars, body.out_avals))
+    return sum(aval_of(var).ndim == inner.ndim for var, inner in zip(eqn.invars, body.in_avals)) - carried, carried
 
 
 def open_jaxpr(jaxpr: AnyJaxpr) -> tuple[core.Jaxpr, Sequence[Any]]:
@@ -133,7 +151,7 @@ def of_varying(function: Callable[..., Any], values: Sequence[Any], varying: Seq
     return partial
 
 
-def jvp_of_moving(function: Callable[[T], jax.Array], primal: T, tangent: T) -> jax.Array:
+def jvp_of_moving(function: Callable[[T], U], primal: T, tangent: T) -> U:
     """For a custom rule. Leaves that stay put are left out, for `function` need not be differentiable in them."""
     (leaves, tree), tangents = jax.tree.flatten(primal), jax.tree.leaves(tangent)
     moves = [not isinstance(each, SymbolicZero) for each in tangents]

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 from jax.extend import core
 
 from taylorjax.differentiation.rules import library, linear, ordering, ties
 from taylorjax.differentiation.rules.operation import Need
 from taylorjax.differentiation.series import elementary, special
-from taylorjax.tracing.jaxprs import CALLS, Atom, body_of, cached_by_jaxpr, is_inexact, is_reference
+from taylorjax.tracing.jaxprs import CALLS, Atom, body_of, cached_by_jaxpr, is_inexact, is_reference, is_trivial_test
 
 CONTROL = frozenset(["cond", "while", "scan", "shard_map"])
 # The operations that take no decisions and have a rule of their own.
@@ -17,14 +16,6 @@ SMOOTH = frozenset([*elementary.RULES, *special.RULES, *linear.RULES, *ordering.
 
 def uses_references(eqn: core.JaxprEqn) -> bool:
     return any(map(is_reference, [*eqn.invars, *eqn.outvars]))
-
-
-def is_trivial_test(eqn: core.JaxprEqn) -> bool:
-    """Is this a test for NaN or infinity, which no small step changes?"""
-    if eqn.primitive.name not in ties.COMPARISONS:
-        return False
-    x, y = eqn.invars
-    return x is y or any(isinstance(var, core.Literal) and not np.all(np.isfinite(var.val)) for var in (x, y))
 
 
 def _needs_a_derivative_rule(eqn: core.JaxprEqn) -> bool:
@@ -68,7 +59,7 @@ def needs_of(jaxpr: core.Jaxpr, outputs: tuple[Need, ...]) -> Mapping[Atom, Need
                 needs[var] = max(need, needs.get(var, need))
 
     demand(jaxpr.outvars, [max(need, Need.VALUE) for need in outputs])
-    calls = library.calls_in(jaxpr)
+    calls = library.known_calls(jaxpr)
     for index, eqn in reversed(list(enumerate(jaxpr.eqns))):
         results = of_results(eqn, needs)
         if not (eqn.effects or any(results) or uses_references(eqn)):

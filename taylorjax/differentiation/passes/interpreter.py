@@ -22,6 +22,7 @@ from taylorjax.tracing.jaxprs import (
     cached_by_jaxpr,
     called_jaxpr,
     is_inexact,
+    is_trivial_test,
     open_jaxpr,
 )
 
@@ -35,7 +36,7 @@ def _is_truncation(eqn: core.JaxprEqn) -> bool:
 @cached_by_jaxpr
 def is_smooth(jaxpr: core.Jaxpr) -> bool:
     """Is it sure to take no decision, and to need no rule but our own?"""
-    calls = library.calls_in(jaxpr)
+    calls = library.known_calls(jaxpr)
     for index, eqn in enumerate(jaxpr.eqns):
         name, call = eqn.primitive.name, calls.get(index)
         if call is not None:
@@ -43,7 +44,7 @@ def is_smooth(jaxpr: core.Jaxpr) -> bool:
         elif name in CALLS or name in ("scan", "cond"):
             is_fine = all(map(is_smooth, core.jaxprs_in_params(eqn.params)))
         else:
-            is_harmless = name in demand.SMOOTH or name == "stop_gradient" or demand.is_trivial_test(eqn)
+            is_harmless = name in demand.SMOOTH or name == "stop_gradient" or is_trivial_test(eqn)
             may_jump = _is_truncation(eqn) or ties.has_cut(eqn)
             is_fine = (is_harmless and not may_jump) or not any(map(is_inexact, eqn.invars))
         if not is_fine:
@@ -54,7 +55,7 @@ def is_smooth(jaxpr: core.Jaxpr) -> bool:
 def _apply(op: Operation, operands: Sequence[Value], call: library.Call | None, arguments: list[Value]) -> list[Value]:
     eqn, name = op.eqn, op.eqn.primitive.name
     is_constant = not any(x.series.varies for x in [*operands, *arguments]) and name not in references.MAKING
-    if is_constant or demand.is_trivial_test(eqn):
+    if is_constant or is_trivial_test(eqn):
         return smooth.values(op, operands)
     if call is not None and call.known is not None:
         return smooth.apply_known(op, call.known, operands, arguments)
@@ -98,7 +99,7 @@ def _run(
     algebra: Algebra, closed: AnyJaxpr, operands: Sequence[Value], scope: Scope, needs: tuple[Need, ...]
 ) -> list[Value]:
     jaxpr, constants = open_jaxpr(closed)
-    needed, calls = demand.needs_of(jaxpr, needs), library.calls_in(jaxpr)
+    needed, calls = demand.needs_of(jaxpr, needs), library.known_calls(jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*(Value(Series(x)) for x in constants), *operands]))
 
     def read(var: Atom) -> Value:

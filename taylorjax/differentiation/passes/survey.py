@@ -21,7 +21,7 @@ from taylorjax.differentiation.passes import verdicts
 from taylorjax.differentiation.passes.interpreter import interpret
 from taylorjax.differentiation.rules import references
 from taylorjax.differentiation.rules.scope import Finding, Findings, Scope, Side, no_findings
-from taylorjax.differentiation.series.algebra import Series
+from taylorjax.differentiation.series.algebra import Algebra, Series
 from taylorjax.differentiation.series.packed import algebra_for
 from taylorjax.numerics import matmul
 from taylorjax.polynomials import multiindex
@@ -103,20 +103,28 @@ class _Function:
         )
         self.axes = tuple({effect.name for effect in traced.effects if type(effect).__name__ == "NamedAxisEffect"})
         self.sought: set[Finding] = set()  # known once a pass has been traced
+        self.shapes: list[tuple[int, ...]] = []  # of the tables; likewise
         # So that a pass can be traced to find that out, and then used without being traced again.
         self.run = jax.jit(lambda *arguments: self._run(*arguments))
 
-    def _run(self, problem: _Problem, settings: _Settings) -> tuple[jax.Array, jax.Array, Findings]:
-        """The table, the value beside the point, and the findings."""
+    def _run(self, problem: _Problem, settings: _Settings) -> tuple[list[jax.Array], jax.Array, Findings]:
+        """The tables, the value beside the point, and the findings."""
         dim, step, (ray, scale, is_followed, is_jittered) = len(problem.seed), _step(problem), settings
         scope = Scope(Side(_monomials(ray, self.order)[1:], step / scale, is_followed, is_jittered), sought=self.sought)
         beside = jax.lax.stop_gradient(problem.point + step * matmul(ray, problem.seed))
         x, algebra = Series(problem.point, (problem.seed * scale,)).moved_to(beside), algebra_for(dim, self.order)
-        (y,) = interpret(algebra, self.jaxpr, [*map(Series, problem.constants), x], scope)
+        ys = interpret(algebra, self.jaxpr, [*map(Series, problem.constants), x], scope)
         factors = scale ** -multiindex.degrees(dim, self.order).astype(scale.dtype)
         # Devices that f makes communicate must all take the same passes.
         findings = jax.lax.pmax(scope.findings(), self.axes) if self.axes else scope.findings()
-        return algebra.table(y) * factors[:, None], y.beside_value, findings
+        # The further tables are kept only from passes that are not rescaled.
+        table, *further = tables_of(algebra, ys)
+        return [table * factors[:, None], *further], ys[0].beside_value, findings
+
+
+def tables_of(algebra: Algebra, results: Sequence[Series]) -> list[jax.Array]:
+    """The first has every row."""
+    return [algebra.table(results[0]), *(jnp.concatenate([jnp.asarray(y.value)[None], *y.blocks]) for y in results[1:])]
 
 
 def _monomials(ray: jax.Array, order: int) -> jax.Array:
@@ -140,6 +148,7 @@ class _Survey(NamedTuple):
     passes: jax.Array
     needed: jax.Array
     table: jax.Array
+    further: list[jax.Array]
     value: jax.Array
     beside: jax.Array
     findings: Findings
@@ -159,7 +168,7 @@ def _survey(f: _Function, is_checked: bool, problem: _Problem) -> _Survey:
 
     def advance(old: _Survey) -> _Survey:
         i, is_jittered = old.passes, (old.passes == 1) & ~old.is_tied if is_audited else jnp.array(False)
-        table, beside, findings = f.run(
+        (table, *further), beside, findings = f.run(
             problem, _Settings(rays[i], scales[i], i > 0, is_jittered if is_checked else None)
         )
         is_tied = jnp.where(i == 0, jnp.any(findings[np.array(_TIES)] > 0), old.is_tied) if may_tie else old.is_tied
@@ -168,6 +177,7 @@ def _survey(f: _Function, is_checked: bool, problem: _Problem) -> _Survey:
         keep: Any = functools.partial(jnp.where, (i == 0) | is_chosen)
         new = old._replace(
             table=keep(table, old.table),
+            further=list(map(keep, further, old.further)),
             beside=keep(beside, old.beside),
             findings=keep(findings, old.findings),
             value=jnp.where(i == 0, table[0], old.value),
@@ -188,7 +198,8 @@ def _survey(f: _Function, is_checked: bool, problem: _Problem) -> _Survey:
         return new._replace(passes=i + 1, needed=needed, is_tied=is_tied, is_followed=old.is_followed | is_chosen)
 
     zeros, no = jnp.zeros((multiindex.count(dim, f.order), *f.jaxpr.out_avals[0].shape), dtype), jnp.array(False)
-    start = _Survey(jnp.int32(0), jnp.int32(1), zeros, zeros[0], zeros[0], no_findings(), no, no)
+    further = [jnp.zeros(shape, dtype) for shape in f.shapes[1:]]
+    start = _Survey(jnp.int32(0), jnp.int32(1), zeros, further, zeros[0], zeros[0], no_findings(), no, no)
     if is_checked:
         start = start._replace(
             latest=zeros, noise=zeros, gap=zeros if may_tie else None, may_cancel=zeros[0] > 0 if is_audited else None
@@ -204,7 +215,7 @@ def _is_a_search(f: _Function, problem: _Problem, survey: _Survey) -> jax.Array:
     def probe(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         i, results = state
         offset = (1 - 2 * i).astype(z.dtype) * z
-        (value,) = core.jaxpr_as_fun(f.jaxpr)(*problem.constants, problem.point + matmul(offset, problem.seed))
+        value, *_ = core.jaxpr_as_fun(f.jaxpr)(*problem.constants, problem.point + matmul(offset, problem.seed))
         predicted = matmul(_monomials(offset, f.order), survey.table)
         return i + 1, jnp.stack([results[1], jnp.stack([value, predicted])])
 
@@ -228,32 +239,32 @@ def _status(f: _Function, problem: _Problem, survey: _Survey, table: jax.Array) 
     return status
 
 
-def _outcome(f: _Function, is_checked: bool, problem: _Problem) -> tuple[jax.Array, jax.Array]:
-    """The table, and as floats the status and whether a side was followed."""
+def _outcome(f: _Function, is_checked: bool, problem: _Problem) -> tuple[list[jax.Array], jax.Array]:
+    """The tables, and as floats the status and whether a side was followed."""
     survey = _survey(f, is_checked, problem)
     table = jnp.where((np.arange(len(survey.table)) == 0)[:, None], survey.value[None], survey.table)
     status = _status(f, problem, survey, table) if is_checked else 0
-    return table, jnp.stack([status, survey.is_followed]).astype(table.dtype)
+    return [table, *survey.further], jnp.stack([status, survey.is_followed]).astype(table.dtype)
 
 
-def _chosen_pass(f: _Function, problem: _Problem, notes: jax.Array) -> jax.Array:
+def _chosen_pass(f: _Function, problem: _Problem, notes: jax.Array) -> list[jax.Array]:
     return f.run(problem, _first_ray(problem, jax.lax.stop_gradient(notes)[1] > 0))[0]
 
 
-def _differentiable_outcome(f: _Function, is_checked: bool, problem: _Problem) -> tuple[jax.Array, jax.Array]:
+def _differentiable_outcome(f: _Function, is_checked: bool, problem: _Problem) -> tuple[list[jax.Array], jax.Array]:
     """Reverse mode cannot pass through the loop, and needs only the pass that was chosen."""
     if contains(f.jaxpr.jaxpr, "io_callback", *references.MAKING):
         # A custom rule may not have these effects, so f is compiled twice.
-        table, notes = _outcome(f, is_checked, jax.lax.stop_gradient(problem))
-        again = _chosen_pass(f, problem, notes)
-        return table + jnp.nan_to_num(again - jax.lax.stop_gradient(again)), notes
+        tables, notes = _outcome(f, is_checked, jax.lax.stop_gradient(problem))
+        pairs = zip(tables, _chosen_pass(f, problem, notes))
+        return [table + jnp.nan_to_num(again - jax.lax.stop_gradient(again)) for table, again in pairs], notes
     outcome = jax.custom_jvp(functools.partial(_outcome, f, is_checked))
 
     def rule(primals: Sequence[_Problem], tangents: Sequence[_Problem]) -> Any:
         with jax.numpy_dtype_promotion("standard"):
-            table, notes = outcome(*primals)
+            tables, notes = outcome(*primals)
             change = jvp_of_moving(lambda problem: _chosen_pass(f, problem, notes), *primals, *tangents)
-        return (table, notes), (change, jnp.zeros_like(notes))
+        return (tables, notes), (change, jnp.zeros_like(notes))
 
     outcome.defjvp(rule, symbolic_zeros=True)
     return outcome(problem)
@@ -261,14 +272,14 @@ def _differentiable_outcome(f: _Function, is_checked: bool, problem: _Problem) -
 
 def expand(
     traced: core.ClosedJaxpr, point: jax.Array, seed: jax.Array, order: int, is_checked: bool
-) -> tuple[jax.Array, jax.Array]:
-    """The table in the variables z of point + z · `seed`, and its status, which is partial unless it `is_checked`."""
+) -> tuple[list[jax.Array], jax.Array]:
+    """The tables in the variables z of point + z · `seed`; and the first's status, partial unless it `is_checked`."""
     f = _Function(traced, order)
     problem = _Problem(f.constants, point, seed)
     settings = _first_ray(problem, False, jnp.array(False) if is_checked else None)
-    f.run.trace(problem, settings)
+    f.shapes = [table.shape for table in f.run.trace(problem, settings).out_info[0]]
     if f.sought.isdisjoint([*_TIES, Finding.RATE] if is_checked else [Finding.TIE]):
-        table, _, findings = f.run(problem, settings)
-        return table, verdicts.status_of(findings, table)
-    table, notes = _differentiable_outcome(f, is_checked, problem)
-    return table, notes[0].astype(jnp.int32)
+        tables, _, findings = f.run(problem, settings)
+        return tables, verdicts.status_of(findings, tables[0])
+    tables, notes = _differentiable_outcome(f, is_checked, problem)
+    return tables, notes[0].astype(jnp.int32)

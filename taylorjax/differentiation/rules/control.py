@@ -14,7 +14,7 @@ from taylorjax.differentiation.rules.carries import kinds_of
 from taylorjax.differentiation.rules.operation import Need, Operation, Rule
 from taylorjax.differentiation.rules.scope import Finding, Findings, no_findings
 from taylorjax.differentiation.series.algebra import Series
-from taylorjax.tracing.jaxprs import aval_of
+from taylorjax.tracing.jaxprs import scan_counts
 
 # A counted loop is suspected of being a search only if a decision is this much nearer to flipping than in a `while`.
 _COUNTED_LOOP_WEIGHT = 0.01
@@ -41,10 +41,8 @@ def _cond(op: Operation, index: Series, *operands: Series) -> list[Series]:
 
 def _scan(op: Operation, *operands: Series) -> list[Series]:
     params, algebra, body = op.eqn.params, op.algebra, op.eqn.params["jaxpr"]
-    # Told apart by rank, because releases of JAX record these counts differently.
-    carried = sum(aval_of(var).ndim == inner.ndim for var, inner in zip(op.eqn.outvars, body.out_avals))
-    last = sum(aval_of(var).ndim == inner.ndim for var, inner in zip(op.eqn.invars, body.in_avals))
-    constants, start, xs = operands[: last - carried], operands[last - carried : last], operands[last:]
+    first, carried = scan_counts(op.eqn)
+    constants, start, xs = operands[:first], operands[first : first + carried], operands[first + carried :]
     needs = (op.need,) * carried + op.needs[carried:]
     kinds = carries.of_carry(op, body, needs, kinds_of(constants), kinds_of(start), kinds_of(xs))
 

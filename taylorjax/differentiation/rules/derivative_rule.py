@@ -20,7 +20,7 @@ from taylorjax.differentiation.series.algebra import Algebra, Series, as_column
 from taylorjax.differentiation.series.packed import algebra_for
 from taylorjax.polynomials import multiindex
 from taylorjax.tracing.fingerprint import Identity
-from taylorjax.tracing.jaxprs import aval_of, contains, equations, of_varying, reached
+from taylorjax.tracing.jaxprs import aval_of, bind, contains, equations, of_varying, reached
 
 Function = Callable[..., list[jax.Array]]
 
@@ -110,6 +110,21 @@ def expand(op: Operation, *operands: Series) -> list[Series]:
         slope, varies = next(slopes) if want else (None, False)
         expanded.append(antiderivative(algebra, value, slope) if slope and varies else Series(value))
     return expanded
+
+
+def pushforward(
+    eqn: core.JaxprEqn, values: list[jax.Array], tangents: Sequence[jax.Array | None], wanted: Sequence[bool]
+) -> list[jax.Array] | None:
+    """The tangents of the `wanted` results, which like the operands' have a leading axis; None if there is no rule."""
+    varying, given = [each is not None for each in tangents], [each for each in tangents if each is not None]
+
+    def function(*arguments: jax.Array) -> list[jax.Array]:
+        return list(itertools.compress(bind(eqn, *arguments), wanted))
+
+    try:
+        return core.jaxpr_as_fun(_trace(eqn.primitive.name, function, values, varying, len(given[0])))(*values, *given)
+    except NoDerivativeError:
+        return None
 
 
 def _check_adjoints(jaxpr: core.Jaxpr) -> None:

@@ -260,7 +260,7 @@ def _rotation(jaxpr: core.Jaxpr, index: int) -> tuple[int, Call]:
 
 
 @cached_by_jaxpr
-def calls_in(jaxpr: core.Jaxpr) -> Mapping[int, Call]:
+def known_calls(jaxpr: core.Jaxpr) -> Mapping[int, Call]:
     """By the position of the equation."""
     calls: dict[int, Call | None] = dict(_by_frames(jaxpr))
     for index, eqn in enumerate(jaxpr.eqns):

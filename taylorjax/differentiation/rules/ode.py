@@ -12,12 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.experimental import ode
+from jax.extend import core
 
 from taylorjax import loops
 from taylorjax.differentiation.rules.operation import Operation
 from taylorjax.differentiation.rules.scope import Finding, Findings, Scope, Side
 from taylorjax.differentiation.series.algebra import Series
 from taylorjax.tracing import custom_rules
+from taylorjax.tracing.jaxprs import aval_of
 
 # The solve of the series must find the plain solve's values to this many times the tolerance.
 _AGREEMENT = 1e4
@@ -25,6 +27,22 @@ _AGREEMENT = 1e4
 
 def is_solve(found: custom_rules.Origin) -> bool:
     return getattr(found.rule, "__module__", "") == ode.__name__ and len(found.static_arguments) == 5
+
+
+def vector_field(eqn: core.JaxprEqn) -> core.Jaxpr | None:
+    """That of an `odeint`; None for any other equation."""
+    found = custom_rules.origin(eqn)
+    if found is None or not is_solve(found):
+        return None
+    types = [aval_of(var) for var in eqn.invars]
+    for axes in reversed(found.batch_axes):
+        axes = (None,) * len(types) + axes
+        types = [
+            x if axis is None else x.update(shape=x.shape[:axis] + x.shape[axis + 1 :])
+            for x, axis in zip(types, axes[-len(types) :])
+        ]
+    y, times, *args = types[-(found.arity or 0) :]
+    return jax.make_jaxpr(found.static_arguments[0])(y, times.update(shape=()), *args).jaxpr
 
 
 def _origin(op: Operation) -> Any:

@@ -25,7 +25,7 @@ Lazy = Callable[[], Series]
 
 # Up to this argument an even function is summed as a power series of so many terms, which cancel to 1 / cosh 4.
 _NEAR, _TERMS = 4.0, 20
-_MOVES = frozenset("broadcast_in_dim convert_element_type copy pvary reshape rev slice squeeze transpose".split())  # noqa: SIM905
+_MOVES = frozenset("broadcast_in_dim convert_element_type copy pvary reshape rev slice squeeze transpose".split())
 _INDEXES = frozenset(["dynamic_slice", "gather"])
 # The operations through which a root is followed, and those that then make use of it.
 KEEPING = _MOVES | _INDEXES | {"neg", "mul", "div"}

@@ -1,0 +1,168 @@
+"""What can be told about the values of a flow without running it."""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from taylorjax.differentiation import vector_field
+from taylorjax.errors.program.decisions import KINDS, STAIRCASES, may_decide
+from taylorjax.errors.program.reading import RULED, SEALED, decides
+from taylorjax.tracing import degree_after
+from taylorjax.tracing.flow import Facts, Flow, Loop, Step, backward, forward, walk
+from taylorjax.tracing.jaxprs import COMPARISONS, CUSTOM_CALLS, is_trivial_test
+
+# These only move numbers about.
+MOVES = frozenset(
+    """broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice gather name pad pvary
+    reshape reshard rev scatter select_n sharding_constraint slice split squeeze stack tile transpose unstack""".split()
+)
+_NEVER_NEGATIVE = frozenset(["abs", "cosh", "erfc", "exp", "exp2", "logistic", "rsqrt", "sqrt", "square"])
+_KEEPS_SIGN = MOVES | set(
+    "add add_any cumsum div dot_general integer_pow min mul pow reduce_max reduce_min reduce_sum".split()
+)
+
+
+def is_real(kind: Any) -> bool:
+    return hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.floating)
+
+
+def is_discrete(kind: Any) -> bool:
+    return not (hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.inexact))
+
+
+def is_square(step: Step) -> bool:
+    is_even = step.name == "integer_pow" and step.params["y"] > 0 and step.params["y"] % 2 == 0
+    return is_even or step.name == "square" or (step.name == "mul" and len(set(step.operands)) == 1)
+
+
+def is_blind(step: Step) -> bool:
+    """Is its result meant to stay as it is when its operands move?"""
+    return step.name in ("stop_gradient", "is_finite") or (step.name in COMPARISONS and is_trivial_test(step.eqn))
+
+
+class Analysis:
+    def __init__(self, flow: Flow) -> None:
+        self.flow, self.types = flow, flow.types
+        self.loops = [step.loop for step in walk(flow.steps) if step.loop and step.name == "while"]
+
+    @functools.cached_property
+    def degrees(self) -> Facts:
+        """As polynomials, with every decision frozen."""
+
+        def rule(step: Step, result: int, degrees: list[float]) -> float:
+            if not any(degrees) or is_discrete(self.types[result]) or is_blind(step):
+                return 0
+            if step.name in KINDS and may_decide(step.eqn) and KINDS[step.name].is_piecewise_linear:
+                return 0 if step.name in STAIRCASES else max(degrees)
+            if step.name in (RULED, SEALED):
+                return max(degrees[1], 1) if step.name == RULED else math.inf
+            return degree_after(step.eqn, degrees)
+
+        return forward(self.flow.steps, {self.flow.point: 1}, rule)
+
+    @functools.cached_property
+    def may_be_negative(self) -> Facts:
+        def rule(step: Step, result: int, signs: list[float]) -> float:
+            if step.literal is not None:
+                return np.iscomplexobj(step.literal) or bool(np.any(step.literal < 0))
+            if not is_real(self.types[result]):
+                return 1
+            is_own_product = (
+                step.name == "dot_general" and len(set(step.operands)) == 1 and self.types[step.operands[0]].ndim == 1
+            )
+            if step.name in _NEVER_NEGATIVE or is_square(step) or is_own_product:
+                return 0
+            if step.name in ("max", RULED):
+                return min(signs)
+            if step.name == "convert_element_type" and is_discrete(self.types[step.operands[0]]):
+                return signs[0]
+            reals = [sign for x, sign in zip(step.operands, signs) if not is_discrete(self.types[x])]
+            return max(reals) if step.name in _KEEPS_SIGN else 1
+
+        return forward(self.flow.steps, dict.fromkeys([self.flow.point, *self.flow.constants], 1), rule)
+
+    @functools.cached_property
+    def pacing(self) -> set[Step]:
+        """The steps at which the state of a `while` loop sets its course: when to stop, or which step to accept."""
+        return {step for loop in self.loops for step in self._pacing(loop)}
+
+    def _pacing(self, loop: Loop) -> list[Step]:
+        def is_reading(step: Step) -> bool:
+            return any(self.degrees[x] for x in step.operands)
+
+        steps, clock, size = loop.body + loop.test, {loop.goes_on or 0}, None
+        while size != (size := len(clock)):
+            clock |= {c.after for c in loop.carry if c.before in clock}
+            clock = backward(steps, clock, lambda step: () if is_reading(step) else step.operands)
+        return [
+            step for step in walk(steps) if not step.loop and is_reading(step) and not clock.isdisjoint(step.results)
+        ]
+
+    def passes_on(self, step: Step) -> bool:
+        return not is_blind(step) and step not in self.pacing
+
+    @functools.cached_property
+    def moves(self) -> Facts:
+        """With the point, smoothly or by jumps."""
+
+        def rule(step: Step, result: int, moves: list[float]) -> float:
+            # A pivot, say, changes how a factorisation is written and not what it means.
+            is_bookkeeping = is_discrete(self.types[result]) and step.name not in KINDS and step.name != RULED
+            if is_bookkeeping and any(not is_discrete(self.types[x]) for x in step.operands):
+                return 0
+            return any(moves) and self.passes_on(step)
+
+        return forward(self.flow.steps, {self.flow.point: 1}, rule)
+
+    @functools.cached_property
+    def live(self) -> set[int]:
+        """The values whose changes reach the output."""
+
+        def sources(step: Step) -> tuple[int, ...]:
+            if step.name == SEALED and step.eqn.primitive.name not in CUSTOM_CALLS:
+                # Its guard only chooses between formulas for one function.
+                return tuple(x for x in step.operands if not is_discrete(self.types[x]))
+            return step.operands if self.passes_on(step) else ()
+
+        return backward(self.flow.steps, [self.flow.output], sources)
+
+    def matters(self, step: Step) -> bool:
+        return any(value in self.live and self.moves[value] for value in step.results)
+
+    def is_decision(self, step: Step) -> bool:
+        if step.name not in KINDS or not may_decide(step.eqn) or not self.matters(step):
+            return False
+        if step.name == "abs" and not self.may_be_negative[step.operands[0]]:
+            return False
+        return any(self.moves[x] and is_real(self.types[x]) for x in step.operands)
+
+    @property
+    def has_hidden_decisions(self) -> bool:
+        """Those in a `while` loop, whose length is not known, or in an operation that was not written out."""
+
+        def is_event(step: Step) -> bool:
+            """As opposed to a test of some norm against a tolerance."""
+            is_inequality = step.name in ("lt", "le", "gt", "ge") and not is_blind(step)
+            return is_inequality and any(self.degrees[x] and self.may_be_negative[x] for x in step.operands)
+
+        def is_closed(step: Step) -> bool:
+            if step.name == SEALED and (field := vector_field(step.eqn)):
+                return decides(field)
+            is_container = step.name in ("while", "cond", "shard_map") and not step.loop
+            return (
+                is_container
+                and not step.params.get("branches_platforms")
+                and any(map(decides, core.jaxprs_in_params(step.params)))
+            )
+
+        for step in filter(self.matters, walk(self.flow.steps)):
+            inside = list(walk(step.loop.test + step.loop.body)) if step.loop and step.name == "while" else []
+            if is_closed(step) or any(
+                self.is_decision(each) or (each in self.pacing and is_event(each)) for each in inside
+            ):
+                return True
+        return False

@@ -1,0 +1,46 @@
+"""The Taylor polynomials of some of f's intermediate values, and how far each can be trusted."""
+
+import dataclasses
+import itertools
+
+import jax
+import jax.numpy as jnp
+
+from taylorjax.numerics import matmul
+from taylorjax.polynomials import monomials, multiindex
+
+# The next two terms are taken to be at most this many times the last two.
+_LARGEST_GROWTH = 4.0
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Polynomials:
+    table: jax.Array  # (rows, values)
+    is_complete: bool = dataclasses.field(metadata={"static": True})
+
+    def at(self, h: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The values, and a rough guess at the rest of each series, with the sign of its last term."""
+        dim, value = len(h), self.table[0]
+        order = next(k for k in itertools.count() if multiindex.count(dim, k) >= len(self.table))
+        if order == 0:
+            return value, jnp.zeros_like(value)
+        # A branch that is not taken may be NaN, which would reach every gradient through a product.
+        is_finite, powers = jnp.isfinite(self.table), monomials(h, order)
+        table = jnp.where(is_finite, self.table, 0)
+        value = jnp.where(jnp.all(is_finite[1:], axis=0), value, jnp.nan)
+        if self.is_complete:
+            return value + matmul(powers[1:], table[1:]), jnp.zeros_like(value)
+        terms = [
+            matmul(powers[rows], table[rows]) for rows in (multiindex.degree_slice(dim, k + 1) for k in range(order))
+        ]
+        return value + sum(terms), _rest(terms)
+
+
+def _rest(terms: list[jax.Array]) -> jax.Array:
+    """Terms go in pairs, since every other one may vanish. This is cheaper than `Extrapolated`, for many values."""
+    if len(terms) < 3:
+        return terms[-1]
+    late, early = (sum(map(jnp.abs, pair)) for pair in (terms[-2:], terms[-4:-2]))
+    growth = late / jnp.where(late > 0, jnp.maximum(early, late / _LARGEST_GROWTH), 1)
+    return jnp.where(jnp.where(terms[-1] == 0, terms[-2], terms[-1]) < 0, -late, late) * growth

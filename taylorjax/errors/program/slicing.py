@@ -1,0 +1,198 @@
+"""Cuts the decisions out of a flow, with the little arithmetic that joins them.
+
+What follows a decision is kept only as far as a linear model of it would be wrong: to the square of a hinge, say, or to
+the sum in which two kinks cancel. Markers show where a value enters that slice, and where one leaves it.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from taylorjax.errors.program.decisions import KINDS
+from taylorjax.errors.program.facts import MOVES, Analysis, is_blind, is_discrete, is_real
+from taylorjax.errors.program.reading import RULED
+from taylorjax.tracing.flow import Carry, Flow, Loop, Stack, Step, forward, walk
+
+ENTER, LEAVE = "enter", "leave"
+# The slice reaches this many operations past a decision, which takes in a stable softplus, hypot or logsumexp.
+_REACH = 8
+# And no operation in it does more than this many times the decision's own work.
+_MOST_GROWTH = 4
+
+_LINEAR = MOVES | {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "scatter-add", RULED}
+_PRODUCTS = frozenset(["mul", "div", "dot_general"])
+_POWERS = frozenset(["square", "integer_pow"])
+_FUNCTIONS = frozenset(
+    """acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p logistic pow rsqrt sin sinh sqrt
+    tan tanh""".split()
+)
+_LOGIC = frozenset(
+    """and or xor not reduce_and reduce_or reduce_prod clamp shift_left shift_right_arithmetic
+    shift_right_logical""".split()
+)
+_REPLAYABLE = _LINEAR | _PRODUCTS | _POWERS | _FUNCTIONS | _LOGIC | KINDS.keys()
+
+
+class Slice(NamedTuple):
+    flow: Flow  # all of f, with the markers
+    steps: tuple[Step, ...]  # the slice alone
+    decisions: set[int]  # the first result of each
+    sources: dict[int, int]  # for each value that enters, the one that it is
+    downstream: set[int]  # those of them that depend on a value that has left
+    is_whole: bool  # False if a decision feeds an operation that cannot be replayed
+
+
+class _Reach(NamedTuple):
+    distance: int
+    budget: int  # of work
+    is_pure: bool  # it depends on nothing but decisions and what they read
+
+
+def _operands(step: Step) -> tuple[int, ...]:
+    """A custom rule is replayed by its body."""
+    return step.operands[1:] if step.name == RULED else step.operands
+
+
+def _work(step: Step, facts: Analysis) -> int:
+    sizes = [facts.types[x].size for x in (*step.results, *_operands(step))]
+    if step.name != "dot_general":
+        return max(sizes)
+    return sizes[0] * math.prod(facts.types[step.operands[0]].shape[i] for i in step.params["dimension_numbers"][0][0])
+
+
+def _members(facts: Analysis, decisions: set[Step], decided: set[int]) -> tuple[set[Step], bool]:
+    """The steps of the slice, other than loops; and whether that is all which it needs."""
+    read, types = {x for step in decisions for x in step.operands}, facts.types
+    reach: dict[int, _Reach] = {}
+    candidates, is_whole = [], True
+    for step in filter(facts.matters, walk(facts.flow.steps, into_while=False)):
+        operands = _operands(step)
+        near, moving = [reach[x] for x in set(operands) if x in reach], [x for x in operands if facts.moves[x]]
+        kinds = (getattr(types[x].dtype, "kind", "key") for x in (*operands, *step.results))
+        is_replayable = step.name in _REPLAYABLE and all(kind in "biufV" for kind in kinds)
+        if step in decisions or (step.name != "scan" and not decided.isdisjoint(operands)):
+            is_whole &= is_replayable
+            if not is_replayable:
+                continue
+            here, is_needed = _Reach(0, _MOST_GROWTH * _work(step, facts), True), True
+        elif near and is_replayable:
+            is_pure = all(reach[x].is_pure if x in reach else x in read for x in moving)
+            here = _Reach(
+                min(x.distance for x in near) + (step.name not in MOVES), max(x.budget for x in near), is_pure
+            )
+            # A function of the wider state is part of the simulation, which a query must not repeat.
+            if here.distance > _REACH or _work(step, facts) > here.budget or (step.name in _FUNCTIONS and not is_pure):
+                continue
+            is_scaling = (
+                step.name in _PRODUCTS and len(moving) == 1 and (step.name != "div" or moving[0] == operands[0])
+            )
+            is_needed = len(near) > 1 or not (step.name in _LINEAR or is_scaling)
+        else:
+            continue
+        reach.update({value: here for value in step.results if is_real(types[value])})
+        candidates.append((step, is_needed))
+
+    members: set[Step] = set()
+    wanted: set[int] = set()
+    for step, is_needed in reversed(candidates):
+        if is_needed or not wanted.isdisjoint(step.results):
+            members.add(step)
+            wanted.update(_operands(step))
+    return members, is_whole
+
+
+class _Cutter:
+    def __init__(self, facts: Analysis, members: set[Step], decided: set[int]) -> None:
+        self.facts, self.members, self.types = facts, members, list(facts.types)
+        steps = list(walk(facts.flow.steps, into_while=False))
+        scans = [step.loop for step in steps if step.loop and step.name == "scan"]
+        # Only discrete values pass from one step of a scan to the next inside the slice.
+        self.decided = decided & facts.live
+        inside = {value for step in members for value in step.results}
+        read_inside = {x for step in members for x in _operands(step)}
+        read_outside = {facts.flow.output}
+        read_outside.update(
+            *(step.operands for step in steps if step not in members and step.name != "scan" and facts.matters(step))
+        )
+        for loop in scans:
+            for c in loop.carry:
+                inside.update((c.before, c.end) if c.before in self.decided else ())
+                (read_inside if c.before in self.decided else read_outside).update(
+                    (c.start, c.after) if c.before in facts.live else ()
+                )
+            for source, target in [*loop.xs, *((y.row, y.whole) for y in loop.ys)]:
+                inside.update([target] if target in self.decided else ())
+                (read_inside if target in self.decided else read_outside).update(
+                    [source] if target in facts.live else ()
+                )
+        self.literals = {step.results[0] for step in steps if step.literal is not None} & read_inside
+        self.entered = {x: self._copy(x) for x in sorted(read_inside - inside - self.literals)}
+        self.left = {x: self._copy(x) for x in sorted(read_outside & inside) if is_real(self.types[x])}
+
+    def _copy(self, value: int) -> int:
+        self.types.append(self.types[value])
+        return len(self.types) - 1
+
+    def _markers(self, values: Sequence[int]) -> list[Step]:
+        tables = (ENTER, self.entered), (LEAVE, self.left)
+        return [Step(name, (x,), (table[x],)) for x in values for name, table in tables if x in table]
+
+    def name(self, value: int, is_inside: bool) -> int:
+        return (self.entered if is_inside else self.left).get(value, value)
+
+    def block(self, steps: Sequence[Step], inputs: Sequence[int]) -> tuple[tuple[Step, ...], tuple[Step, ...]]:
+        """All the steps with markers, and those of the slice."""
+        whole = self._markers(inputs)
+        kept = list(whole)
+        for step in steps:
+            if step.loop and step.name == "scan":
+                full, part = self._loop(step.loop)
+                whole.append(dataclasses.replace(step, loop=full))
+                results = (*(c.end for c in part.carry), *(y.whole for y in part.ys))
+                kept += [Step("scan", (), results, loop=part)] if part.body or results else []
+            else:
+                is_member = step in self.members
+                skipped = step.operands[: len(step.operands) - len(_operands(step))] if is_member else ()
+                operands = (self.name(x, is_member) for x in step.operands[len(skipped) :])
+                whole.append(dataclasses.replace(step, operands=(*skipped, *operands)))
+                kept += whole[-1:] if is_member or not self.literals.isdisjoint(step.results) else []
+            whole += self._markers(step.results)
+            kept += self._markers(step.results)
+        return tuple(whole), tuple(kept)
+
+    def _loop(self, loop: Loop) -> tuple[Loop, Loop]:
+        whole, kept = self.block(loop.body, [*(c.before for c in loop.carry), *(x.row for x in loop.xs)])
+        is_kept = self.decided.__contains__
+        carry = [
+            Carry(self.name(c.start, is_kept(c.before)), c.before, self.name(c.after, is_kept(c.before)), c.end)
+            for c in loop.carry
+        ]
+        xs = [Stack(self.name(x.whole, is_kept(x.row)), x.row) for x in loop.xs]
+        ys = [Stack(y.whole, self.name(y.row, is_kept(y.whole))) for y in loop.ys]
+        full = dataclasses.replace(loop, body=whole, carry=tuple(carry), xs=tuple(xs), ys=tuple(ys))
+        return full, dataclasses.replace(
+            loop,
+            body=kept,
+            carry=tuple(c for c in carry if is_kept(c.before)),
+            xs=tuple(x for x in xs if is_kept(x.row)),
+            ys=tuple(y for y in ys if is_kept(y.whole)),
+        )
+
+
+def cut(facts: Analysis) -> Slice:
+    flow = facts.flow
+    decisions = set(filter(facts.is_decision, walk(flow.steps, into_while=False)))
+
+    def is_decided(step: Step, result: int, operands: list[float]) -> bool:
+        return is_discrete(flow.types[result]) and bool(facts.moves[result]) and (step in decisions or any(operands))
+
+    decided = {value for value, fact in forward(flow.steps, {}, is_decided).items() if fact}
+    members, is_whole = _members(facts, decisions, decided)
+    cutter = _Cutter(facts, members, decided)
+    whole, kept = cutter.block(flow.steps, [flow.point, *flow.constants])
+    marked = flow._replace(steps=whole, output=cutter.name(flow.output, False), types=cutter.types)
+    after = forward(whole, {}, lambda step, _, operands: step.name == LEAVE or (any(operands) and not is_blind(step)))
+    sources = {new: old for old, new in cutter.entered.items()}
+    downstream = {value for value in sources if after[value] and is_real(cutter.types[value])}
+    return Slice(marked, kept, {step.results[0] for step in decisions & members}, sources, downstream, is_whole)

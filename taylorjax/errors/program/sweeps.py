@@ -1,0 +1,114 @@
+"""Runs of the whole flow: to record values for their series, and to find what the outputs depend on."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.flatten_util import ravel_pytree
+
+from taylorjax.errors.program.decisions import KINDS
+from taylorjax.errors.program.edges import Edge
+from taylorjax.errors.program.reading import RULED
+from taylorjax.errors.program.slicing import ENTER, LEAVE, Slice
+from taylorjax.sharding import varying_like
+from taylorjax.tracing.flow import Step, Walker
+from taylorjax.tracing.jaxprs import contains
+
+Arrays = dict[int, jax.Array]
+_MARKERS = (ENTER, LEAVE, RULED)
+# Forward mode, which a `while` loop needs, takes a tangent for each value. Beyond this many they stay unknown.
+_MOST_TANGENTS = 1024
+
+
+class _Recorder(Walker):
+    def __init__(self, cut: Slice, edges: Mapping[int, Edge]) -> None:
+        super().__init__()
+        self.decisions, self.edges = cut.decisions, edges
+
+    def apply(self, step: Step, values: Arrays) -> Sequence[jax.Array]:
+        operands = [values[x] for x in step.operands]
+        results = operands[:1] if step.name in _MARKERS else step.bind(*operands)
+        key = step.results[0] if results else -1
+        if key in self.decisions:
+            self.recorded[key] = KINDS[step.name].outcome(step, operands, results)
+        elif key in self.edges:
+            self.recorded[key] = self.edges[key].margin(values, results[0].shape)
+        elif step.name == ENTER:
+            self.recorded[key] = results[0]
+        return results
+
+
+def record(cut: Slice, edges: Mapping[int, Edge], point: jax.Array) -> tuple[jax.Array, Arrays]:
+    """f; and the outcomes, the margins to the edges, and the values that enter the slice."""
+    recorder, flow = _Recorder(cut, edges), cut.flow
+    return recorder.run(flow.steps, {**flow.constants, flow.point: point})[flow.output], recorder.recorded
+
+
+class _Nudger(Walker):
+    """Runs f frozen. It is given the outcome of each decision, and a nudge to add to some other results."""
+
+    def __init__(self, cut: Slice, given: Arrays, coupled: Collection[int]) -> None:
+        super().__init__(given=given)
+        self.decisions, self.coupled = cut.decisions, coupled
+
+    def apply(self, step: Step, values: Arrays) -> Sequence[jax.Array]:
+        if not step.results:
+            return []
+        operands, key = [values[x] for x in step.operands], step.results[0]
+        if key in self.decisions:
+            return KINDS[step.name].frozen(step, self.given[key], operands)
+        if key in self.coupled:
+            # From here on the replay itself carries the nudge.
+            self.recorded[key] = operands[0]
+            return [self.given[key]]
+        # Of a custom rule and its body, it is the body that holds the decisions.
+        results = operands[-1:] if step.name in _MARKERS else step.bind(*operands)
+        return [results[0] + self.given[key]] if key in self.given else results
+
+
+def sensitivities(
+    cut: Slice, point: jax.Array, held: Arrays, shapes: Mapping[int, Sequence[int]], coupled: Sequence[int], seed: float
+) -> Arrays:
+    """`seed` times the derivatives of the outputs and the `coupled` values, along a last axis, in the results that have
+    these `shapes`. `held` has the outcomes, and the coupled values themselves. What cannot be had is NaN.
+    """
+    flow = cut.flow
+
+    def nudged(nudges: Arrays) -> jax.Array:
+        nudger = _Nudger(cut, held | nudges, set(coupled))
+        output = nudger.run(flow.steps, {**flow.constants, flow.point: point})[flow.output]
+        return jnp.concatenate([output, *(nudger.recorded[key].ravel().astype(output.dtype) for key in coupled)])
+
+    zeros = {
+        key: varying_like(jnp.zeros(shape, flow.types[key].dtype), flow.types[key]) for key, shape in shapes.items()
+    }
+    flat, restore = ravel_pytree(zeros)
+    rows = flow.types[flow.output].size + sum(held[key].size for key in coupled)
+
+    def basis(like: jax.Array) -> jax.Array:
+        return varying_like(jnp.where(jnp.eye(like.size, dtype=bool), seed, jnp.zeros((), like.dtype)), like)
+
+    def reverse() -> jax.Array:
+        result, pull = jax.vjp(lambda flat: nudged(restore(flat)), flat)
+        return jax.vmap(pull, out_axes=1)(basis(result))[0]
+
+    def forward() -> jax.Array:
+        return jax.vmap(lambda row: jax.jvp(lambda flat: nudged(restore(flat)), (flat,), (row,))[1])(basis(flat))
+
+    routes = [reverse, forward][:: 1 if rows <= flat.size else -1] if flat.size <= _MOST_TANGENTS else [reverse]
+    matrix = _first_that_works(routes)
+    matrix = jnp.full((flat.size, rows), jnp.nan, point.dtype) if matrix is None else matrix
+    return jax.tree.map(lambda x: x.astype(point.dtype), jax.vmap(restore, 1, -1)(matrix.astype(flat.dtype)))
+
+
+def _first_that_works(routes: Sequence[Callable[[], jax.Array]]) -> jax.Array | None:
+    for route in routes:
+        try:
+            traced = jax.make_jaxpr(route)()
+        except Exception:  # Rules raise whatever they like.
+            continue
+        # Forward mode on a `custom_vjp` traces without complaint, and fails only when it is run.
+        if not contains(traced.jaxpr, "custom_lin"):
+            return core.jaxpr_as_fun(traced)()[0]
+    return None
