@@ -161,6 +161,10 @@ class Walker(abc.ABC):
         """In a form that does not change from one pass of a loop to the next."""
         return value
 
+    def swapped(self, stacked: PyTree) -> PyTree:
+        """With the axis that a `scan` runs along put first in every leaf, or put back."""
+        return stacked
+
     def run(self, steps: Sequence[Step], values: dict[int, PyTree]) -> dict[int, PyTree]:
         for step in steps:
             results = self._scan(step.loop, values) if step.loop and step.name == "scan" else self.apply(step, values)
@@ -184,7 +188,7 @@ class Walker(abc.ABC):
 
         start = [self.carried(values[c.start]) for c in loop.carry], self.state
         keys = {value for step in walk(loop.body) for value in step.results} & given.keys()
-        rows = [values[x.whole] for x in loop.xs], {key: given[key] for key in keys}
+        rows = [self.swapped(values[x.whole]) for x in loop.xs], {key: given[key] for key in keys}
         (end, state), (ys, found) = loops.scan(advance, start, rows, length=loop.length, reverse=loop.reverse)
         self.state, self.given, self.recorded = state, given, recorded | found
-        return [*end, *ys]
+        return [*end, *map(self.swapped, ys)]

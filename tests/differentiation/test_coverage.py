@@ -112,6 +112,19 @@ def test_third_order_matches_nested_jvp(name):
     assert_allclose(got, along_a_ray(FUNCTIONS[name], direction, 3), rtol=1e-8, atol=1e-11)
 
 
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
+def test_the_default_error_bar_holds_and_is_tight(name):
+    def f(t):
+        return jnp.exp(t) * jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(FUNCTIONS[name](A + t))])
+
+    post = tj.expand(f, 0.0, 1)
+    mean, variance = post(0.01)
+    error = abs(f(0.01) - mean)
+    assert bool(post.status & tj.Status.UNTRACKED) == (name == "while_loop")
+    assert np.all(error <= 1.96 * variance**0.5 + 1e-14) and np.median(variance**0.5 - 1.1 * error) < 1e-14
+
+
 @pytest.mark.parametrize("name", ["solve", "cholesky", "eigh", "convolution", "scan", "custom_root", "sorting"])
 def test_order_eight_predicts_the_function(name):
     def f(t):

@@ -5,6 +5,7 @@ random signs go side by side. Random signs would underrate a loop that adds near
 one more set holds the true errors of the sums in loops.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from taylorjax.errors.program.reading import RULED
 from taylorjax.layout import PyTree
 from taylorjax.numerics import safe_norm
 from taylorjax.tracing.flow import Flow, Loop, Step, Walker, backward, walk
+from taylorjax.tracing.jaxprs import of_varying
 
 _RANDOM_SETS, _PATTERNS = 4, 256
 # Knuth's multiplicative hash, and a stride that takes each pass of a loop to other patterns.
@@ -46,6 +48,7 @@ _ACCUMULATING = frozenset(
 _BACKWARD_STABLE = frozenset(
     "cholesky custom_linear_solve eig eigh fft geqrf lu qr svd triangular_solve tridiagonal_solve".split()
 )
+_DIFFERENTIABLE = _ARITHMETIC | _ACCUMULATING | _EXACT_AT_0_OR_1 | (MOVES - {"scatter"}) | {"log", "neg", "sin", "tanh"}
 
 
 class _Noisy(NamedTuple):
@@ -57,6 +60,12 @@ def _is_rounded(literal: np.ndarray | None) -> bool:
     if literal is None or literal.dtype.kind != "f" or not np.all(np.isfinite(literal)):
         return False
     return bool(np.any(np.frexp(literal.astype(float))[0] * 2.0 ** (np.finfo(literal.dtype).nmant - _SPARE_BITS) % 1))
+
+
+@jax.jit
+def _with_errors(errors: jax.Array | None, shares: jax.Array, size: jax.Array) -> jax.Array:
+    further = shares * jnp.where(jnp.isfinite(size), size, 0)[None]
+    return further if errors is None else errors + further
 
 
 def _sum_error(x: jax.Array, y: jax.Array, total: jax.Array) -> jax.Array:
@@ -90,6 +99,9 @@ class _Rounder(Walker):
         if is_discrete(x.value) or x.errors is not None:
             return x
         return _Noisy(x.value, jax.lax.broadcast(jnp.zeros_like(x.value), (len(self.patterns),)))
+
+    def swapped(self, x: _Noisy) -> _Noisy:
+        return x if x.errors is None else _Noisy(x.value, x.errors.swapaxes(0, 1))
 
     def run_body(self, loop: Loop, values: dict[int, PyTree], carry: Sequence[PyTree]) -> PyTree:
         self.state += _PASS_STRIDE
@@ -131,7 +143,8 @@ class _Rounder(Walker):
             ]
         results = [self._rounded(step, *each, ulps) for each in zip(step.results, results, sizes)]
         if step.name in _SUMS and step in self.in_loops:
-            (x, _), (y, _), (total, errors) = *operands, self.carried(results[0])
+            (x, _), (y, _), (total, errors) = *operands, results[0]
+            assert errors is not None
             true = _TRUE_WEIGHT * _sum_error(x, -y if step.name == "sub" else y, total)
             is_last = np.expand_dims(np.arange(len(self.patterns)) == _RANDOM_SETS, tuple(range(1, total.ndim + 1)))
             return [_Noisy(total, jnp.where(is_last & jnp.isfinite(true)[None], true[None], 0) + errors)]
@@ -139,11 +152,17 @@ class _Rounder(Walker):
 
     def _propagated(self, step: Step, operands: list[_Noisy]) -> list[_Noisy]:
         plain, errors = [x.value for x in operands], [x.errors for x in operands]
-        results, wanted = step.bind(*plain), [not is_discrete(self.types[y]) for y in step.results]
+        wanted = [not is_discrete(self.types[y]) for y in step.results]
         if step.name == "stop_gradient" or not any(wanted) or all(each is None for each in errors):
-            return list(map(_Noisy, results))
+            return list(map(_Noisy, step.bind(*plain)))
+        if step.name in _DIFFERENTIABLE and all(wanted):
+            # As below, in half the time to trace.
+            varying = [each is not None for each in errors]
+            function, primals = of_varying(step.bind, plain, varying), list(itertools.compress(plain, varying))
+            push = jax.vmap(lambda *tangents: jax.jvp(function, primals, list(tangents)), out_axes=(None, 0))
+            return list(map(_Noisy, *push(*itertools.compress(errors, varying))))
         moved = iter(pushforward(step.eqn, plain, errors, wanted) or ())
-        return [_Noisy(y, next(moved, None) if is_wanted else None) for y, is_wanted in zip(results, wanted)]
+        return [_Noisy(y, next(moved, None) if is_wanted else None) for y, is_wanted in zip(step.bind(*plain), wanted)]
 
     def _rounded(self, step: Step, key: int, x: _Noisy, size: jax.Array, ulps: float) -> _Noisy:
         if is_discrete(x.value):
@@ -154,10 +173,7 @@ class _Rounder(Walker):
         mixed = (numbers if is_constant else numbers + self.state) * _HASH
         chosen = ((mixed ^ mixed >> np.uint32(15)) * _HASH >> np.uint32(24)).reshape(shape)
         table = (ulps * float(info.eps) * self.patterns).astype(x.value.dtype)
-        errors = (table if is_constant else jnp.asarray(table))[:, chosen] * jnp.where(jnp.isfinite(size), size, 0)[
-            None
-        ]
-        return _Noisy(x.value, errors if x.errors is None else x.errors + errors)
+        return _Noisy(x.value, _with_errors(x.errors, (table if is_constant else jnp.asarray(table))[:, chosen], size))
 
     def _while(self, loop: Loop, values: dict[int, PyTree]) -> list[PyTree]:
         def goes_on(carry: PyTree) -> jax.Array:
