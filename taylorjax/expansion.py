@@ -41,7 +41,8 @@ def expand(
 ) -> Posterior:
     """The Taylor expansion of `f` about `a`, with error bars.
 
-    It works under `jax.jit`, `jax.vmap` and `jax.grad`, in the precision of `a`.
+    By default the error bars take in the further terms, the decisions in `f` that may fall otherwise at x, the edges of
+    its domain, and rounding. It works under `jax.jit`, `jax.vmap` and `jax.grad`, in the precision of `a`.
 
     Args:
         f: A JAX function of one argument. It may return any pytree of real arrays.
@@ -79,7 +80,7 @@ def expand(
         return fitted_posterior(kernel, observe(kernel, data, prior_mean, noise, order))
     is_stored = multiindex.count(inputs.size, top) <= MAX_STORED_LOOKAHEAD
     stored = multiindex.check_order(inputs.size, top) if is_stored else order
-    data, hazards = differentiate_with_hazards(program, point, stored, method)
+    data, hazards = differentiate_with_hazards(program, point, stored, top, method)
     return default_posterior(kernel, observe(kernel, data, prior_mean, noise, order), top, program, hazards)
 
 
@@ -91,7 +92,9 @@ def calibrate(
     prior_mean: PyTree = None,
     noise: Noise = None,
 ) -> Posterior:
-    """What `expand` gives, from derivatives that you have already.
+    """An expansion with error bars, from derivatives that you have already.
+
+    Without f, they cannot take in its decisions, its domain, or the rounding inside it, as those of `expand` do.
 
     Args:
         data: From `derivatives` or `Derivatives.from_values`.

@@ -35,6 +35,15 @@ def test_examples_run(example, tmp_path):
     assert bool(list(tmp_path.glob("*.png"))) == ("savefig" in example.read_text("utf-8"))
 
 
+@pytest.mark.slow
+def test_the_constants_can_be_refitted():
+    command = [sys.executable, ROOT / "examples/benchmarks/refit.py", "--functions", "1", "--max-steps", "3"]
+    done = subprocess.run(command, env={**os.environ, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    shipped, refitted = map(float, re.findall(r"\| training \| \w+ \| (\S+)", done.stdout))
+    assert refitted < shipped
+
+
 def test_the_reference_has_every_public_name():
     names = [f"tj.{name}" for name in tj.__all__] + [f"`{name}`" for name in tj.Status.__members__]
     names += [f"tj.{part}.{name}" for part in ("filtering", "optim", "plot") for name in getattr(tj, part).__all__]

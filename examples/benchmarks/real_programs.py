@@ -1,4 +1,4 @@
-"""Coverage and width of the default 95% interval on programs that branch, and on smooth ones in float32.
+"""The default 95% interval on programs that branch and on smooth ones in float32, and what it costs.
 
 Width is half-width / |true error|, so a perfect standard deviation scores 1.96.
 """
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from branching_corpus import programs
 from calibration_corpus import HIGHEST_ORDER, corpus, rays
-from timing import print_table
+from timing import first_call, print_table, run_time
 
 import taylorjax as tj
 
@@ -102,15 +102,38 @@ def float32_rows(chosen, orders):
         yield kind, *scores(np.concatenate(each)), min(coverages), max(medians)
 
 
+def cost_rows():
+    """Of an expansion and a query at 256 points, over the same from the derivatives alone; and of 10,000 queries."""
+    smooth = {f"{each.kind}, d = {each.dim}": each for each in corpus()}
+    cases = {name: smooth[name] for name in ("networks, d = 2", "least squares, d = 2", "poles, d = 3")}
+    cases |= {
+        each.name: each for each in programs() if each.name in ("ReLU network", "saturated pendulum", "Huber loss")
+    }
+    for name, case in cases.items():
+        points, times = jnp.asarray(np.random.default_rng(0).uniform(-1, 1, (10_000, case.dim))), []
+        for build in (
+            lambda a, f=case.f: tj.expand(f, a, 2),
+            lambda a, f=case.f: tj.calibrate(tj.derivatives(f, a, 4), 2),
+        ):
+            jax.clear_caches()
+            function = jax.jit(jax.vmap(lambda a, build=build: build(a)(a + 0.1)))
+            first, run = first_call(function, points[:256]), run_time(function, points[:256])
+            times.append((first, run, run_time(build(points[0]), points)))
+        yield name, *map(float, np.divide(*times))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=["branches", "float32"])
+    parser.add_argument("table", choices=["branches", "float32", "cost"])
     parser.add_argument("--training", action="store_true", help="report on the half that chose the constants")
     parser.add_argument("--orders", type=int, nargs="+", help="by default 1 and 3, or in float32 2, 4 and 6")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     half, columns = slice(0 if arguments.training else 1, None, 2), ["coverage", "median", "90%"]
-    if arguments.table == "branches":
+    if arguments.table == "cost":
+        first_call(tj.expand(jnp.sin, 0.0, 1), 0.1)
+        print_table(["f", "first call", "run", "queries alone"], cost_rows())
+    elif arguments.table == "branches":
         rows = branching_rows(list(enumerate(programs()))[half], arguments.orders or (1, 3))
         print_table(["program", "crossing", *columns, "flags"], rows)
     else:

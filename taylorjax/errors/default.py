@@ -34,18 +34,14 @@ def default_posterior(
     kernel: DerivativeKernel, data: Observations, top: int, f: Program | None = None, hazards: Hazards | None = None
 ) -> Posterior:
     """It looks ahead to degree `top`. If the data stop short of that, each query expands `f` along its own x − a."""
-    hazards = hazards or Hazards()
-    degrees = np.minimum(
-        np.full(data.frame.outputs.size, np.inf) if f is None else polynomial_degrees(f), hazards.degree
-    )
-    if data.frame.prior_mean is not None:
-        degrees = np.maximum(degrees, polynomial_degrees(data.frame.prior_mean))
-    return _posterior(kernel, data, top, degrees <= top, None if data.top == top else f, hazards)
+    if hazards is None:
+        hazards = Hazards(*(np.zeros(shape, data.residual.dtype) for shape in (data.frame.outputs.size, ())))  # type: ignore[arg-type]
+    return _posterior(kernel, data, top, None if data.top == top else f, hazards)
 
 
 @compiled("top")
 def _posterior(
-    kernel: DerivativeKernel, data: Observations, top: int, is_complete: np.ndarray, f: Program | None, hazards: Hazards
+    kernel: DerivativeKernel, data: Observations, top: int, f: Program | None, hazards: Hazards
 ) -> Posterior:
     frame, dim, dtype = data.frame, data.frame.inputs.size, data.residual.dtype
     stored, rows = data.residual.T, multiindex.count(dim, data.order)
@@ -54,20 +50,23 @@ def _posterior(
     noise = None if data.log_noise is None else jnp.exp(data.log_noise / 2)
     known = TaylorProcess(kernels, stored[:, :rows], data.order, noise)
     ahead = stored[:, rows:] if f is None else _Unstored(f, frame)
-    processes = DefaultProcess(known, ahead, jnp.asarray(is_complete, dtype), hazards, top)
+    processes = DefaultProcess(known, ahead, hazards, top)
 
     if f is None:
         last_two = stored[:, multiindex.count(dim, max(top - 2, 0)) :]
     else:
         # Any direction in no special position shows whether the terms vanish.
         last_two = processes.terms(1 / (1 + jnp.arange(dim, dtype=dtype) / dim) ** np.e / dim)[:, -2:]
-    vanishes = jnp.all(last_two == 0, axis=1)
+    vanishes, is_complete = jnp.all(last_two == 0, axis=1), hazards.is_complete > 0
+    if frame.prior_mean is not None:
+        is_complete &= polynomial_degrees(frame.prior_mean) <= top
+    status = data.status | hazards.status | flag(~jnp.isfinite(last_two), Status.NONFINITE)
+    status |= flag((vanishes | (top < 2)) & ~is_complete, Status.UNCALIBRATED)
     if hazards.branches is not None and top > 1:
-        # Terms vanish far more often because the branch taken is a polynomial than by a gap in its series.
-        processes = dataclasses.replace(processes, is_complete=(vanishes | is_complete).astype(dtype))
-    status = data.status | hazards.flags
-    status |= flag((vanishes | (top < 2)) & ~is_complete, Status.UNCALIBRATED) | flag(
-        ~jnp.isfinite(last_two), Status.NONFINITE
+        # The better guess: terms vanish far more often on a branch that is a polynomial than by a gap in a series.
+        is_complete |= vanishes
+    processes = dataclasses.replace(
+        processes, hazards=dataclasses.replace(hazards, is_complete=is_complete.astype(dtype))
     )
     matched = kernel.with_estimates({"sigma": kernels.sigma, "lam": kernels.lam}, frame.inputs, frame.outputs)
     return assemble(matched, processes, frame, status)
@@ -85,7 +84,6 @@ class _Unstored(NamedTuple):
 class DefaultProcess(Process):
     known: TaylorProcess
     ahead: jax.Array | _Unstored  # the look-ahead coefficients, by output
-    is_complete: jax.Array  # 1 for a polynomial whose every term is known, else 0
     hazards: Hazards
     top: int = dataclasses.field(metadata={"static": True})
 
@@ -127,7 +125,7 @@ class DefaultProcess(Process):
             return _overflow_to_inf(remainder.mean(), h), std
 
         terms, branches, edges = self.terms(h), self.hazards.branches, self.hazards.edges
-        estimate, std = jax.vmap(of_one)(self.known.kernel, terms, self.is_complete > 0)
+        estimate, std = jax.vmap(of_one)(self.known.kernel, terms, self.hazards.is_complete > 0)
         if branches is not None:
             change, doubt = branches.error(h)
             estimate, std = estimate + change, safe_norm(jnp.stack([std, doubt]))

@@ -84,13 +84,13 @@ class Posterior(HasStatus):
             x: A point like `a`, after any batch axes.
 
         Returns:
-            A value like f(x). It is never negative, and +inf outside the kernel's domain.
+            A value like f(x). It is never negative, and +inf outside the domain of f or of the kernel.
 
         Example:
             >>> import jax.numpy as jnp, taylorjax as tj
             >>> post = tj.expand(jnp.exp, 0.0, 2)
-            >>> print(post.variance(0.0))
-            0.0
+            >>> print(f"{post.variance(0.5):.5f}")
+            0.00055
         """
         return self._query((_covariance,), x=x)[0]
 

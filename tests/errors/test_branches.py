@@ -60,6 +60,7 @@ def trio(x):
 CASES = {
     "clip": (lambda x: jnp.clip(jnp.sin(x), -0.5, 0.5), 0.4, 0.45, 0.9),
     "call": (lambda s: jnp.maximum(s * jnp.exp(0.05) - 100, 0), 90.0, 92.0, 110.0),
+    "saturated": (lambda x: x + 2 * jnp.clip(jnp.sin(x), -0.5, 0.5), 0.6, 0.9, 0.4),
     "cut": (lambda y: jnp.arctan2(y, -1.0), 0.05, 0.01, -0.05),
     "interp": (lambda x: jnp.interp(x, jnp.arange(5.0), TABLE), 0.5, 0.7, 3.5),
     "cond": (lambda x: jax.lax.cond(x > 0, jnp.cos, jnp.sin, x), -0.3, -0.1, 0.2),
@@ -110,6 +111,11 @@ def test_at_a_kink_both_sides_are_covered(f):
     error = abs(jax.vmap(f)(xs) - post.mean(xs))
     assert post.status == tj.Status.NONSMOOTH and np.all(error <= 1.96 * post.std(xs))
     assert np.all(post.std(xs) <= 2 * error + 1e-14)
+
+
+@slow
+def test_a_gap_in_the_series_of_a_branch_is_still_flagged():
+    assert tj.expand(lambda x: jnp.minimum(x + jnp.sin(x**5), 1), 0.0, 1).status == tj.Status.UNCALIBRATED
 
 
 @slow

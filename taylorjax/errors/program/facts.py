@@ -130,6 +130,24 @@ class Analysis:
 
         return backward(self.flow.steps, [self.flow.output], sources)
 
+    @property
+    def moves_unseen(self) -> bool:
+        """Behind these steps a value can move though its series does not."""
+        steps = (step for step in walk(self.flow.steps) if step.name in ("stop_gradient", "while"))
+        return any(self.moves[x] for step in steps for x in step.operands)
+
+    def beyond_degree(self, top: int) -> set[int]:
+        """The results that go beyond this degree by their own operation, and not just by passing on an operand's."""
+
+        def raises_degree(step: Step) -> bool:
+            if step.name == SEALED:
+                return True
+            is_choice = step.name == RULED or (step.name in KINDS and KINDS[step.name].is_piecewise_linear)
+            return not is_choice and degree_after(step.eqn, [min(self.degrees[x], 1) for x in step.operands]) > 1
+
+        steps = (step for step in walk(self.flow.steps) if not step.loop)
+        return {y for step in steps for y in step.results if self.degrees[y] > top and raises_degree(step)}
+
     def matters(self, step: Step) -> bool:
         return any(value in self.live and self.moves[value] for value in step.results)
 

@@ -27,8 +27,8 @@ from taylorjax.errors.program.rounding import rounding_std
 from taylorjax.errors.program.slicing import LEAVE, Slice
 from taylorjax.polynomials import multiindex
 from taylorjax.sharding import varying_like
-from taylorjax.status import Status
-from taylorjax.tracing import Program, compiled
+from taylorjax.status import HasStatus, Status, flag
+from taylorjax.tracing import Program, compiled, polynomial_degrees
 from taylorjax.tracing.flow import forward, stacked_shapes, walk
 
 # Numbers in one posterior: of polynomials, and as many again of sensitivities.
@@ -43,13 +43,12 @@ _SELECTING = frozenset(
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Hazards:
+class Hazards(HasStatus):
+    is_complete: jax.Array  # by output: 1 if, with its decisions frozen, it has no terms beyond those seen; else 0
+    _flags: jax.Array
+    rounding: jax.Array | None = None  # by output: the std of the rounding error in f(a)
     branches: Branches | None = None
     edges: Edges | None = None
-    rounding: jax.Array | None = None  # by output: the std of the rounding error in f(a)
-    # Of f with its decisions frozen, if the branches make up the whole difference.
-    degree: float = dataclasses.field(default=math.inf, metadata={"static": True})
-    flags: int = dataclasses.field(default=0, metadata={"static": True})
 
 
 class _Plan(NamedTuple):
@@ -107,7 +106,9 @@ def _places(keys: Mapping[int, jax.ShapeDtypeStruct], group: int, first: int = 0
     return [Place(key, group, start, kind.shape, kind.dtype) for (key, kind), start in zip(keys.items(), starts)]
 
 
-def _expand(f: Program, point: jax.Array, order: int, method: str, plan: _Plan) -> tuple[Derivatives, Hazards]:
+def _expand(
+    f: Program, point: jax.Array, order: int, method: str, plan: _Plan
+) -> tuple[Derivatives, sweeps.Arrays, Branches | None, Edges | None]:
     dim, dtype, outputs = len(point), point.dtype, f.outputs.size
     groups: dict[float, list[int]] = {}
     for key, degree in plan.degrees.items():
@@ -144,7 +145,7 @@ def _expand(f: Program, point: jax.Array, order: int, method: str, plan: _Plan) 
         branches = Branches(inputs, weights, jax.lax.stop_gradient(jump), Script(plan.cut.steps, places, rows))
     if plan.edges:
         edges = Edges.nearest(*cut_short(margins, plan.edge_degree), _reaches(plan, point, outcomes, outputs), dim)
-    return data, Hazards(branches, edges)
+    return data, outcomes, branches, edges
 
 
 def _reaches(plan: _Plan, point: jax.Array, outcomes: sweeps.Arrays, outputs: int) -> jax.Array:
@@ -162,26 +163,33 @@ def _reaches(plan: _Plan, point: jax.Array, outcomes: sweeps.Arrays, outputs: in
     return jnp.concatenate([jnp.isnan(found[key]).reshape(-1, outputs) for key in plan.edges]).T
 
 
-@compiled("order", "method")
-def differentiate_with_hazards(f: Program, point: jax.Array, order: int, method: str) -> tuple[Derivatives, Hazards]:
-    untracked = Status.UNTRACKED.value
+@compiled("order", "top", "method")
+def differentiate_with_hazards(
+    f: Program, point: jax.Array, order: int, top: int, method: str
+) -> tuple[Derivatives, Hazards]:
+    """`top` is the highest degree that the error bars will see."""
     point = varying_like(point, f.code.jaxpr.out_avals)
-    traced = jax.make_jaxpr(f)(point)
+    traced, is_complete = jax.make_jaxpr(f)(point), jnp.asarray(polynomial_degrees(f) <= top)
     if not reading.can_be_read(traced.jaxpr):
-        return differentiate(f, point, order, method), Hazards(flags=untracked * reading.decides(traced.jaxpr))
+        flags = flag(reading.decides(traced.jaxpr), Status.UNTRACKED)
+        return differentiate(f, point, order, method), Hazards(
+            is_complete.astype(point.dtype), flags.astype(point.dtype)
+        )
+
     # Flags and counters mix types here, which a user's strict promotion is not meant to judge.
     with jax.numpy_dtype_promotion("standard"):
         facts = Analysis(reading.read(traced))
-        cut, rounding = slicing.cut(facts), rounding_std(facts.flow, point)
+        cut = slicing.cut(facts)
         plan, found = _plan(facts, cut, len(point), order), None
         if plan and (cut.steps or plan.edges):
             # What f only compares need not have a derivative.
             with contextlib.suppress(NoDerivativeError):
                 found = _expand(f, point, order, method, plan)
-    data, hazards = found or (differentiate(f, point, order, method), Hazards())
-    is_tracked = cut.is_whole and not facts.has_hidden_decisions and bool(found or not cut.steps)
-    # Behind these, a value can move though its series does not.
-    behind = [x for step in walk(facts.flow.steps) if step.name in ("stop_gradient", "while") for x in step.operands]
-    is_faithful = not any(facts.moves[x] for x in behind)
-    degree = facts.degrees[facts.flow.output] if is_tracked and is_faithful else math.inf
-    return data, dataclasses.replace(hazards, rounding=rounding, degree=degree, flags=untracked * (not is_tracked))
+        data, outcomes, branches, edges = found or (differentiate(f, point, order, method), {}, None, None)
+        is_tracked = cut.is_whole and not facts.has_hidden_decisions and bool(found or not cut.steps)
+        if is_tracked and not facts.moves_unseen:
+            is_complete |= facts.degrees[facts.flow.output] <= top or (
+                bool(outcomes) and sweeps.avoids(cut, point, outcomes, facts.beyond_degree(top))
+            )
+        flags, rounding = flag(not is_tracked, Status.UNTRACKED), rounding_std(facts.flow, point)
+    return data, Hazards(is_complete.astype(point.dtype), flags.astype(point.dtype), rounding, branches, edges)

@@ -12,7 +12,7 @@ from taylorjax.errors.program.edges import Edge
 from taylorjax.errors.program.reading import RULED
 from taylorjax.errors.program.slicing import ENTER, LEAVE, Slice
 from taylorjax.sharding import varying_like
-from taylorjax.tracing.flow import Step, Walker
+from taylorjax.tracing.flow import Step, Walker, stacked_shapes
 from taylorjax.tracing.jaxprs import contains
 
 Arrays = dict[int, jax.Array]
@@ -64,7 +64,16 @@ class _Nudger(Walker):
             return [self.given[key]]
         # Of a custom rule and its body, it is the body that holds the decisions.
         results = operands[-1:] if step.name in _MARKERS else step.bind(*operands)
-        return [results[0] + self.given[key]] if key in self.given else results
+        return [y + self.given[name] if name in self.given else y for name, y in zip(step.results, results)]
+
+
+def avoids(cut: Slice, point: jax.Array, outcomes: Arrays, keys: Collection[int]) -> jax.Array:
+    """By output: do the frozen decisions leave all these results unused? They are made NaN to see."""
+    flow = cut.flow
+    shapes = stacked_shapes(flow.steps, flow.types)
+    poison = {key: jnp.full(shapes[key], jnp.nan, flow.types[key].dtype) for key in keys}
+    start, outcomes = jax.lax.stop_gradient(({**flow.constants, flow.point: point}, outcomes))
+    return ~jnp.isnan(_Nudger(cut, outcomes | poison, ()).run(flow.steps, start)[flow.output])
 
 
 def sensitivities(
