@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from taylorjax.checks import static_count
 from taylorjax.differentiation import Derivatives, check_method, differentiate
@@ -18,10 +20,10 @@ from taylorjax.inference import (
     require_kernel_for,
 )
 from taylorjax.kernels import BasisKernel, DerivativeKernel, Exponential, Gaussian, Mehler, Periodic
-from taylorjax.layout import Function, PyTree, flatten_point
+from taylorjax.layout import Function, Layout, PyTree, flatten_point
 from taylorjax.polynomials import multiindex
 from taylorjax.posterior import Posterior
-from taylorjax.tracing import trace
+from taylorjax.tracing import Program, trace
 
 DEFAULT_LOOKAHEAD = 2
 # Beyond this many coefficients, the default looks ahead along each x − a instead of storing them.
@@ -80,8 +82,18 @@ def expand(
         return fitted_posterior(kernel, observe(kernel, data, prior_mean, noise, order))
     is_stored = multiindex.count(inputs.size, top) <= MAX_STORED_LOOKAHEAD
     stored = multiindex.check_order(inputs.size, top) if is_stored else order
-    data, hazards = differentiate_with_hazards(program, point, stored, top, method)
-    return default_posterior(kernel, observe(kernel, data, prior_mean, noise, order), top, program, hazards)
+    if prior_mean is None:
+        data, hazards = differentiate_with_hazards(program, point, stored, top, method)
+        return default_posterior(kernel, observe(kernel, data, None, noise, order), top, program, hazards)
+    observed = observe(kernel, differentiate(program, point, stored, method), prior_mean, noise, order)
+    # The mean follows the prior's own decisions, so it is those of f − m that count.
+    difference = trace("f", Partial(_difference, program, observed.frame.prior_mean), Layout.of(point), point)
+    hazards = differentiate_with_hazards(difference, point, stored, top, method)[1]
+    return default_posterior(kernel, observed, top, program, hazards)
+
+
+def _difference(f: Program, prior_mean: Program, x: jax.Array) -> jax.Array:
+    return f(x) - prior_mean(x)
 
 
 def calibrate(
@@ -117,9 +129,9 @@ def calibrate(
     if order > data.order:
         raise ValueError(f"`order` must be at most that of the data, {data.order}; got {order}.")
     observed = observe(kernel, data, prior_mean, noise, order)
-    return (
-        default_posterior(kernel, observed, data.order) if _is_default(kernel) else fitted_posterior(kernel, observed)
-    )
+    if _is_default(kernel):
+        return default_posterior(kernel, observed, data.order)
+    return fitted_posterior(kernel, observed)
 
 
 def _checked(kernel: DerivativeKernel | None) -> DerivativeKernel:

@@ -38,7 +38,9 @@ def test_examples_run(example, tmp_path):
 @pytest.mark.slow
 def test_the_constants_can_be_refitted():
     command = [sys.executable, ROOT / "examples/benchmarks/refit.py", "--functions", "1", "--max-steps", "3"]
-    done = subprocess.run(command, env={**os.environ, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}, capture_output=True, text=True)
+    done = subprocess.run(
+        command, env={**os.environ, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     shipped, refitted = map(float, re.findall(r"\| training \| \w+ \| (\S+)", done.stdout))
     assert refitted < shipped

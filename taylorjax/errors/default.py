@@ -23,7 +23,7 @@ from taylorjax.numerics import safe_norm
 from taylorjax.polynomials import multiindex, terms_by_degree
 from taylorjax.posterior import Frame, Posterior, Process, Spread, assemble
 from taylorjax.status import Status, flag
-from taylorjax.tracing import Program, compiled, polynomial_degrees
+from taylorjax.tracing import Program, compiled
 
 # The std of the rounding error in a term of the mean, in units of eps times its size. Tuned on the training half of the
 # calibration benchmark in float32.
@@ -58,8 +58,6 @@ def _posterior(
         # Any direction in no special position shows whether the terms vanish.
         last_two = processes.terms(1 / (1 + jnp.arange(dim, dtype=dtype) / dim) ** np.e / dim)[:, -2:]
     vanishes, is_complete = jnp.all(last_two == 0, axis=1), hazards.is_complete > 0
-    if frame.prior_mean is not None:
-        is_complete &= polynomial_degrees(frame.prior_mean) <= top
     status = data.status | hazards.status | flag(~jnp.isfinite(last_two), Status.NONFINITE)
     status |= flag((vanishes | (top < 2)) & ~is_complete, Status.UNCALIBRATED)
     if hazards.branches is not None and top > 1:

@@ -28,6 +28,11 @@ class Stack(NamedTuple):
     row: int
 
 
+class Block(NamedTuple):
+    steps: tuple["Step", ...]
+    results: list[int]
+
+
 @dataclasses.dataclass(frozen=True)
 class Loop:
     """Its steps may read any value from outside it."""
@@ -52,6 +57,7 @@ class Step:
     eqn: Any = None  # None for a literal, and for a marker that a user of the flow has put in
     literal: np.ndarray | None = None
     loop: Loop | None = None
+    detail: Block | None = None  # how the step's values are computed, where that is not how it is differentiated
 
     @property
     def params(self) -> dict[str, Any]:
@@ -75,12 +81,14 @@ class Flow(NamedTuple):
     types: list[Any]  # of every value
 
 
-def walk(steps: Iterable[Step], into_while: bool = True) -> Iterator[Step]:
-    """Each step, and after a loop those inside it."""
+def walk(steps: Iterable[Step], is_thorough: bool = True) -> Iterator[Step]:
+    """Each step, and then those inside it. What is inside a `scan` always counts."""
     for step in steps:
         yield step
-        if step.loop and (into_while or step.name == "scan"):
-            yield from walk(step.loop.test + step.loop.body, into_while)
+        if step.loop and (is_thorough or step.name == "scan"):
+            yield from walk(step.loop.test + step.loop.body, is_thorough)
+        if step.detail and is_thorough:
+            yield from walk(step.detail.steps)
 
 
 def stacked_shapes(
@@ -124,7 +132,7 @@ def forward(
 
 
 def backward(steps: Sequence[Step], targets: Iterable[int], sources: Callable[[Step], Iterable[int]]) -> set[int]:
-    """The values that lead to the `targets`, if a step's results come from its `sources`. Loops' tests do not count."""
+    """The values that lead to the `targets`, if a step's results come from its `sources`."""
     found = set(targets)
 
     def visit(steps: Sequence[Step]) -> None:
@@ -136,7 +144,7 @@ def backward(steps: Sequence[Step], targets: Iterable[int], sources: Callable[[S
             size = None
             while size != (size := len(found)):
                 found.update([value for c in loop.carry if c.before in found for value in (c.after, c.start)])
-                visit(loop.body)
+                visit(loop.body + loop.test)
             found.update([x.whole for x in loop.xs if x.row in found])
 
     visit(steps)

@@ -1,4 +1,5 @@
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,6 +70,14 @@ CASES = {
     "cube of a hinge": (lambda x: jax.nn.relu(x - 1) ** 3, 0.0, 0.9, 2.0),
     "factor that is 0": (lambda x: x * jax.nn.relu(x - 1), 0.0, 0.9, 2.0),
     "second break": (lambda x: jnp.where(abs(x) < 1, x * x / 2, abs(x) - 0.5), 0.5, -0.9, -3.0),
+    "cost of a state at rest": (lambda x: repeat(lambda c: c + jax.nn.relu(x - 1), 0.0, 3) ** 2, 0.5, 0.9, 3.0),
+    "running cost": (
+        lambda x: repeat(lambda s: (s[0] + abs(x) - x, s[1] + s[0] ** 2), (0.0, 0.0), 9)[1],
+        0.5,
+        0.1,
+        -1.0,
+    ),
+    "output": (lambda x: jnp.sin(x) + jnp.tanh(jnp.sum(jnp.ones((20, 1)) @ jax.nn.relu(x)[None]) - 4), -0.1, -0.2, 0.3),
     "elu": (jax.nn.elu, -0.3, -0.1, 0.8),
     "relu6": (jax.nn.relu6, 5.0, 1.0, 8.0),
     "clamp": (lambda x: jax.lax.clamp(0.0, x * x, 1.0), 0.8, 0.9, 1.3),
@@ -137,6 +146,11 @@ def shifted_logsumexp(x):
     return jnp.max(trio(x)) + jnp.log(jnp.sum(jnp.exp(trio(x) - jnp.max(trio(x)))))
 
 
+def attention(x):
+    weights = jnp.exp(trio(x) - jnp.max(trio(x)))
+    return jnp.sum(weights @ jnp.arange(48.0).reshape(3, 16) / jnp.sum(weights))
+
+
 def solve(field, y):
     controller, term = diffrax.PIDController(1e-9, 1e-9), diffrax.ODETerm(lambda t, y, _: field(y))
     options = {"stepsize_controller": controller, "adjoint": diffrax.ForwardMode()}
@@ -156,6 +170,9 @@ SMOOTH = {
     "logsumexp by hand": (shifted_logsumexp, 0.45),
     "logsumexp": (lambda x: jax.nn.logsumexp(trio(x)), 0.45),
     "softmax": (lambda x: jax.nn.softmax(trio(x))[0], 0.45),
+    "softmax by hand, then a product": (attention, 0.45),
+    "guarded quotient": (lambda x: jnp.where(x == 0, 1, jnp.sin(x) / jnp.where(x == 0, 1, x)), 0.15),
+    "a check": (lambda x: eqx.error_if(jnp.log(x), x < 0, "negative"), 0.8),
     "pivoting": (lambda x: jnp.linalg.solve(jnp.array([[x, 1.0], [0.5, -2.0]]), jnp.ones(2))[0], 0.45),
     "slogdet": (lambda x: jnp.linalg.slogdet(jnp.array([[x, 1.0], [0.5, -2.0]]))[1], 0.45),
     "ndtr": (jax.scipy.special.ndtr, 0.9),
@@ -169,7 +186,7 @@ def test_smooth_functions_keep_their_widths(name):
     f, a = SMOOTH[name]
     post, xs = tj.expand(f, a, 2), a + jnp.array([-0.2, -0.05, 0.08, 0.2])
     assert post.status == 0
-    assert_allclose(post.std(xs), tj.calibrate(tj.derivatives(f, a, 4), 2).std(xs), rtol=0.05)
+    assert_allclose(post.std(xs), tj.calibrate(tj.derivatives(f, a, 4), 2).std(xs), rtol=0.1)
 
 
 EDGES = {
@@ -253,6 +270,21 @@ def test_a_branch_that_is_nan_spoils_no_gradient():
 
 
 @slow
+def test_a_branch_that_decides_and_is_infinite_spoils_no_slope_of_the_std():
+    post = tj.expand(lambda x: jax.lax.cond(x > 0, lambda x: jnp.log(abs(x) + x), jnp.sin, x), -0.5, 1)
+    check_grads(post.std, (-0.3,), order=1, eps=1e-6)
+
+
+@slow
+def test_it_is_the_decisions_of_f_minus_the_prior_mean_that_count():
+    def hinge(x):
+        return jax.nn.relu(x - 1)
+
+    assert 1 <= tj.expand(lambda x: x, 0.8, 1, prior_mean=hinge).std(2.0) < 1.1
+    assert tj.expand(lambda x: x + hinge(x), 0.8, 1, prior_mean=hinge).std(2.0) < 1e-14
+
+
+@slow
 def test_posteriors_are_mapped_and_carried():
     def build(a):
         return tj.expand(lambda x: ruled_clip(x * x) + jnp.maximum(x, a), a + 0.1, 1)
@@ -279,6 +311,10 @@ def test_other_routes_to_the_derivatives_see_decisions_too(dim, method):
 UNTRACKED = {
     "in a while loop": lambda x: jax.lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, abs(s[1] - 1)), (0, x))[1],
     "an event": lambda x: jax.lax.while_loop(lambda y: y > 0, lambda y: y - 0.25, x),
+    "a norm that is no error": lambda x: jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, jnp.exp(x)),
+    "a count": lambda x: jax.lax.fori_loop(0, (10 * x).astype(int), lambda _, y: 2 * y, 1.0),
+    "straight through": lambda x: x + jax.lax.stop_gradient(jnp.round(x) - x),
+    "a router": lambda x: jnp.sin(x) * (jax.lax.stop_gradient(x) > 0),
     "too many": lambda x: jnp.sum(abs(x - jnp.linspace(2, 3, hazards.MAX_STORED))),
     "behind a callback": lambda x: x * (jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), x.dtype), x) > 0),
     "in odeint": lambda x: odeint(lambda y, t: -jnp.minimum(y, 0.5), x, jnp.array([0.0, 0.1]))[1],

@@ -18,10 +18,20 @@ def euler_by_while(x):
     return jax.lax.while_loop(lambda s: s[0] < 3000, lambda s: (s[0] + 1, s[1] - 1e-3 * jnp.sin(s[1])), (0, x))[1]
 
 
+def shifted_root(x):
+    return jnp.sqrt(x + 1e4) - 100
+
+
+ruled = jax.custom_jvp(shifted_root)
+ruled.defjvp(lambda x, t: (ruled(x[0]), t[0] / (2 * jnp.sqrt(x[0] + 1e4))))
+
 FUNCTIONS = {
     "exp": jnp.exp,
     "cancellation": lambda x: 1 - jnp.cos(0.03 * (x + 2)),
     "a literal that is rounded": lambda x: jnp.exp(x / 100) * 1000 - 1000.1,
+    "inside a custom rule": ruled,
+    "inside a cond": lambda x: jax.lax.cond(True, shifted_root, jnp.sin, x),
+    "beside a norm of 0": lambda x: shifted_root(x) + jnp.linalg.norm(jnp.zeros(2, x.dtype) * 2),
     "a long sum": lambda x: jnp.sum(DATA * jnp.sin(x + DATA)),
     "a long loop": lambda x: euler(lambda y: -jnp.sin(y), x),
     "equal steps": lambda x: euler(lambda y: 1 + 0.01 * jnp.sin(y), x),

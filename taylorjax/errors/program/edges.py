@@ -12,6 +12,7 @@ from taylorjax.errors.program.facts import Analysis, is_real, is_square
 from taylorjax.errors.program.polynomials import Polynomials
 from taylorjax.numerics import matmul
 from taylorjax.tracing.flow import Step, walk
+from taylorjax.tracing.jaxprs import COMPARISONS
 
 # So that a long simulation stays cheap to query, only the nearest edge in each of this many directions is kept.
 MOST_EDGES = 16
@@ -44,13 +45,27 @@ def _operand_with_an_edge(step: Step) -> int | None:
     return step.operands[1] if step.name == "div" else None
 
 
+def _is_guard(test: Step | None, makers: dict[int, Step]) -> bool:
+    """Does it single out the values at or near some number, by `==` or by an absolute value?"""
+    if test is None or test.name not in COMPARISONS:
+        return False
+    return test.name in ("eq", "ne") or any(x in makers and makers[x].name == "abs" for x in test.operands)
+
+
 def find_edges(facts: Analysis) -> dict[int, Edge]:
     """By the result of the operation."""
-    steps = list(walk(facts.flow.steps, into_while=False))
+    steps = list(walk(facts.flow.steps, is_thorough=False))
     makers, edges = {step.results[0]: step for step in steps if step.results}, {}
+    # Whoever guards a division has said what f is at its pole, as for sin(x) / x.
+    selected = {
+        step.results[0] for step in steps if step.name == "select_n" and _is_guard(makers.get(step.operands[0]), makers)
+    }
+    guarded = {x for step in steps if step.results and step.results[0] in selected for x in step.operands}
     for step in filter(facts.matters, steps):
         value = _operand_with_an_edge(step)
         if value is None or not is_real(facts.types[value]) or not facts.degrees[value]:
+            continue
+        if step.name == "div" and (value in selected or step.results[0] in guarded):
             continue
         # A square only touches 0, but does so where its root changes sign.
         while step.name not in _SHIFTED and (maker := makers.get(value)) and (is_square(maker) or maker.name == "sqrt"):

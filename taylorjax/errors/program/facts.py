@@ -6,14 +6,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from taylorjax.differentiation import vector_field
 from taylorjax.errors.program.decisions import KINDS, STAIRCASES, may_decide
-from taylorjax.errors.program.reading import RULED, SEALED, decides
+from taylorjax.errors.program.reading import RULED, SEALED
 from taylorjax.tracing import degree_after
 from taylorjax.tracing.flow import Facts, Flow, Loop, Step, backward, forward, walk
-from taylorjax.tracing.jaxprs import COMPARISONS, CUSTOM_CALLS, is_trivial_test
+from taylorjax.tracing.jaxprs import COMPARISONS, CUSTOM_CALLS, body_of, contains, is_trivial_test
 
 # These only move numbers about.
 MOVES = frozenset(
@@ -45,8 +43,8 @@ def is_blind(step: Step) -> bool:
 
 
 class Analysis:
-    def __init__(self, flow: Flow) -> None:
-        self.flow, self.types = flow, flow.types
+    def __init__(self, flow: Flow, sees_through_stops: bool = False) -> None:
+        self.flow, self.types, self.sees_through_stops = flow, flow.types, sees_through_stops
         self.loops = [step.loop for step in walk(flow.steps) if step.loop and step.name == "while"]
 
     @functools.cached_property
@@ -103,7 +101,8 @@ class Analysis:
         ]
 
     def passes_on(self, step: Step) -> bool:
-        return not is_blind(step) and step not in self.pacing
+        is_seen = self.sees_through_stops and step.name == "stop_gradient"
+        return is_seen or not (is_blind(step) or step in self.pacing)
 
     @functools.cached_property
     def moves(self) -> Facts:
@@ -123,12 +122,14 @@ class Analysis:
         """The values whose changes reach the output."""
 
         def sources(step: Step) -> tuple[int, ...]:
-            if step.name == SEALED and step.eqn.primitive.name not in CUSTOM_CALLS:
-                # Its guard only chooses between formulas for one function.
+            if step.name == SEALED and (
+                step.eqn.primitive.name not in CUSTOM_CALLS or contains(body_of(step.eqn), "pure_callback")
+            ):
+                # Its guard only chooses between formulas for one function, or raises an error.
                 return tuple(x for x in step.operands if not is_discrete(self.types[x]))
             return step.operands if self.passes_on(step) else ()
 
-        return backward(self.flow.steps, [self.flow.output], sources)
+        return backward(self.flow.steps, [self.flow.output, *(loop.goes_on or 0 for loop in self.loops)], sources)
 
     @property
     def moves_unseen(self) -> bool:
@@ -149,6 +150,9 @@ class Analysis:
         return {y for step in steps for y in step.results if self.degrees[y] > top and raises_degree(step)}
 
     def matters(self, step: Step) -> bool:
+        if step.name == "while":
+            # What moves may be only the number of passes.
+            return not self.live.isdisjoint(step.results) and any(self.moves[x] for x in step.operands)
         return any(value in self.live and self.moves[value] for value in step.results)
 
     def is_decision(self, step: Step) -> bool:
@@ -157,30 +161,3 @@ class Analysis:
         if step.name == "abs" and not self.may_be_negative[step.operands[0]]:
             return False
         return any(self.moves[x] and is_real(self.types[x]) for x in step.operands)
-
-    @property
-    def has_hidden_decisions(self) -> bool:
-        """Those in a `while` loop, whose length is not known, or in an operation that was not written out."""
-
-        def is_event(step: Step) -> bool:
-            """As opposed to a test of some norm against a tolerance."""
-            is_inequality = step.name in ("lt", "le", "gt", "ge") and not is_blind(step)
-            return is_inequality and any(self.degrees[x] and self.may_be_negative[x] for x in step.operands)
-
-        def is_closed(step: Step) -> bool:
-            if step.name == SEALED and (field := vector_field(step.eqn)):
-                return decides(field)
-            is_container = step.name in ("while", "cond", "shard_map") and not step.loop
-            return (
-                is_container
-                and not step.params.get("branches_platforms")
-                and any(map(decides, core.jaxprs_in_params(step.params)))
-            )
-
-        for step in filter(self.matters, walk(self.flow.steps)):
-            inside = list(walk(step.loop.test + step.loop.body)) if step.loop and step.name == "while" else []
-            if is_closed(step) or any(
-                self.is_decision(each) or (each in self.pacing and is_event(each)) for each in inside
-            ):
-                return True
-        return False

@@ -25,6 +25,7 @@ from taylorjax.errors.program.polynomials import Polynomials
 from taylorjax.errors.program.replay import Branches, Place, Script
 from taylorjax.errors.program.rounding import rounding_std
 from taylorjax.errors.program.slicing import LEAVE, Slice
+from taylorjax.errors.program.unfollowed import has_unfollowed_decisions
 from taylorjax.polynomials import multiindex
 from taylorjax.sharding import varying_like
 from taylorjax.status import HasStatus, Status, flag
@@ -142,7 +143,8 @@ def _expand(
         rows = _places({key: jax.ShapeDtypeStruct(plan.shapes[key], np.int32) for key in coupled}, 0, outputs)
         jump = jnp.where(data.status & Status.NONSMOOTH.value, value[0] - flat_derivatives(data).table[0], 0)
         inputs = [Polynomials(*cut_short(*each)) for each in zip(tables, groups)]
-        branches = Branches(inputs, weights, jax.lax.stop_gradient(jump), Script(plan.cut.steps, places, rows))
+        script = Script(plan.cut.steps, places, rows, is_closed=len(coupled) == len(plan.cut.downstream))
+        branches = Branches(inputs, weights, jax.lax.stop_gradient(jump), script)
     if plan.edges:
         edges = Edges.nearest(*cut_short(margins, plan.edge_degree), _reaches(plan, point, outcomes, outputs), dim)
     return data, outcomes, branches, edges
@@ -186,7 +188,7 @@ def differentiate_with_hazards(
             with contextlib.suppress(NoDerivativeError):
                 found = _expand(f, point, order, method, plan)
         data, outcomes, branches, edges = found or (differentiate(f, point, order, method), {}, None, None)
-        is_tracked = cut.is_whole and not facts.has_hidden_decisions and bool(found or not cut.steps)
+        is_tracked = cut.is_whole and not has_unfollowed_decisions(facts) and bool(found or not cut.steps)
         if is_tracked and not facts.moves_unseen:
             is_complete |= facts.degrees[facts.flow.output] <= top or (
                 bool(outcomes) and sweeps.avoids(cut, point, outcomes, facts.beyond_degree(top))

@@ -1,5 +1,6 @@
 """From f to a flow, in which whatever may hide a decision is written out."""
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax.extend import core
 from taylorjax.differentiation import is_transparent, known_calls
 from taylorjax.errors.program.decisions import may_decide
 from taylorjax.tracing import custom_rules, fingerprint
-from taylorjax.tracing.flow import Carry, Flow, Loop, Stack, Step
+from taylorjax.tracing.flow import Block, Carry, Flow, Loop, Stack, Step
 from taylorjax.tracing.jaxprs import (
     CALLS,
     CUSTOM_CALLS,
@@ -34,6 +35,11 @@ SEALED = "sealed"
 RULED = "ruled"
 # These may fail or never end on a branch that f does not take.
 _UNSAFE = ("while", "pure_callback", "io_callback", "debug_callback", "debug_print")
+
+
+def value_operands(step: Step) -> tuple[int, ...]:
+    """The value of a custom rule is that of its body."""
+    return step.operands[1:] if step.name == RULED else step.operands
 
 
 def can_be_read(jaxpr: core.Jaxpr) -> bool:
@@ -64,6 +70,16 @@ def _all_branches(branches: Sequence[core.ClosedJaxpr], index: jax.Array, *opera
         return run(*(jnp.where(is_finite, x, y) if _is_float(x) else x for x, y in zip(operands, held)))
 
     return [jax.lax.select_n(index, *cases) for cases in zip(*map(guarded, branches))]
+
+
+def _written_out(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
+    """An operation in terms of simpler ones, if that shows its decisions."""
+    if eqn.primitive.name == "clamp":
+        return lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high)
+    if eqn.primitive.name == "call_hi_primitive" and not any(map(is_inexact, eqn.outvars)):
+        (primitive,) = eqn.params.values()
+        return lambda *flat: primitive.expand(*jax.tree.unflatten(primitive.in_tree, flat))
+    return None
 
 
 class _Reader:
@@ -103,16 +119,18 @@ class _Reader:
             )
         return list(map(read, jaxpr.outvars))
 
-    def whole(self, eqn: core.JaxprEqn, operands: tuple[int, ...], name: str = "") -> tuple[int, ...]:
+    def whole(
+        self, eqn: core.JaxprEqn, operands: tuple[int, ...], name: str = "", detail: Block | None = None
+    ) -> tuple[int, ...]:
         is_plain = not (name or eqn.effects or list(core.jaxprs_in_params(eqn.params)))
         key = (fingerprint.operation(eqn), operands) if is_plain else object()
         if key not in self.known:
             self.known[key] = self.new(eqn.outvars, not self.moving.isdisjoint(operands))
-            self.steps.append(Step(name or eqn.primitive.name, operands, self.known[key], eqn))
+            self.steps.append(Step(name or eqn.primitive.name, operands, self.known[key], eqn, detail=detail))
         return self.known[key]
 
-    def as_if(self, function: Callable[..., Any], operands: Sequence[int]) -> list[int]:
-        return self.inline(jax.make_jaxpr(function)(*(self.types[x] for x in operands)), operands)
+    def traced(self, function: Callable[..., Any], operands: Sequence[int]) -> core.ClosedJaxpr:
+        return jax.make_jaxpr(function)(*(self.types[x] for x in operands))
 
     def equation(self, eqn: core.JaxprEqn, operands: tuple[int, ...]) -> Sequence[int]:
         name, params, inner = eqn.primitive.name, eqn.params, list(core.jaxprs_in_params(eqn.params))
@@ -122,30 +140,31 @@ class _Reader:
             return self.loop(eqn, operands)
         if self.moving.isdisjoint(operands):
             return self.whole(eqn, operands)
-        if name == "clamp":
-            return self.as_if(lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high), operands)
-        if name == "call_hi_primitive" and not any(map(is_inexact, eqn.outvars)):
-            (primitive,) = params.values()
-            return self.as_if(lambda *flat: primitive.expand(*jax.tree.unflatten(primitive.in_tree, flat)), operands)
+        if function := _written_out(eqn):
+            return self.inline(self.traced(function, operands), operands)
         is_safe = not any(contains(each, *_UNSAFE) for each in inner)
-        is_choice = name == "cond" and is_safe and not params.get("branches_platforms")
-        if is_choice and (operands[0] in self.moving or any(map(decides, inner))):
-            return self.as_if(lambda *arguments: _all_branches(params["branches"], *arguments), operands)
+        if name == "cond" and is_safe and not params.get("branches_platforms"):
+            branches = self.traced(functools.partial(_all_branches, params["branches"]), operands)
+            if operands[0] in self.moving or any(map(decides, inner)):
+                return self.inline(branches, operands)
+            return self.whole(eqn, operands, detail=self.block(branches, operands))
         if name not in CUSTOM_CALLS:
             return self.whole(eqn, operands)
-        results = self.whole(eqn, operands, SEALED)
         # A rule for a loop is that of its limit, so the loop's decisions are not those of the function.
-        if not is_safe or contains(body_of(eqn), "scan") or custom_rules.is_built_in(eqn) or not decides(body_of(eqn)):
-            return results
-        pairs, ruled = zip(results, self.inline(called_jaxpr(eqn), operands)), self.new(eqn.outvars, True)
+        if not is_safe or contains(body_of(eqn), "scan") or custom_rules.is_built_in(eqn):
+            return self.whole(eqn, operands, SEALED)
+        if not decides(body_of(eqn)):
+            return self.whole(eqn, operands, SEALED, self.block(called_jaxpr(eqn), operands))
+        pairs = zip(self.whole(eqn, operands, SEALED), self.inline(called_jaxpr(eqn), operands))
+        ruled = self.new(eqn.outvars, True)
         self.steps += [Step(RULED, pair, (y,)) for y, pair in zip(ruled, pairs)]
         return ruled
 
-    def block(self, closed: AnyJaxpr, operands: Sequence[int]) -> tuple[tuple[Step, ...], list[int]]:
+    def block(self, closed: AnyJaxpr, operands: Sequence[int]) -> Block:
         outer, known, self.steps, self.known = self.steps, self.known, [], dict(self.known)
         results = self.inline(closed, operands)
         inner, self.steps, self.known = self.steps, outer, known
-        return tuple(inner), results
+        return Block(tuple(inner), results)
 
     def loop(self, eqn: core.JaxprEqn, operands: tuple[int, ...]) -> tuple[int, ...]:
         params, moves = eqn.params, not self.moving.isdisjoint(operands)

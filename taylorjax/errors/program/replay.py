@@ -17,15 +17,16 @@ import numpy as np
 from taylorjax.errors.program.decisions import KINDS
 from taylorjax.errors.program.polynomials import Polynomials
 from taylorjax.errors.program.reading import RULED
-from taylorjax.errors.program.slicing import ENTER, LEAVE
+from taylorjax.errors.program.slicing import ENTER, FUNCTIONS, LEAVE
 from taylorjax.layout import PyTree
 from taylorjax.numerics import matmul, safe_sqrt
 from taylorjax.sharding import varying_like
 from taylorjax.tracing import fingerprint
 from taylorjax.tracing.flow import Step, Walker, walk
 
-# Sensitivities change on the way to x, so each w · δ is uncertain by this share.
-_SENSITIVITY_SHARE = 0.25
+# Sensitivities change on the way to x, so each w · δ is uncertain by a share of itself. That is larger if some
+# decisions do not see the changes of earlier ones. Chosen on the training half of the branching programs.
+_CLOSED_SHARE, _OPEN_SHARE = 0.25, 0.5
 # The slice is also run with its inputs off by this many times their estimated remainders, either way.
 _INPUT_MARGIN = 2.0
 # What that changes counts as a standard deviation with this weight, so that the 95% interval holds a jump.
@@ -75,9 +76,12 @@ def _detached(step: Step) -> Step:
 class Script:
     """The static part. It holds nothing else of f, and equals that of any f with the same decisions."""
 
-    def __init__(self, steps: Sequence[Step], places: Sequence[Place], coupled: Sequence[Place]) -> None:
+    def __init__(
+        self, steps: Sequence[Step], places: Sequence[Place], coupled: Sequence[Place], is_closed: bool
+    ) -> None:
         self.steps, self.places, self.coupled = tuple(map(_detached, steps)), tuple(places), tuple(coupled)
-        self._key = tuple(map(self._describe, walk(steps))), self.places, self.coupled
+        self.share = _CLOSED_SHARE if is_closed else _OPEN_SHARE
+        self._key = tuple(map(self._describe, walk(steps))), self.places, self.coupled, is_closed
         self._hash = hash(self._key)
 
     @staticmethod
@@ -102,6 +106,15 @@ def _finite(x: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(x), x, jnp.finfo(x.dtype).max)
 
 
+def _guarded(step: Step, operands: list[jax.Array]) -> jax.Array:
+    """Where an elementwise step has no slope, as on a branch that is not taken, it passes no NaN to a gradient."""
+    held = jax.lax.stop_gradient(operands)
+    is_regular = jnp.isfinite(step.eqn.bind(*held)[0])
+    if step.name in ("sqrt", "cbrt", "pow"):
+        is_regular &= held[0] != 0
+    return step.eqn.bind(*(jnp.where(is_regular, x, y) for x, y in zip(operands, held)))[0]
+
+
 class _Replay(Walker):
     """Values are pairs (afresh, frozen). The state is Σ w · δ, and Σ (w · δ)² of the outputs."""
 
@@ -122,6 +135,8 @@ class _Replay(Walker):
             effects = weights[:, : len(squares)] * change[:, None]
             self.state = shifts + matmul(change, weights), squares + jnp.sum(effects**2, axis=0)
             return [None]
+        if step.name in FUNCTIONS or step.name in ("mul", "div"):
+            return [(_guarded(step, afresh), _guarded(step, frozen))]
         held = step.eqn.bind(*frozen) if given is None else KINDS[step.name].frozen(step.eqn, given[0], frozen)
         return list(zip(step.eqn.bind(*afresh), held))
 
@@ -144,7 +159,7 @@ class Branches:
             shifts, squares = jax.vmap(lambda t: self._run([x + t * rest for x, rest in zip(values, rests)]))(margins)
             shift, squares = shifts[0], squares[0]
             doubt = _INPUT_SHARE * jnp.max(jnp.abs(shifts[1:] - shifts[:1]), axis=0)
-        variance = _SENSITIVITY_SHARE**2 * squares + doubt**2
+        variance = self.script.share**2 * squares + doubt**2
         is_known = jnp.isfinite(variance) & jnp.isfinite(shift**2)
         return jnp.where(is_known, shift, 0) + self.jump, jnp.where(
             is_known, safe_sqrt(jnp.where(is_known, variance, 0)), jnp.inf

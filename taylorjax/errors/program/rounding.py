@@ -5,6 +5,7 @@ random signs go side by side. Random signs would underrate a loop that adds near
 one more set holds the true errors of the sums in loops.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,20 +18,19 @@ from taylorjax import loops
 from taylorjax.differentiation import pushforward
 from taylorjax.errors.program.decisions import KINDS
 from taylorjax.errors.program.facts import MOVES, is_discrete
-from taylorjax.errors.program.reading import RULED
+from taylorjax.errors.program.reading import RULED, value_operands
 from taylorjax.layout import PyTree
 from taylorjax.numerics import safe_norm
 from taylorjax.tracing.flow import Flow, Loop, Step, Walker, backward, walk
 from taylorjax.tracing.jaxprs import of_varying
 
-_RANDOM_SETS, _PATTERNS = 4, 256
+_RANDOM_SETS, _PATTERN_BITS = 4, 10
+_PATTERNS = 2**_PATTERN_BITS
 # Knuth's multiplicative hash, and a stride that takes each pass of a loop to other patterns.
 _HASH, _PASS_STRIDE = np.uint32(2654435761), np.uint32(40503)
-# Patterns for up to so many numbers are constants in the code.
-_LARGEST_CONSTANT = 1024
-# The std of the error in units of eps · |result|: of arithmetic, and of functions, which XLA does not round correctly.
-# Tuned on the training half of the calibration benchmark in float32, as is the weight of the true errors.
-_ARITHMETIC_ULPS, _FUNCTION_ULPS, _TRUE_WEIGHT = 0.5, 0.8, 1.0
+# The std of the error in units of eps · |result|: of arithmetic; of functions, which XLA does not round correctly;
+# and of the operands of a solver. Tuned on the training half of the calibration benchmark in float32.
+_ARITHMETIC_ULPS, _FUNCTION_ULPS, _BACKWARD_ULPS = 0.4, 0.6, 0.25
 # A literal whose last so many bits are 0 is taken to be exact.
 _SPARE_BITS = 6
 
@@ -39,6 +39,7 @@ _EXACT = (MOVES | KINDS.keys() | {"neg", "stop_gradient", "real", "imag", "compl
 }
 _SUMS = frozenset(["add", "add_any", "sub"])
 _ARITHMETIC = _SUMS | {"mul", "div", "square", "integer_pow", "sqrt", "convert_element_type"}
+# People expand about round numbers, where these are exact, as is a sum with 0.
 _EXACT_AT_0_OR_1 = frozenset(["cos", "cosh", "exp", "rsqrt", "sqrt"])
 # Their error goes with the sizes of the terms, not with that of the sum.
 _ACCUMULATING = frozenset(
@@ -56,6 +57,17 @@ class _Noisy(NamedTuple):
     errors: jax.Array | None = None  # with a leading axis of sets; None if exact
 
 
+@functools.cache
+def _patterns() -> np.ndarray:
+    """Random unit columns, each at right angles to the two before, so that neighbouring errors never cancel."""
+    rows = np.random.RandomState(0).normal(size=(_PATTERNS, _RANDOM_SETS))
+    for i, row in enumerate(rows):
+        earlier = rows[max(i - 2, 0) : i]
+        row -= earlier @ row @ earlier
+        row /= np.linalg.norm(row)
+    return rows.T
+
+
 def _is_rounded(literal: np.ndarray | None) -> bool:
     if literal is None or literal.dtype.kind != "f" or not np.all(np.isfinite(literal)):
         return False
@@ -65,7 +77,8 @@ def _is_rounded(literal: np.ndarray | None) -> bool:
 @jax.jit
 def _with_errors(errors: jax.Array | None, shares: jax.Array, size: jax.Array) -> jax.Array:
     further = shares * jnp.where(jnp.isfinite(size), size, 0)[None]
-    return further if errors is None else errors + further
+    # A tangent that fails, as through a norm of 0, must not take the others with it.
+    return further if errors is None else jnp.where(jnp.isfinite(errors), errors, 0) + further
 
 
 def _sum_error(x: jax.Array, y: jax.Array, total: jax.Array) -> jax.Array:
@@ -81,19 +94,15 @@ class _Rounder(Walker):
         super().__init__(np.uint32(0))
         steps, self.types = list(walk(flow.steps)), flow.types
         tests = [step.loop.goes_on for step in steps if step.loop and step.loop.goes_on is not None]
-        carried = [value for step in steps if step.loop for c in step.loop.carry for value in c]
-        rows = [value for step in steps if step.loop for stack in step.loop.xs + step.loop.ys for value in stack]
-        everything = [step for step in steps if not step.loop]
-        self.needed = backward(
-            everything,
-            [flow.output, *tests, *carried, *rows],
-            lambda step: step.operands[: 1 if step.name == RULED else None],
-        )
+        passed = [
+            x for step in steps if step.loop for slot in step.loop.carry + step.loop.xs + step.loop.ys for x in slot
+        ]
+        details = [x for step in steps if step.detail for x in step.detail.results]
+        plain = [step for step in steps if not step.loop]
+        self.needed = backward(plain, [flow.output, *tests, *passed, *details], value_operands)
         self.rounded_literals = {step.results[0] for step in steps if _is_rounded(step.literal)}
         self.in_loops = {inner for step in steps if step.loop for inner in walk(step.loop.test + step.loop.body)}
-        patterns = np.random.RandomState(0).uniform(-1, 1, (_RANDOM_SETS, _PATTERNS))
-        patterns /= np.linalg.norm(patterns, axis=0)
-        self.patterns = np.pad(patterns, ((0, int(bool(self.in_loops))), (0, 0)))
+        self.patterns, self.used = np.pad(_patterns(), ((0, int(bool(self.in_loops))), (0, 0))), 0
 
     def carried(self, x: _Noisy) -> _Noisy:
         if is_discrete(x.value) or x.errors is not None:
@@ -112,43 +121,45 @@ class _Rounder(Walker):
             return [None] * len(step.results)
         if step.loop:
             return self._while(step.loop, values)
-        operands = [values[x] for x in step.operands]
+        if step.detail:
+            self.run(step.detail.steps, values)
+            return [values[x] for x in step.detail.results]
+        operands = [values[x] for x in value_operands(step)]
         if step.name == RULED:
-            return operands[:1]
+            return operands
         if step.name in _BACKWARD_STABLE:
-            operands = [self._rounded(step, key, x, x.value, _FUNCTION_ULPS) for key, x in zip(step.operands, operands)]
+            operands = [self._rounded(step, x, x.value, _BACKWARD_ULPS) for x in operands]
         results = self._propagated(step, operands)
-        kinds = [self.types[x].dtype for x in (*step.operands, *step.results) if not is_discrete(self.types[x])]
-        narrows = step.name == "convert_element_type" and len(kinds) == 2 and kinds[0].itemsize > kinds[1].itemsize
-        if (
-            step.literal is not None
-            or (step.name in _EXACT and not narrows)
-            or is_discrete(self.types[step.results[0]])
-        ):
+        if self._is_exact(step):
             return results
-        sizes, ulps = [y.value for y in results], _ARITHMETIC_ULPS if step.name in _ARITHMETIC else _FUNCTION_ULPS
-        if step.name in _ACCUMULATING and all(kind.kind != "c" for kind in kinds):
-            sizes, ulps = (
-                step.bind(*(x.value if is_discrete(x.value) else jnp.abs(x.value) for x in operands)),
-                _ARITHMETIC_ULPS,
-            )
-        elif step.name in _SUMS:
-            literals = [np.abs(x.value) for key, x in zip(step.operands, operands) if key in self.rounded_literals]
-            sizes = [jnp.maximum(jnp.abs(sizes[0]), literals[0])] if literals else sizes
-        if step.name in _SUMS or step.name in _EXACT_AT_0_OR_1:
-            # People expand about round numbers.
-            x, y = operands[0].value, operands[-1].value
-            sizes = [
-                jnp.where((x == 0) | ((y == 0) if step.name in _SUMS else (y == 1) & (sizes[0] == 1)), 0, sizes[0])
-            ]
-        results = [self._rounded(step, *each, ulps) for each in zip(step.results, results, sizes)]
-        if step.name in _SUMS and step in self.in_loops:
-            (x, _), (y, _), (total, errors) = *operands, results[0]
-            assert errors is not None
-            true = _TRUE_WEIGHT * _sum_error(x, -y if step.name == "sub" else y, total)
-            is_last = np.expand_dims(np.arange(len(self.patterns)) == _RANDOM_SETS, tuple(range(1, total.ndim + 1)))
-            return [_Noisy(total, jnp.where(is_last & jnp.isfinite(true)[None], true[None], 0) + errors)]
-        return results
+        plain = [x.value for x in operands]
+        if step.name in _SUMS:
+            return [self._rounded_sum(step, plain[0], -plain[1] if step.name == "sub" else plain[1], *results)]
+        sizes = [y.value for y in results]
+        if step.name in _ACCUMULATING and not jnp.iscomplexobj(sizes[0]):
+            sizes = step.bind(*(x if is_discrete(x) else jnp.abs(x) for x in plain))
+        if step.name in _EXACT_AT_0_OR_1:
+            sizes = [jnp.where((plain[0] == 0) | ((plain[0] == 1) & (sizes[0] == 1)), 0, sizes[0])]
+        ulps = _ARITHMETIC_ULPS if step.name in _ARITHMETIC | _ACCUMULATING else _FUNCTION_ULPS
+        return [self._rounded(step, y, size, ulps) for y, size in zip(results, sizes)]
+
+    def _is_exact(self, step: Step) -> bool:
+        if step.literal is not None or is_discrete(self.types[step.results[0]]):
+            return True
+        if step.name == "convert_element_type" and not is_discrete(before := self.types[step.operands[0]]):
+            return before.dtype.itemsize <= self.types[step.results[0]].dtype.itemsize
+        return step.name in _EXACT
+
+    def _rounded_sum(self, step: Step, x: jax.Array, y: jax.Array, total: _Noisy) -> _Noisy:
+        size = jnp.where((x == 0) | (y == 0), 0, total.value)
+        for key, term in zip(step.operands, (x, y)):
+            size = jnp.maximum(jnp.abs(size), np.abs(term)) if key in self.rounded_literals else size
+        if step not in self.in_loops:
+            return self._rounded(step, total, size, _ARITHMETIC_ULPS)
+        is_last = np.expand_dims(np.arange(len(self.patterns)) == _RANDOM_SETS, tuple(range(1, total.value.ndim + 1)))
+        errors = _with_errors(total.errors, is_last, _sum_error(x, y, total.value))
+        # The series may round this sum otherwise, so its true error here does not say everything.
+        return self._rounded(step, _Noisy(total.value, errors), size, _ARITHMETIC_ULPS / 2)
 
     def _propagated(self, step: Step, operands: list[_Noisy]) -> list[_Noisy]:
         plain, errors = [x.value for x in operands], [x.errors for x in operands]
@@ -164,16 +175,17 @@ class _Rounder(Walker):
         moved = iter(pushforward(step.eqn, plain, errors, wanted) or ())
         return [_Noisy(y, next(moved, None) if is_wanted else None) for y, is_wanted in zip(step.bind(*plain), wanted)]
 
-    def _rounded(self, step: Step, key: int, x: _Noisy, size: jax.Array, ulps: float) -> _Noisy:
+    def _rounded(self, step: Step, x: _Noisy, size: jax.Array, ulps: float) -> _Noisy:
         if is_discrete(x.value):
             return x
-        shape, info = np.shape(x.value), jnp.finfo(x.value.dtype)
-        is_constant = step not in self.in_loops and x.value.size <= _LARGEST_CONSTANT
-        numbers = (np if is_constant else jnp).arange(x.value.size, dtype=np.uint32) + np.uint32(key << 12 & 0xFFFFFFFF)
-        mixed = (numbers if is_constant else numbers + self.state) * _HASH
-        chosen = ((mixed ^ mixed >> np.uint32(15)) * _HASH >> np.uint32(24)).reshape(shape)
-        table = (ulps * float(info.eps) * self.patterns).astype(x.value.dtype)
-        return _Noisy(x.value, _with_errors(x.errors, (table if is_constant else jnp.asarray(table))[:, chosen], size))
+        table = (ulps * float(jnp.finfo(x.value.dtype).eps) * self.patterns).astype(x.value.dtype)
+        first, self.used = self.used, (self.used + x.value.size) % 2**31
+        if step not in self.in_loops and x.value.size <= _PATTERNS:
+            shares = table[:, (first + np.arange(x.value.size)) % _PATTERNS]
+        else:
+            mixed = (jnp.arange(x.value.size, dtype=np.uint32) + np.uint32(first) + self.state) * _HASH
+            shares = jnp.asarray(table)[:, (mixed ^ mixed >> np.uint32(16)) * _HASH >> np.uint32(32 - _PATTERN_BITS)]
+        return _Noisy(x.value, _with_errors(x.errors, shares.reshape(len(table), *x.value.shape), size))
 
     def _while(self, loop: Loop, values: dict[int, PyTree]) -> list[PyTree]:
         def goes_on(carry: PyTree) -> jax.Array:
@@ -192,7 +204,7 @@ class _Rounder(Walker):
 
 
 def rounding_std(flow: Flow, point: jax.Array) -> jax.Array:
-    """By output. It is 0 where the tangents fail, as they do through a norm of 0."""
+    """By output."""
     start = {key: _Noisy(value) for key, value in jax.lax.stop_gradient({**flow.constants, flow.point: point}).items()}
     value, errors = _Rounder(flow).run(flow.steps, start)[flow.output]
     return jnp.zeros_like(value) if errors is None else safe_norm(jnp.where(jnp.isfinite(errors), errors, 0))

@@ -11,27 +11,29 @@ from typing import NamedTuple
 
 from taylorjax.errors.program.decisions import KINDS
 from taylorjax.errors.program.facts import MOVES, Analysis, is_blind, is_discrete, is_real
-from taylorjax.errors.program.reading import RULED
-from taylorjax.tracing.flow import Carry, Flow, Loop, Stack, Step, forward, walk
+from taylorjax.errors.program.reading import RULED, value_operands
+from taylorjax.tracing.flow import Carry, Flow, Loop, Stack, Step, forward, stacked_shapes, walk
 
 ENTER, LEAVE = "enter", "leave"
 # The slice reaches this many operations past a decision, which takes in a stable softplus, hypot or logsumexp.
 _REACH = 8
 # And no operation in it does more than this many times the decision's own work.
 _MOST_GROWTH = 4
+# Further on, so many nonlinear steps join it, which together read so many numbers.
+_MOST_BENDS, _MOST_BENT_VALUES = 6, 64
 
 _LINEAR = MOVES | {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "scatter-add", RULED}
 _PRODUCTS = frozenset(["mul", "div", "dot_general"])
-_POWERS = frozenset(["square", "integer_pow"])
-_FUNCTIONS = frozenset(
+_POWERS = frozenset(["square", "integer_pow", "cumprod", "reduce_prod"])
+FUNCTIONS = frozenset(
     """acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p logistic pow rsqrt sin sinh sqrt
     tan tanh""".split()
 )
 _LOGIC = frozenset(
-    """and or xor not reduce_and reduce_or reduce_prod clamp shift_left shift_right_arithmetic
+    """and or xor not reduce_and reduce_or clamp shift_left shift_right_arithmetic
     shift_right_logical""".split()
 )
-_REPLAYABLE = _LINEAR | _PRODUCTS | _POWERS | _FUNCTIONS | _LOGIC | KINDS.keys()
+_REPLAYABLE = _LINEAR | _PRODUCTS | _POWERS | FUNCTIONS | _LOGIC | KINDS.keys()
 
 
 class Slice(NamedTuple):
@@ -49,68 +51,85 @@ class _Reach(NamedTuple):
     is_pure: bool  # it depends on nothing but decisions and what they read
 
 
-def _operands(step: Step) -> tuple[int, ...]:
-    """A custom rule is replayed by its body."""
-    return step.operands[1:] if step.name == RULED else step.operands
-
-
 def _work(step: Step, facts: Analysis) -> int:
-    sizes = [facts.types[x].size for x in (*step.results, *_operands(step))]
+    sizes = [facts.types[x].size for x in (*step.results, *value_operands(step))]
     if step.name != "dot_general":
         return max(sizes)
     return sizes[0] * math.prod(facts.types[step.operands[0]].shape[i] for i in step.params["dimension_numbers"][0][0])
 
 
-def _members(facts: Analysis, decisions: set[Step], decided: set[int]) -> tuple[set[Step], bool]:
-    """The steps of the slice, other than loops; and whether that is all which it needs."""
-    read, types = {x for step in decisions for x in step.operands}, facts.types
+def _is_replayable(step: Step, facts: Analysis) -> bool:
+    kinds = (getattr(facts.types[x].dtype, "kind", "key") for x in (*value_operands(step), *step.results))
+    return step.name in _REPLAYABLE and all(kind in "biufV" for kind in kinds)
+
+
+def _is_linear(step: Step, facts: Analysis) -> bool:
+    if step.name in _PRODUCTS:
+        left, right = (facts.moves[x] for x in step.operands)
+        return not right or (not left and step.name != "div")
+    return step.name in _LINEAR
+
+
+def _members(facts: Analysis, seeds: set[Step]) -> set[Step]:
+    """The steps of the slice, other than loops."""
+    read = {x for step in seeds for x in step.operands}
     reach: dict[int, _Reach] = {}
-    candidates, is_whole = [], True
-    for step in filter(facts.matters, walk(facts.flow.steps, into_while=False)):
-        operands = _operands(step)
-        near, moving = [reach[x] for x in set(operands) if x in reach], [x for x in operands if facts.moves[x]]
-        kinds = (getattr(types[x].dtype, "kind", "key") for x in (*operands, *step.results))
-        is_replayable = step.name in _REPLAYABLE and all(kind in "biufV" for kind in kinds)
-        if step in decisions or (step.name != "scan" and not decided.isdisjoint(operands)):
-            is_whole &= is_replayable
-            if not is_replayable:
-                continue
-            here, is_needed = _Reach(0, _MOST_GROWTH * _work(step, facts), True), True
-        elif near and is_replayable:
-            is_pure = all(reach[x].is_pure if x in reach else x in read for x in moving)
-            here = _Reach(
-                min(x.distance for x in near) + (step.name not in MOVES), max(x.budget for x in near), is_pure
-            )
+    candidates = []
+    for step in filter(facts.matters, walk(facts.flow.steps, is_thorough=False)):
+        near = [reach[x] for x in set(value_operands(step)) if x in reach]
+        if step in seeds:
+            here = _Reach(0, _MOST_GROWTH * _work(step, facts), True)
+        elif near and _is_replayable(step, facts):
+            distance = min(x.distance for x in near) + (step.name not in MOVES)
+            is_pure = all(reach[x].is_pure if x in reach else x in read for x in value_operands(step) if facts.moves[x])
+            here = _Reach(distance, max(x.budget for x in near), is_pure)
             # A function of the wider state is part of the simulation, which a query must not repeat.
-            if here.distance > _REACH or _work(step, facts) > here.budget or (step.name in _FUNCTIONS and not is_pure):
+            if distance > _REACH or _work(step, facts) > here.budget or (step.name in FUNCTIONS and not is_pure):
                 continue
-            is_scaling = (
-                step.name in _PRODUCTS and len(moving) == 1 and (step.name != "div" or moving[0] == operands[0])
-            )
-            is_needed = len(near) > 1 or not (step.name in _LINEAR or is_scaling)
         else:
             continue
-        reach.update({value: here for value in step.results if is_real(types[value])})
-        candidates.append((step, is_needed))
+        reach.update({value: here for value in step.results if is_real(facts.types[value])})
+        candidates.append((step, step in seeds or len(near) > 1 or not _is_linear(step, facts)))
 
     members: set[Step] = set()
     wanted: set[int] = set()
     for step, is_needed in reversed(candidates):
         if is_needed or not wanted.isdisjoint(step.results):
             members.add(step)
-            wanted.update(_operands(step))
-    return members, is_whole
+            wanted.update(value_operands(step))
+    return members
+
+
+def _bends(facts: Analysis, members: set[Step]) -> set[Step]:
+    """The last few small steps outside the slice at which f is not linear in what leaves it, as a final cost is not."""
+    steps, shapes = list(walk(facts.flow.steps, is_thorough=False)), stacked_shapes(facts.flow.steps, facts.types)
+    follows = forward(
+        facts.flow.steps, {}, lambda step, _, after: step in members or (any(after) and not is_blind(step))
+    )
+    repeated = {inner for step in steps if step.loop for inner in walk(step.loop.body)}
+    bends: set[Step] = set()
+    room = _MOST_BENT_VALUES
+    for step in filter(facts.matters, reversed(steps)):
+        if step in members or not _is_replayable(step, facts) or _is_linear(step, facts):
+            continue
+        passes = math.prod(shapes[step.results[0]][: -facts.types[step.results[0]].ndim or None])
+        size = passes * sum(facts.types[x].size for x in set(step.operands) if facts.moves[x])
+        is_simulation = step.name in FUNCTIONS and step in repeated
+        if follows[step.results[0]] and size <= room and len(bends) < _MOST_BENDS and not is_simulation:
+            bends.add(step)
+            room -= size
+    return bends
 
 
 class _Cutter:
     def __init__(self, facts: Analysis, members: set[Step], decided: set[int]) -> None:
         self.facts, self.members, self.types = facts, members, list(facts.types)
-        steps = list(walk(facts.flow.steps, into_while=False))
+        steps = list(walk(facts.flow.steps, is_thorough=False))
         scans = [step.loop for step in steps if step.loop and step.name == "scan"]
         # Only discrete values pass from one step of a scan to the next inside the slice.
         self.decided = decided & facts.live
         inside = {value for step in members for value in step.results}
-        read_inside = {x for step in members for x in _operands(step)}
+        read_inside = {x for step in members for x in value_operands(step)}
         read_outside = {facts.flow.output}
         read_outside.update(
             *(step.operands for step in steps if step not in members and step.name != "scan" and facts.matters(step))
@@ -153,7 +172,7 @@ class _Cutter:
                 kept += [Step("scan", (), results, loop=part)] if part.body or results else []
             else:
                 is_member = step in self.members
-                skipped = step.operands[: len(step.operands) - len(_operands(step))] if is_member else ()
+                skipped = step.operands[: len(step.operands) - len(value_operands(step))] if is_member else ()
                 operands = (self.name(x, is_member) for x in step.operands[len(skipped) :])
                 whole.append(dataclasses.replace(step, operands=(*skipped, *operands)))
                 kept += whole[-1:] if is_member or not self.literals.isdisjoint(step.results) else []
@@ -182,17 +201,22 @@ class _Cutter:
 
 def cut(facts: Analysis) -> Slice:
     flow = facts.flow
-    decisions = set(filter(facts.is_decision, walk(flow.steps, into_while=False)))
+    decisions = set(filter(facts.is_decision, walk(flow.steps, is_thorough=False)))
 
     def is_decided(step: Step, result: int, operands: list[float]) -> bool:
         return is_discrete(flow.types[result]) and bool(facts.moves[result]) and (step in decisions or any(operands))
 
     decided = {value for value, fact in forward(flow.steps, {}, is_decided).items() if fact}
-    members, is_whole = _members(facts, decisions, decided)
+    steps = [step for step in walk(flow.steps, is_thorough=False) if step.name != "scan" and facts.matters(step)]
+    needed = decisions | {step for step in steps if not decided.isdisjoint(value_operands(step))}
+    seeds = {step for step in needed if _is_replayable(step, facts)}
+    members = _members(facts, seeds)
+    if members and (bends := _bends(facts, members)):
+        members = _members(facts, seeds | bends)
     cutter = _Cutter(facts, members, decided)
     whole, kept = cutter.block(flow.steps, [flow.point, *flow.constants])
     marked = flow._replace(steps=whole, output=cutter.name(flow.output, False), types=cutter.types)
     after = forward(whole, {}, lambda step, _, operands: step.name == LEAVE or (any(operands) and not is_blind(step)))
     sources = {new: old for old, new in cutter.entered.items()}
     downstream = {value for value in sources if after[value] and is_real(cutter.types[value])}
-    return Slice(marked, kept, {step.results[0] for step in decisions & members}, sources, downstream, is_whole)
+    return Slice(marked, kept, {step.results[0] for step in decisions & members}, sources, downstream, seeds == needed)
