@@ -2,6 +2,7 @@ import os
 
 import jax
 import mpmath
+import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
@@ -12,3 +13,13 @@ mpmath.mp.dps = 60
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a `sweep`, every case but the first is slow."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("sweep") and item.function in seen:
+            item.add_marker("slow")
+        seen.add(item.function)

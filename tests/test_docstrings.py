@@ -39,7 +39,8 @@ def test_every_argument_and_the_result_are_described(name):
     assert inspect.isclass(PUBLIC[name]) or "Returns:" in text
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "expand")) for name in PUBLIC])
+@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.sweep
 def test_the_example_gives_what_it_shows(name):
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {"__name__": name}, name, None, 0)
     with jax.enable_x64(False):

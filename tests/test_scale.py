@@ -31,6 +31,7 @@ def test_working_memory_does_not_grow_with_the_number_of_chunks():
     assert large <= 1.1 * small
 
 
+@pytest.mark.slow
 def test_sharded_points_need_no_traffic_between_devices():
     script = """
         import re, jax, numpy as np

@@ -126,6 +126,7 @@ def test_the_default_error_bar_holds_and_is_tight(name):
 
 
 @pytest.mark.parametrize("name", ["solve", "cholesky", "eigh", "convolution", "scan", "custom_root", "sorting"])
+@pytest.mark.slow
 def test_order_eight_predicts_the_function(name):
     def f(t):
         return FUNCTIONS[name](A + t)
@@ -135,6 +136,7 @@ def test_order_eight_predicts_the_function(name):
 
 
 @pytest.mark.parametrize("name", ["solve", "scan", "equinox"])
+@pytest.mark.sweep
 def test_results_are_differentiable_in_both_modes(name):
     check_grads(jax.jit(lambda a: tj.derivatives(FUNCTIONS[name], a, 3).coefficients), (A,), order=1, eps=1e-6)
 

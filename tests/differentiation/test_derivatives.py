@@ -13,6 +13,7 @@ METHODS = ["series", "jacfwd", "jet"]
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("dim", "order"), [(1, 0), (1, 4), (2, 4), (4, 3)])
+@pytest.mark.sweep
 def test_mixed_partials_match_mpmath(method, dim, order):
     def f(m, x):
         return m.exp(m.sin(x[0] * x[-1])) * m.log(2 + sum(x[i] * x[i] for i in range(dim)))
@@ -25,6 +26,7 @@ def test_mixed_partials_match_mpmath(method, dim, order):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.sweep
 def test_pytrees_in_and_out(method):
     a = {"m": np.array([[1.0, 2.0], [3.0, 4.0]]), "s": 2}
     data = tj.derivatives(lambda p: (p["m"] * p["s"] ** 2, {"one": 1}), a, 3, method)
@@ -69,6 +71,7 @@ def test_factorials_beyond_float32_round_trip():
     ],
 )
 @pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.sweep
 def test_auto_keeps_every_digit_in_many_dimensions(f, order):
     auto, series = (tj.derivatives(f, np.linspace(0.1, 1, 12), order, method) for method in ("auto", "series"))
     assert auto.status == 0

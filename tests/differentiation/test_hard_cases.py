@@ -47,6 +47,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sweep
 def test_right_by_default_at_every_order(name):
     f, a, values = CASES[name]
     for order in range(1, len(values)):
@@ -56,6 +57,7 @@ def test_right_by_default_at_every_order(name):
 
 
 @pytest.mark.parametrize("name", ["sinc", "i0", "hypot", "softplus", "tanh"])
+@pytest.mark.sweep
 def test_right_for_arrays_and_under_vmap(name):
     f, a, values = CASES[name]
     for batched in (f, jax.vmap(f)):
@@ -83,6 +85,7 @@ def test_a_rule_that_outgrows_memory_is_refused_while_tracing():
 
 
 @pytest.mark.parametrize("wrap", [jax.jit, jax.checkpoint, lambda f: lambda x: lax.map(f, x[None])[0]])
+@pytest.mark.sweep
 def test_derivatives_flow_through_a_reference(wrap):
     def twice_the_sine(x):
         cell = jax.new_ref(jnp.zeros(2))
@@ -158,6 +161,7 @@ def test_ties_are_broken_consistently_in_several_variables():
 
 
 @pytest.mark.parametrize("f", [lambda x: jnp.expm1(x) / x, jnp.sqrt, lambda x: x**2.5])
+@pytest.mark.sweep
 def test_a_singular_point_is_flagged(f):
     assert tj.derivatives(f, 0.0, 3).status == tj.Status.NONFINITE
 
@@ -168,6 +172,7 @@ def test_gradient_with_respect_to_a_whole_exponent():
 
 
 @pytest.mark.parametrize(("method", "f"), [("jet", jnp.tan), ("jet", CASES["scan"][0]), ("jacfwd", decay)])
+@pytest.mark.sweep
 def test_a_method_that_fails_names_one_that_works(method, f):
     with pytest.raises(ValueError, match='method="series"'):
         tj.derivatives(f, 1.0, 2, method)

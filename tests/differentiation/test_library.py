@@ -205,6 +205,7 @@ def cases(table):
 
 
 @pytest.mark.parametrize(("case", "dtype"), cases(RIGHT))
+@pytest.mark.sweep
 def test_right_at_every_point(case, dtype):
     tolerance = {"f8": 1e-10, "f4": 1e-3}[dtype]
     assert [row for row in sweep(case, dtype) if row[1] or not row[2] <= tolerance] == []

@@ -58,6 +58,7 @@ def kepler(m, order):
 
 
 @pytest.mark.parametrize("solve", [by_residual, by_step, lambda m: jax.vmap(by_residual)(jnp.stack([m + 2, m]))[1]])
+@pytest.mark.sweep
 def test_an_iteration_gives_the_derivatives_of_its_limit(solve):
     data = jax.vmap(lambda m: tj.derivatives(solve, m, 6))(jnp.array(ANOMALIES))
     assert_allclose(data.coefficients, [kepler(m, 6) for m in ANOMALIES], rtol=1e-9, atol=1e-12)
@@ -141,6 +142,7 @@ def euler(x):
         (lambda x: jax.vmap(lambda n: lax.fori_loop(0, n, lambda _, c: 2 * c, x))(jnp.arange(4)).sum(), 0.0, 15),
     ],
 )
+@pytest.mark.sweep
 def test_a_loop_that_does_not_converge_is_left_alone(f, a, slope):
     data = tj.derivatives(f, a, 2)
     assert_allclose(data.coefficients[1:], [slope, 0])

@@ -135,6 +135,7 @@ KINKED = {
 
 @pytest.mark.parametrize("order", [pytest.param(1, marks=pytest.mark.slow), 3, pytest.param(7, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.sweep
 def test_a_smooth_function_gets_its_series(name, order):
     f, reference, a = SMOOTH[name]
     data = tj.derivatives(f, a, order)
@@ -231,6 +232,7 @@ def test_the_posterior_carries_the_flag():
     assert tj.expand(abs, 0.0, 2).status & NONSMOOTH
 
 
+@pytest.mark.slow
 def test_logistic_regression_starts_from_zero():
     rng = np.random.default_rng(0)
     features, labels = rng.normal(size=(30, 2)), rng.integers(2, size=30)
@@ -267,6 +269,7 @@ STEPS = [
 
 
 @pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 40))])
+@pytest.mark.sweep
 def test_random_decisions_that_tie_change_nothing(seed):
     rng = np.random.default_rng(seed)
     dim, order, dtype = rng.integers(1, 4), rng.integers(1, 5), [np.float64, np.float32][seed % 2]

@@ -98,10 +98,10 @@ CASES = {
     "nested scans": (lambda x: repeat(lambda c: repeat(lambda c: jnp.minimum(c + x, 2), c, 3), 0.0, 2), 0.1, 0.2, 0.9),
     "before a while loop": (after_a_while_loop, 0.1, 0.05, -0.1),
 }
-QUICK = ("clip", "call", "cut", "interp", "cond", "running clip", "hidden")
 
 
-@pytest.mark.parametrize("name", [name if name in QUICK else pytest.param(name, marks=slow) for name in CASES])
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.sweep
 def test_the_band_opens_beyond_a_decision_and_not_before(name):
     f, a, *xs = CASES[name]
     post, truth = tj.expand(f, a, 2), jax.vmap(f)(xs := jnp.array(xs))
@@ -181,7 +181,8 @@ SMOOTH = {
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[slow] * (i > 0)) for i, name in enumerate(SMOOTH)])
+@pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.sweep
 def test_smooth_functions_keep_their_widths(name):
     f, a = SMOOTH[name]
     post, xs = tj.expand(f, a, 2), a + jnp.array([-0.2, -0.05, 0.08, 0.2])
@@ -203,7 +204,8 @@ EDGES = {
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[slow] * (i > 1)) for i, name in enumerate(EDGES)])
+@pytest.mark.parametrize("name", EDGES)
+@pytest.mark.sweep
 def test_the_variance_is_infinite_past_the_edge_of_the_domain(name):
     f, a, *xs = EDGES[name]
     inside, outside = tj.expand(f, a, 3).variance(jnp.array(xs))
@@ -321,7 +323,8 @@ UNTRACKED = {
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[slow] * (i > 0)) for i, name in enumerate(UNTRACKED)])
+@pytest.mark.parametrize("name", UNTRACKED)
+@pytest.mark.sweep
 def test_decisions_that_are_not_followed_are_flagged(name):
     assert tj.expand(UNTRACKED[name], 0.3, 1).status & tj.Status.UNTRACKED
 

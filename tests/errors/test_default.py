@@ -18,6 +18,7 @@ XS = A[None] + np.random.default_rng(0).normal(size=(12, 2)) / 2
 
 
 @pytest.mark.parametrize(("order", "lookahead", "widest"), [(1, None, 2.5), (4, None, 2.5), (6, 0, 5)])
+@pytest.mark.sweep
 def test_intervals_cover_and_are_tight(order, lookahead, widest):
     def runge(x):
         return 1 / (1 + x * x)
@@ -32,6 +33,7 @@ def test_intervals_cover_and_are_tight(order, lookahead, widest):
 
 
 @pytest.mark.parametrize("lookahead", [None, 0])
+@pytest.mark.sweep
 def test_units_do_not_matter(lookahead):
     units = jnp.array([1e-4, 3e5])
     plain = tj.expand(f, A, 3, lookahead=lookahead)
@@ -101,6 +103,7 @@ def test_gradients():
     check_grads(jax.jit(spread), (A, XS[0], 0.01), order=1, modes=["rev"], eps=1e-6)
 
 
+@pytest.mark.slow
 def test_looking_ahead_along_rays_gives_the_same_answer():
     basis = jnp.linalg.qr(np.random.default_rng(0).normal(size=(500, 2)))[0]
     wide = tj.expand(lambda x: f(x @ basis), basis @ A, 1, prior_mean=lambda x: jnp.cos(x @ basis[:, 0]))
@@ -114,6 +117,7 @@ def test_measured_data_are_calibrated_as_a_function_is():
     assert_allclose(tj.calibrate(tj.derivatives(f, A, 4), 2)(XS), tj.expand(f, A, 2)(XS))
 
 
+@pytest.mark.slow
 def test_trust_radius_is_the_first_crossing():
     post = tj.expand(lambda x: jnp.stack([x**2 * (1 - x), 1e-9 * x**2, x]), 0.0, 1)
     first = min(root.real for root in np.roots([-1, 1, 0, -0.1]) if root.real > 0)
@@ -121,6 +125,7 @@ def test_trust_radius_is_the_first_crossing():
     assert_allclose(post.trust_radius(2.0, 0.1), [first / 2, 5e3, 0.05 / np.finfo(float).eps], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_trust_radius_with_other_kernels():
     assert_allclose(
         tj.expand(jnp.sin, 0, 0, kernel=tj.Szego(1.0, 1.0)).trust_radius([1, -2], 1.0), [0.5**0.5, 0.125**0.5]

@@ -41,9 +41,8 @@ FUNCTIONS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (i > 1)) for i, name in enumerate(FUNCTIONS)]
-)
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.sweep
 def test_float32_intervals_hold_the_exact_value(name):
     f, rng = FUNCTIONS[name], np.random.default_rng(1)
     points = rng.uniform(-1, 1, 30).astype(np.float32)

@@ -40,6 +40,7 @@ def by_dense_conditioning(A, H, Q, R, m0, P0, ys, inputs, upto):
 
 @pytest.mark.parametrize("is_disguised", [False, True])
 @pytest.mark.parametrize("singular", [False, True])
+@pytest.mark.sweep
 def test_linear_models_match_dense_conditioning(singular, is_disguised):
     def disguise(x):
         """Nothing that is known while tracing shows this to be linear."""
@@ -129,6 +130,7 @@ def squared(x, t):
 
 
 @pytest.mark.parametrize(("order", "dtype"), [(1, np.float32), (3, np.float64)])
+@pytest.mark.slow
 def test_it_holds_the_growth_model(order, dtype):
     rng, times = np.random.default_rng(0), np.arange(1, 51)
     states = [5**0.5 * rng.normal(size=40)]
@@ -143,6 +145,7 @@ def test_it_holds_the_growth_model(order, dtype):
     assert np.median(nll) < 4 and nll.max() < 14.4
 
 
+@pytest.mark.slow
 def test_steps_add_up_to_the_filter():
     ys, mean, variance, total = [3.0, np.nan, 0.5], 0.0, 5.0, 0
     for t, y in enumerate(ys):
@@ -166,6 +169,7 @@ def test_one_point_does_not_overshoot_on_an_exponential():
     assert abs(mean - np.log(8)) < 2 * variance**0.5 and mean < 3
 
 
+@pytest.mark.slow
 def test_exponential_dynamics_stay_bounded_without_observations():
     result = kalman_filter(lambda x: x + 2.5 - jnp.exp(x), lambda x: x, 0.09, 1, np.float32(0.5), 0.25, [np.nan] * 10)
     assert result.status == 0 and np.abs(result.means).max() < 100
@@ -179,6 +183,7 @@ def test_a_prediction_sees_past_a_flat_stretch():
     assert_allclose(predict(jnp.tanh, 0.0, 5.0, 9.0), exact, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_an_unknown_heading_is_learnt():
     def drive(x):
         return x + jnp.stack([jnp.cos(x[1]) / 2, 0.1])
@@ -190,6 +195,7 @@ def test_an_unknown_heading_is_learnt():
         assert result.covariances[-1, 1, 1] < 0.01 and np.cos(result.means[-1, 1] - headings[-1]) > 0.999
 
 
+@pytest.mark.slow
 def test_an_update_keeps_to_one_turn_unless_the_turns_differ():
     def wave(x, trend):
         return trend * x + jnp.sin(x)
@@ -201,11 +207,13 @@ def test_an_update_keeps_to_one_turn_unless_the_turns_differ():
     assert_allclose(update(wave, 0.1, 0.0, 16.0, 9.0, 1.0)[0], exact, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_likelihood_does_not_jump_as_a_part_leaves_the_domain():
     log_densities = jax.vmap(lambda variance: update(jnp.log, 0.05, 1.0, variance, 0.0)[2])(np.linspace(0.3, 5, 5000))
     assert np.abs(np.diff(log_densities)).max() < 0.002
 
 
+@pytest.mark.slow
 def test_blanks_in_a_table_are_left_out():
     def log_likelihood(Q, ys, gains, R):
         return kalman_filter(lambda x, u: x, lambda x, u: u * x, Q, R, 0, 1, ys, gains).log_likelihood
@@ -218,6 +226,7 @@ def test_blanks_in_a_table_are_left_out():
     assert_allclose(jax.value_and_grad(log_likelihood)(1.0, *table), [exact(1), slope])
 
 
+@pytest.mark.slow
 def test_a_missing_sensor_may_predict_nan():
     both = update(lambda x: jnp.stack([squared(x, 0), np.nan * x]), 0.09 * np.eye(2), 1.0, 4.0, [1.2, np.nan])
     assert_allclose(both, update(squared, 0.09, 1.0, 4.0, 1.2, 0))
@@ -230,6 +239,7 @@ def test_an_update_beyond_the_precision_is_flagged():
     assert (status(1e8), status(1e11)) == (0, tj.Status.INACCURATE)
 
 
+@pytest.mark.slow
 def test_the_residual_function_joins_angles_across_the_cut():
     def bearing(x):
         return jnp.arctan2(x[1], x[0])
@@ -245,6 +255,7 @@ def test_the_residual_function_joins_angles_across_the_cut():
         assert_allclose(turned, plain, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_covariances_survive_ten_thousand_steps_in_float32():
     def slide(x):
         return jnp.stack([x[0] + x[1], x[1] + x[2], x[2]])

@@ -14,6 +14,7 @@ def section(x):
     return 4 * jnp.exp(jnp.sum(LAM * x * CENTRE))
 
 
+@pytest.mark.slow
 def test_norm_grows_to_that_of_the_function():
     kernel, z = tj.Exponential(2.0, LAM), float(jnp.sum(LAM * CENTRE**2))
     norm = tj.rkhs_norm(kernel, tj.derivatives(lambda x: section(x) + x[0], [0, 0], 3), prior_mean=lambda x: x[0])
@@ -25,6 +26,7 @@ def test_norm_of_orthogonal_data():
 
 
 @pytest.mark.parametrize("order", [0, 1, 3])
+@pytest.mark.sweep
 def test_both_bounds_hold(order):
     post = tj.expand(section, [0, 0], order, kernel=tj.Exponential(2.0, LAM))
     xs, norm = np.random.default_rng(0).uniform(-1, 1, (200, 2)), jnp.sqrt(section(CENTRE))

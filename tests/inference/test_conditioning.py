@@ -58,6 +58,7 @@ def sine_posterior(order):
         (20, (17.150986, 5.28919e-10, 8.30752e-8)),
     ],
 )
+@pytest.mark.sweep
 def test_sine_table(order, row):
     post, xs = sine_posterior(order), np.linspace(-1, 1, 201)
     error = np.max(np.abs(post.mean(xs) - np.sin(np.pi * xs)))
@@ -72,6 +73,7 @@ def test_gaussian_kernel_reproduces_the_corrected_closed_form():
 
 
 @pytest.mark.parametrize("noise", [None, 1e-3])
+@pytest.mark.sweep
 def test_gaussian_kernel_is_stable_at_order_30(noise):
     order, lam = 30, 1.7
     values = [float(mp.re((1 + 2j) ** k)) for k in range(order + 1)]
@@ -97,6 +99,7 @@ def test_interval_has_the_normal_quantiles():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sweep
 def test_samples_at_close_points_have_the_right_covariance(dtype):
     post = tj.expand(jnp.sin, dtype(0), 2, kernel=tj.Exponential(1.0, 2.0))
     xs = np.linspace(-1, 1, 201, dtype=dtype)
@@ -113,6 +116,7 @@ def test_a_point_outside_the_domain_leaves_other_samples_alone():
     assert post.interval(2.0) == (-np.inf, np.inf)
 
 
+@pytest.mark.slow
 def test_pytree_outputs_are_separate_processes():
     def f(p):
         return {

@@ -26,6 +26,7 @@ def as_data(values, dtype=np.float64):
 
 
 @given(st.integers(0, 999), st.floats(-8, 8), st.floats(-8, 8), st.sampled_from([None, 2.0]))
+@pytest.mark.slow
 def test_estimates_solve_the_likelihood_equations_at_any_scale(seed, first, second, sigma):
     values = draw(seed, [10**first, 10**second])
     fitted = tj.fit(tj.Exponential(sigma), as_data(values))
@@ -77,6 +78,7 @@ def test_no_worse_than_scipy_from_many_starts(name, given_values, noise):
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()])
+@pytest.mark.slow
 def test_closed_forms_at_first_order(optimizer):
     data = tj.Derivatives.from_values([0, 0], [3.0, 4.0, -0.5], 1)
     joint = tj.fit(tj.Bergman(), data, optimizer=optimizer).kernel
@@ -86,6 +88,7 @@ def test_closed_forms_at_first_order(optimizer):
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05), optax.sgd(0.01, momentum=0.9)])
+@pytest.mark.slow
 def test_optax_optimisers_reach_the_same_minimum(optimizer):
     data = as_data(draw(1, [1e-5, 300]))
     fitted = tj.fit(tj.Exponential(), data, optimizer=optimizer)
@@ -103,6 +106,7 @@ def test_estimates_are_differentiable_in_the_data(kernel, noise):
     check_grads(jax.jit(estimates), (draw(2, [1, 2]),), order=1, modes=["rev"], eps=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_keeps_its_flags_apart():
     healthy = draw(3, [1, 2])
     batch = np.stack([healthy, healthy * (ALPHAS[:, 1] == 0), healthy * (ALPHAS.sum(axis=1) == 4), healthy * np.nan])
@@ -115,11 +119,13 @@ def test_a_batch_keeps_its_flags_apart():
 
 
 @pytest.mark.parametrize("values", [[0, 1], [0, 1, 0], [0, 1, 1], [1, 1, 0], [0, 0, 0]])
+@pytest.mark.sweep
 def test_a_joint_fit_without_a_minimum_is_flagged(values):
     data = tj.Derivatives.from_values(0.0, values, len(values) - 1)
     assert tj.fit(tj.Exponential(), data).status & tj.Status.NO_MINIMUM
 
 
+@pytest.mark.slow
 def test_a_direction_that_holds_only_noise_is_flat():
     values = np.where(ALPHAS[:, 1] == 0, draw(4, [9, 1]), 1e-3)
     fitted = tj.fit(tj.Exponential(sigma=2.0), as_data(values), noise=0.3)

@@ -60,6 +60,7 @@ def dense_by_quadrature(name, indices, values, noise):
     ("name", "kernel", "indices"),
     [("mehler", tj.Mehler(0.4, 2.0), [3, 0, 1]), ("periodic", tj.Periodic(1, 2.0), [2, -1, 0])],
 )
+@pytest.mark.sweep
 def test_agrees_with_dense_conditioning(name, kernel, indices, noise):
     values, xs = [0.3, -1.0, 0.7], np.array([0.1, 0.85])
     dense = dense_by_quadrature(name, indices, values, noise)
@@ -72,6 +73,7 @@ def test_agrees_with_dense_conditioning(name, kernel, indices, noise):
 
 
 @pytest.mark.parametrize("order", [0, 5, 60])
+@pytest.mark.sweep
 def test_mehler_tails_keep_their_relative_accuracy(order):
     for rho in (0.01, 0.5, 0.9, 0.995):
         post = tj.expand_hermite(np.ones(order + 1), order, tj.Mehler(rho, 1.0))
@@ -84,6 +86,7 @@ def test_mehler_tails_keep_their_relative_accuracy(order):
 
 
 @pytest.mark.parametrize(("s", "order"), [(1, 0), (1, 200), (2, 10), (6, 3), (20, 100)])
+@pytest.mark.sweep
 def test_periodic_tails_keep_their_relative_accuracy(s, order):
     post = tj.expand_fourier(np.ones(2 * order + 1), order, tj.Periodic(s, 1.0))
     for x, y in [(0.3, 0.3), (0.3, 0.3 + 1e-7), (0.1, 0.6123), (0.0, 0.9991)]:
@@ -122,6 +125,7 @@ def test_a_prior_mean_is_subtracted_and_restored():
 
 
 @pytest.mark.parametrize(("kind", "shape"), [(tj.Periodic, 3), (tj.Mehler, 0.2)])
+@pytest.mark.slow
 def test_sigma_under_noise_minimises_the_likelihood(kind, shape):
     data = tj.Coefficients.from_values(0.1 ** np.arange(8) + 1e-3 * np.random.default_rng(0).normal(size=8), range(8))
 
@@ -135,6 +139,7 @@ def test_sigma_under_noise_minimises_the_likelihood(kind, shape):
     assert_allclose(fitted.kernel.sigma, np.exp(best), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_taylor_data_are_a_case_of_the_general_construction():
     powers = np.arange(6)
     own = tj.OrthogonalKernel(
@@ -153,6 +158,7 @@ def test_taylor_data_are_a_case_of_the_general_construction():
     assert_allclose(*((*post(xs), post.covariance(xs, -xs)) for post in posts), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_transformations():
     def spread(rho, rate, x):
         post = tj.expand_hermite(lambda t: jnp.sin(rate * t), 3, tj.Mehler(rho))

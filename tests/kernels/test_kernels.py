@@ -55,6 +55,7 @@ def test_variance_is_infinite_outside_the_domain(kind):
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.sweep
 def test_kernels_match_their_closed_forms(name):
     make, closed_form = KERNELS[name]
     lam, x, y = [0.5, 2.0], [0.3, -0.4], [0.9, 0.6]

@@ -40,6 +40,7 @@ def test_the_learning_rate_can_be_capped():
     assert_allclose(search_once(lambda x: (x - 3) ** 2, 1.0, 1.0, max_learning_rate=0.01)[0], 0.01)
 
 
+@pytest.mark.slow
 def test_lbfgs_needs_no_more_steps_than_with_zoom_and_few_trials_at_any_size():
     x0 = jnp.tile(jnp.array([-1.2, 1.0]), 50_000)
     (x, _), (ours, trials) = descend(optax.lbfgs(linesearch=scale_by_taylor_linesearch()), rosenbrock, x0, 45)
@@ -52,6 +53,7 @@ def test_lbfgs_needs_no_more_steps_than_with_zoom_and_few_trials_at_any_size():
 @pytest.mark.parametrize(
     "first", [optax.scale_by_lbfgs(), optax.sgd(1e-3), optax.adam(1e3)], ids=["lbfgs", "sgd", "adam"]
 )
+@pytest.mark.sweep
 def test_it_chains_on_float32_pytrees(first):
     def f(p):
         return jnp.sum(p["a"] - jnp.log(p["a"])) + jnp.cosh(p["b"])

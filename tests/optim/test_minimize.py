@@ -16,6 +16,7 @@ def rosenbrock(x, units=(1, 1), size=1):
 
 
 @pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.sweep
 def test_many_starts_take_fewer_steps_than_trust_exact(order):
     starts = np.random.default_rng(0).uniform(-3, 3, (8, 2))
     result = jax.jit(jax.vmap(lambda x0: minimize(rosenbrock, x0, order, gtol=1e-8)))(np.vstack([starts, [np.nan, 0]]))
@@ -37,6 +38,7 @@ def solve_distorted(units, size, constant, jump):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow
 def test_units_do_not_matter(dtype):
     units, sizes = np.array([[1, 1], [1e7, 1e-7], [1, 1], [1, 1]], dtype), np.array([1, 1, 1e-14, 1e14], dtype)
     result = solve_distorted(units, sizes, *np.zeros((2, 4), dtype))
@@ -52,6 +54,7 @@ def test_a_constant_that_hides_every_decrease_changes_nothing_but_a_jump_does(dt
     assert_allclose(result.x[:2], 1, atol=10 * np.finfo(dtype).eps ** 0.5)
 
 
+@pytest.mark.slow
 def test_stationary_points_that_are_no_minimum_are_left():
     def solve(c, x0):
         return minimize(lambda x: x[0] ** 2 + jnp.polyval(c, x[1]), x0)
@@ -64,6 +67,7 @@ def test_stationary_points_that_are_no_minimum_are_left():
     assert_allclose(result.value[:4], -1)
 
 
+@pytest.mark.slow
 def test_a_saddle_is_left_though_its_way_down_is_uncertain():
     t = np.linspace(-2, 2, 40)
 
@@ -76,6 +80,7 @@ def test_a_saddle_is_left_though_its_way_down_is_uncertain():
     assert_allclose(result.value, [scipy.optimize.minimize(jax.jit(loss), np.ones(3), (y,)).fun for y in ys], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_variable_without_effect_does_not_hide_a_saddle():
     def mixture(p, data):
         """While the components are equal, their weights don't matter."""
@@ -89,6 +94,7 @@ def test_a_variable_without_effect_does_not_hide_a_saddle():
     assert not result.status.any() and np.all(result.value < one_gaussian - 1)
 
 
+@pytest.mark.slow
 def test_a_minimum_that_cancels_to_zero_is_recognised_also_on_a_restart():
     def divergences(x, y):
         """Poisson's deviance, or the Kullback-Leibler divergence, which has a singular Hessian."""
@@ -105,6 +111,7 @@ def test_a_minimum_that_cancels_to_zero_is_recognised_also_on_a_restart():
         assert_allclose(jax.nn.softmax(x), ys / ys.sum(axis=1, keepdims=True), atol=np.finfo(np.float32).eps ** 0.5)
 
 
+@pytest.mark.slow
 def test_a_singular_hessian_does_not_send_it_far_away():
     rng = np.random.default_rng(0)
     As, bs = rng.normal(size=(100, 8, 2)) @ rng.normal(size=(100, 2, 4)), rng.normal(size=(100, 8))
@@ -114,6 +121,7 @@ def test_a_singular_hessian_does_not_send_it_far_away():
     assert_allclose(result.value, least, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_it_backs_off_from_values_that_are_not_finite():
     result = jax.vmap(lambda edge: minimize(lambda x: jnp.where(x < edge, jnp.nan, jnp.logaddexp(x, -x)), 300.0))(
         np.array([-1, 0.5])
@@ -128,6 +136,7 @@ def test_the_scale_keeps_up_with_a_curvature_that_collapses():
     assert result.status == 0 and abs(result.x) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_variance_saves_rejections():
     def rejections(variance):
         starts = np.linspace(3, 30, 20)
@@ -162,6 +171,7 @@ def exp(x):
 exp.defvjp(lambda x: (jnp.exp(x),) * 2, lambda y, g: (y * g,))
 
 
+@pytest.mark.slow
 def test_pytrees_a_custom_vjp_and_implicit_derivatives():
     def solution(c):
         result = minimize(lambda p: exp(p["a"]) - c * p["a"] + jnp.sum((p["b"] - c) ** 2), {"a": 0, "b": [1, 2]})
@@ -173,6 +183,7 @@ def test_pytrees_a_custom_vjp_and_implicit_derivatives():
     assert_allclose(slopes, [1 / 3, 1, 1, -np.log(3)])
 
 
+@pytest.mark.slow
 def test_derivatives_through_steps_and_with_a_singular_hessian():
     def solution(c, stiffness):
         def f(x):

@@ -31,6 +31,7 @@ def test_a_python_constant():
 
 
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_float32_stays_float32(x64):
     with jax.enable_x64(x64):
         post = tj.expand(lambda x: jnp.sin(x * np.float64(2)), np.float32(0.5), 3)
@@ -57,6 +58,7 @@ def evaluate(expression, x):
 
 @settings(max_examples=12)
 @given(EXPRESSIONS, SHAPES, st.integers(1, 3), st.integers(0, 999))
+@pytest.mark.slow
 def test_the_three_methods_agree(expression, shape, order, seed):
     a = np.random.default_rng(seed).uniform(-1, 1, shape)
     series, *others = (
@@ -75,6 +77,7 @@ def test_the_three_methods_agree(expression, shape, order, seed):
     st.floats(-6, 0),
     st.sampled_from([None, 0.1]),
 )
+@pytest.mark.slow
 def test_covariances_are_positive_semidefinite(expression, shape, kind, log_sigma, log_lam, noise):
     xs = np.random.default_rng(0).uniform(-0.45, 0.45, (8, *shape))
     kernel = kind and kind(10**log_sigma, 10**log_lam)

@@ -87,11 +87,13 @@ def test_gradients_at_the_expansion_point(name, noise):
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.sweep
 def test_covariance_has_its_slope_at_the_expansion_point(name):
     post = tj.expand(f, A, 0, kernel=KERNELS[name][0](sigma=1.0, lam=1.0))
     check_grads(lambda x: post.covariance(x, X), (A,), order=1, modes=["rev"])
 
 
+@pytest.mark.slow
 def test_samples_are_differentiable():
     def draw(sigma):
         post = tj.expand(jnp.sin, 0.0, 1, kernel=tj.Exponential(sigma, 1.0))
@@ -106,6 +108,7 @@ def test_one_bad_point_leaves_its_neighbours_alone():
     assert_allclose(posts.kernel.sigma[0], np.sqrt((1 + 0.5 + 1 / 16) / 3))
 
 
+@pytest.mark.slow
 def test_a_large_polynomial_under_every_batching_and_its_derivatives():
     def cubics(x):
         return jnp.stack([jnp.sum(x) ** 3, x[0] * x[5] * x[9]])

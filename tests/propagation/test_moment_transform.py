@@ -39,6 +39,7 @@ def test_moments_of_a_polynomial_are_exact(cov):
 
 
 @pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.sweep
 def test_without_the_remainder_it_is_the_extended_filter(order):
     jacobian, curvature = np.array(jax.jacfwd(smooth)(MEAN)), (order - 1) * np.array(jax.hessian(smooth)(MEAN)) @ COV
     mean, cov, cross = tj.moment_transform(smooth, MEAN, COV, order, remainder=False)
@@ -75,6 +76,7 @@ def test_the_remainder_is_bounded_beyond_the_radius_of_convergence():
     assert all(0.01 < variance < 10 for variance in variances)
 
 
+@pytest.mark.slow
 def test_several_points_approach_the_true_moments():
     def f(x):
         return jnp.sin(x[0] + 2 * x[1])
@@ -83,6 +85,7 @@ def test_several_points_approach_the_true_moments():
         assert_allclose(np.ravel(ours), exact.ravel(), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_several_points_see_through_a_wrapped_angle():
     def f(x):
         return jnp.stack([jnp.cos(x), (x + np.pi) % (2 * np.pi) - np.pi])
@@ -92,6 +95,7 @@ def test_several_points_see_through_a_wrapped_angle():
     assert_allclose(mean[0], np.cos(3) * np.exp(-0.25), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_points_outside_the_domain_spoil_neither_values_nor_gradients():
     mean, slope = jax.value_and_grad(lambda m: tj.moment_transform(jnp.sqrt, m, 0.25, num_points=15)[0])(1.0)
     assert 0.9 < mean < 1.05 and 0.3 < slope < 0.7

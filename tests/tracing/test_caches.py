@@ -124,6 +124,7 @@ def in_an_inner_jit(array):
         in_an_inner_jit,
     ],
 )
+@pytest.mark.slow
 def test_nothing_is_kept_alive(close_over):
     array = jnp.ones(100)
     f, alive = close_over(array), weakref.ref(array)

@@ -35,6 +35,9 @@ SEALED = "sealed"
 RULED = "ruled"
 # These may fail or never end on a branch that f does not take.
 _UNSAFE = ("while", "pure_callback", "io_callback", "debug_callback", "debug_print")
+_COLLECTIVES = (
+    "all_gather all_gather_invariant all_to_all pmax pmin ppermute psum psum_invariant reduce_scatter".split()
+)
 
 
 def value_operands(step: Step) -> tuple[int, ...]:
@@ -43,9 +46,10 @@ def value_operands(step: Step) -> tuple[int, ...]:
 
 
 def can_be_read(jaxpr: core.Jaxpr) -> bool:
-    """Mutable arrays carry values past the steps, and I/O must not be repeated."""
+    """Mutable arrays carry values past the steps, as do other devices, and I/O must not be repeated."""
     has_references = any(is_reference(var) for eqn in equations(jaxpr) for var in eqn.invars)
-    return not has_references and not contains(jaxpr, "io_callback")
+    communicates = bool(jax.sharding.get_abstract_mesh().manual_axes) and contains(jaxpr, *_COLLECTIVES)
+    return not (has_references or communicates or contains(jaxpr, "io_callback"))
 
 
 def decides(jaxpr: core.Jaxpr) -> bool:
