@@ -107,7 +107,7 @@ def programs():
         Program("ReLU network", network(2, jax.nn.relu, 0), 2),
         Program("deep ReLU network", deep_network, 3),
         Program("ELU network", network(3, jax.nn.elu, 1), 3),
-        Program("hard-swish network", network(2, jax.nn.hard_swish, 2), 2),
+        Program("hard-swish network", network(2, lambda z: jax.nn.hard_swish(3 * z) / 3, 2), 2),
         Program("max pooling", max_pool, 2),
         Program("network with a ReLU on top", lambda x: jax.nn.relu(network(1, jax.nn.leaky_relu, 5)(x) + 1), 1),
         Program("saturated pendulum", pendulum, 2),

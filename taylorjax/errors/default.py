@@ -34,8 +34,7 @@ def default_posterior(
     kernel: DerivativeKernel, data: Observations, top: int, f: Program | None = None, hazards: Hazards | None = None
 ) -> Posterior:
     """It looks ahead to degree `top`. If the data stop short of that, each query expands `f` along its own x − a."""
-    if hazards is None:
-        hazards = Hazards(*(np.zeros(shape, data.residual.dtype) for shape in (data.frame.outputs.size, ())))  # type: ignore[arg-type]
+    hazards = hazards or Hazards.of(np.zeros(data.frame.outputs.size), False, data.residual.dtype)
     return _posterior(kernel, data, top, None if data.top == top else f, hazards)
 
 
@@ -63,11 +62,9 @@ def _posterior(
     if hazards.branches is not None and top > 1:
         # The better guess: terms vanish far more often on a branch that is a polynomial than by a gap in a series.
         is_complete |= vanishes
-    processes = dataclasses.replace(
-        processes, hazards=dataclasses.replace(hazards, is_complete=is_complete.astype(dtype))
-    )
+    hazards = dataclasses.replace(hazards, is_complete=is_complete.astype(dtype))
     matched = kernel.with_estimates({"sigma": kernels.sigma, "lam": kernels.lam}, frame.inputs, frame.outputs)
-    return assemble(matched, processes, frame, status)
+    return assemble(matched, dataclasses.replace(processes, hazards=hazards), frame, status)
 
 
 class _Unstored(NamedTuple):

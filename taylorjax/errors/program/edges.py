@@ -18,16 +18,18 @@ from taylorjax.tracing.jaxprs import COMPARISONS
 MOST_EDGES = 16
 
 _Margin = Callable[[jax.Array], jax.Array]
+_TWO_SIDED = ("asin", "acos", "atanh", "erf_inv")
 _SHIFTED: dict[str, _Margin] = {
     "log1p": lambda x: 1 + x,
     "acosh": lambda x: x - 1,
-    **dict.fromkeys(["asin", "acos", "atanh", "erf_inv"], lambda x: 1 - x * x),
+    **dict.fromkeys(_TWO_SIDED, lambda x: 1 - x * x),
 }
 
 
 class Edge(NamedTuple):
     step: Step
     value: int  # the one whose margin changes sign there
+    degree: float  # of the margin
 
     def margin(self, values: dict[int, jax.Array], shape: tuple[int, ...]) -> jax.Array:
         margin = _SHIFTED.get(self.step.name, lambda x: x)(values[self.value])
@@ -38,9 +40,8 @@ class Edge(NamedTuple):
 
 
 def _operand_with_an_edge(step: Step) -> int | None:
-    if step.name in (*_SHIFTED, "log", "log2", "sqrt", "rsqrt", "pow") or (
-        step.name == "integer_pow" and step.params["y"] < 0
-    ):
+    is_reciprocal = step.name == "integer_pow" and step.params["y"] < 0
+    if is_reciprocal or step.name in (*_SHIFTED, "log", "log2", "sqrt", "rsqrt", "pow"):
         return step.operands[0]
     return step.operands[1] if step.name == "div" else None
 
@@ -71,7 +72,7 @@ def find_edges(facts: Analysis) -> dict[int, Edge]:
         while step.name not in _SHIFTED and (maker := makers.get(value)) and (is_square(maker) or maker.name == "sqrt"):
             value = maker.operands[0]
         if facts.may_be_negative[value] or step.name in _SHIFTED.keys() - {"log1p"}:
-            edges[step.results[0]] = Edge(step, value)
+            edges[step.results[0]] = Edge(step, value, facts.degrees[value] * (2 if step.name in _TWO_SIDED else 1))
     return edges
 
 
@@ -82,13 +83,12 @@ class Edges:
     reaches: jax.Array  # (outputs, edges): 1 where the output depends on the operation, else 0
 
     @classmethod
-    def nearest(cls, table: jax.Array, is_complete: bool, reaches: jax.Array, dim: int) -> "Edges":
+    def nearest(cls, margins: Polynomials, reaches: jax.Array, dim: int) -> "Edges":
         """They only ever say yes or no, so they need no derivatives."""
-        table = jax.lax.stop_gradient(table)
+        table = jax.lax.stop_gradient(margins.table)
         table /= table[:1]
-        table = jnp.where(
-            jnp.all(jnp.isfinite(table), axis=0, keepdims=True) & jnp.any(reaches, axis=0, keepdims=True), table, 0
-        )
+        counts = jnp.all(jnp.isfinite(table), axis=0) & jnp.any(reaches, axis=0)
+        table = jnp.where(counts[None], table, 0)
         if table.shape[1] > MOST_EDGES:
             slopes = table[1 : dim + 1]
             # In these units no coordinate counts for more than another.
@@ -96,7 +96,7 @@ class Edges:
             directions = np.random.RandomState(0).normal(size=(MOST_EDGES // 2, dim)).astype(table.dtype)
             kept = jnp.argmin(matmul(np.vstack([directions, -directions]), slopes / units), axis=1)
             table, reaches = table[:, kept], reaches[:, kept]
-        return cls(Polynomials(table, is_complete), reaches.astype(table.dtype))
+        return cls(Polynomials(table, margins.is_complete), reaches.astype(table.dtype))
 
     def are_passed(self, h: jax.Array) -> jax.Array:
         """By output: is some margin below 0, by more than its polynomial may be off?"""

@@ -45,9 +45,8 @@ class Place(NamedTuple):
     dtype: np.dtype
 
     def read(self, groups: Sequence[jax.Array]) -> jax.Array:
-        return (
-            groups[self.group][self.start : self.start + math.prod(self.shape)].reshape(self.shape).astype(self.dtype)
-        )
+        columns = slice(self.start, self.start + math.prod(self.shape))
+        return groups[self.group][columns].reshape(self.shape).astype(self.dtype)
 
 
 class _Operation(NamedTuple):
@@ -64,9 +63,8 @@ class _Operation(NamedTuple):
 
 def _detached(step: Step) -> Step:
     if step.loop:
-        return dataclasses.replace(
-            step, loop=dataclasses.replace(step.loop, body=tuple(map(_detached, step.loop.body)))
-        )
+        loop = dataclasses.replace(step.loop, body=tuple(map(_detached, step.loop.body)))
+        return dataclasses.replace(step, loop=loop)
     if step.eqn is None:
         return step
     params = {name: None if name.endswith("sharding") else value for name, value in step.params.items()}
@@ -74,7 +72,7 @@ def _detached(step: Step) -> Step:
 
 
 class Script:
-    """The static part. It holds nothing else of f, and equals that of any f with the same decisions."""
+    """The static part. It holds nothing else of f, and compares by structure."""
 
     def __init__(
         self, steps: Sequence[Step], places: Sequence[Place], coupled: Sequence[Place], is_closed: bool
@@ -161,9 +159,8 @@ class Branches:
             doubt = _INPUT_SHARE * jnp.max(jnp.abs(shifts[1:] - shifts[:1]), axis=0)
         variance = self.script.share**2 * squares + doubt**2
         is_known = jnp.isfinite(variance) & jnp.isfinite(shift**2)
-        return jnp.where(is_known, shift, 0) + self.jump, jnp.where(
-            is_known, safe_sqrt(jnp.where(is_known, variance, 0)), jnp.inf
-        )
+        std = jnp.where(is_known, safe_sqrt(jnp.where(is_known, variance, 0)), jnp.inf)
+        return jnp.where(is_known, shift, 0) + self.jump, std
 
     def _run(self, groups: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
         size = len(self.jump) + sum(math.prod(place.shape) for place in self.script.coupled)

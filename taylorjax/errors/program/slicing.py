@@ -135,16 +135,15 @@ class _Cutter:
             *(step.operands for step in steps if step not in members and step.name != "scan" and facts.matters(step))
         )
         for loop in scans:
-            for c in loop.carry:
-                inside.update((c.before, c.end) if c.before in self.decided else ())
-                (read_inside if c.before in self.decided else read_outside).update(
-                    (c.start, c.after) if c.before in facts.live else ()
-                )
-            for source, target in [*loop.xs, *((y.row, y.whole) for y in loop.ys)]:
-                inside.update([target] if target in self.decided else ())
-                (read_inside if target in self.decided else read_outside).update(
-                    [source] if target in facts.live else ()
-                )
+            links = [*loop.xs, *((y.row, y.whole) for y in loop.ys)]
+            links += [(source, c.before) for c in loop.carry for source in (c.start, c.after)]
+            inside.update(c.end for c in loop.carry if c.before in self.decided)
+            for source, target in links:
+                if target in self.decided:
+                    inside.add(target)
+                    read_inside.add(source)
+                elif target in facts.live:
+                    read_outside.add(source)
         self.literals = {step.results[0] for step in steps if step.literal is not None} & read_inside
         self.entered = {x: self._copy(x) for x in sorted(read_inside - inside - self.literals)}
         self.left = {x: self._copy(x) for x in sorted(read_outside & inside) if is_real(self.types[x])}
