@@ -25,8 +25,8 @@ from taylorjax.posterior import Frame, Posterior, Process, Spread, assemble
 from taylorjax.status import Status, flag
 from taylorjax.tracing import Program, compiled
 
-# The std of the rounding error in a term of the mean, in units of eps times its size. Tuned on the training half of the
-# calibration benchmark in float32.
+# The std of the rounding error in a term of the mean, in units of eps times its size and its degree. Tuned on the
+# training half of the calibration benchmark in float32.
 _TERM_ULPS = 1.0
 
 
@@ -131,7 +131,8 @@ class DefaultProcess(Process):
     def _rounding(self, h: jax.Array, terms: jax.Array) -> jax.Array:
         """That of f(a), and of each further term of the mean. The slopes' terms may cancel each other."""
         coefficients, order = self.known.coefficients, self.known.order
-        unit, sizes = _TERM_ULPS * jnp.finfo(h.dtype).eps, jnp.sum(jnp.abs(terms[:, 1:order]), axis=1)
+        unit, degrees = _TERM_ULPS * jnp.finfo(h.dtype).eps, np.arange(2, order + 1, dtype=h.dtype)
+        sizes = jnp.sum(degrees[None] * jnp.abs(terms[:, 1:order]), axis=1)
         if order:
             sizes += jnp.sum(jnp.abs(coefficients[:, 1 : len(h) + 1] * h[None]), axis=1)
         # Adding them to f(a) errs by no more than they are.

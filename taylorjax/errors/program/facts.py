@@ -131,11 +131,11 @@ class Analysis:
 
         return backward(self.flow.steps, [self.flow.output, *(loop.goes_on or 0 for loop in self.loops)], sources)
 
-    @property
-    def moves_unseen(self) -> bool:
-        """Behind these steps a value can move though its series does not."""
-        steps = (step for step in walk(self.flow.steps) if step.name in ("stop_gradient", "while"))
-        return any(self.moves[x] for step in steps for x in step.operands)
+    def unseen(self) -> set[int]:
+        """The results that matter, and can move though their series do not."""
+        steps = (step for step in walk(self.flow.steps, is_thorough=False) if step.name in ("stop_gradient", "while"))
+        results = {y for step in steps if any(self.moves[x] for x in step.operands) for y in step.results}
+        return {y for y in results & self.live if not is_discrete(self.types[y])}
 
     def beyond_degree(self, top: int) -> set[int]:
         """The results that go beyond this degree by their own operation, and not just by passing on an operand's."""
@@ -146,7 +146,7 @@ class Analysis:
             is_choice = step.name == RULED or (step.name in KINDS and KINDS[step.name].is_piecewise_linear)
             return not is_choice and degree_after(step.eqn, [min(self.degrees[x], 1) for x in step.operands]) > 1
 
-        steps = (step for step in walk(self.flow.steps) if not step.loop)
+        steps = (step for step in walk(self.flow.steps, is_thorough=False) if not step.loop)
         return {y for step in steps for y in step.results if self.degrees[y] > top and raises_degree(step)}
 
     def matters(self, step: Step) -> bool:

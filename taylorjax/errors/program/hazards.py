@@ -136,11 +136,10 @@ def _inspect(
 
     is_tracked = cut.is_whole and bool(recorded or not cut.steps) and not has_unfollowed_decisions(facts)
     is_complete = jnp.asarray(polynomial_degrees(f) <= top)
-    if is_tracked and not facts.moves_unseen:
-        if facts.degrees[flow.output] <= top:
-            is_complete |= True
-        elif outcomes:
-            is_complete |= sweeps.avoids(cut, point, outcomes, facts.beyond_degree(top))
+    if is_tracked and facts.degrees[flow.output] <= top and not facts.unseen():
+        is_complete |= True
+    elif is_tracked and outcomes:
+        is_complete |= sweeps.avoids(cut, point, outcomes, facts.beyond_degree(top) | facts.unseen())
     hazards = Hazards.of(is_complete, not is_tracked, point.dtype)
     hazards = dataclasses.replace(hazards, rounding=rounding_std(flow, point), branches=branches, edges=edges)
     return recorded.data if recorded else differentiate(f, point, order, method), hazards

@@ -31,6 +31,9 @@ _HASH, _PASS_STRIDE = np.uint32(2654435761), np.uint32(40503)
 # The std of the error in units of eps · |result|: of arithmetic; of functions, which XLA does not round correctly;
 # and of the operands of a solver. Tuned on the training half of the calibration benchmark in float32.
 _ARITHMETIC_ULPS, _FUNCTION_ULPS, _BACKWARD_ULPS = 0.4, 0.6, 0.25
+# Those of the functions that XLA computes more coarsely, as measured in float32. Near their zeros, lgamma and digamma
+# err as if they were 1.
+_COARSE_ULPS = {"erfc": 2, "digamma": 3, "lgamma": 6, "igamma": 7, "igammac": 7, "regularized_incomplete_beta": 25}
 # A literal whose last so many bits are 0 is taken to be exact.
 _SPARE_BITS = 6
 
@@ -140,7 +143,10 @@ class _Rounder(Walker):
             sizes = step.bind(*(x if is_discrete(x) else jnp.abs(x) for x in plain))
         if step.name in _EXACT_AT_0_OR_1:
             sizes = [jnp.where((plain[0] == 0) | ((plain[0] == 1) & (sizes[0] == 1)), 0, sizes[0])]
-        ulps = _ARITHMETIC_ULPS if step.name in _ARITHMETIC | _ACCUMULATING else _FUNCTION_ULPS
+        if step.name in ("lgamma", "digamma"):
+            sizes = [jnp.maximum(jnp.abs(sizes[0]), 1)]
+        is_arithmetic = step.name in _ARITHMETIC | _ACCUMULATING
+        ulps = _ARITHMETIC_ULPS if is_arithmetic else _COARSE_ULPS.get(step.name, _FUNCTION_ULPS)
         return [self._rounded(step, y, size, ulps) for y, size in zip(results, sizes)]
 
     def _is_exact(self, step: Step) -> bool:
