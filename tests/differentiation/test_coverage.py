@@ -141,6 +141,7 @@ def test_results_are_differentiable_in_both_modes(name):
     check_grads(jax.jit(lambda a: tj.derivatives(FUNCTIONS[name], a, 3).coefficients), (A,), order=1, eps=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_weights_of_a_network():
     def loss(network, method):
         return jnp.sum(tj.derivatives(network, A, 2, method).coefficients ** 2)
@@ -150,6 +151,7 @@ def test_gradients_reach_the_weights_of_a_network():
 
 
 @pytest.mark.parametrize(("adjoint", "order"), [(diffrax.ForwardMode(), 6), (diffrax.RecursiveCheckpointAdjoint(), 1)])
+@pytest.mark.sweep
 def test_a_diffrax_solve(adjoint, order):
     def solve(y0):
         term, controller = diffrax.ODETerm(lambda t, y, _: -(y**2)), diffrax.PIDController(1e-10, 1e-10)

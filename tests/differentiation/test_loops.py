@@ -182,6 +182,7 @@ def test_odeint_to_order_ten(f):
     assert data.status == 0
 
 
+@pytest.mark.slow
 def test_odeint_in_its_start_its_parameter_and_its_time():
     data = tj.derivatives(lambda v: decay(*v), [1.0, 0.7, 2.0], 6)
     assert_allclose(

@@ -47,6 +47,7 @@ def test_units_do_not_matter(dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow
 def test_a_constant_that_hides_every_decrease_changes_nothing_but_a_jump_does(dtype):
     constants, jumps = np.array([np.array([4, 1e20, 4, 0]) / np.finfo(dtype).eps, [0, 0, np.inf, 10]], dtype)
     result = solve_distorted(np.ones((4, 2), dtype), np.ones(4, dtype), constants, jumps)

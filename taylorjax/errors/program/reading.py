@@ -46,10 +46,15 @@ def value_operands(step: Step) -> tuple[int, ...]:
 
 
 def can_be_read(jaxpr: core.Jaxpr) -> bool:
-    """Mutable arrays carry values past the steps, as do other devices, and I/O must not be repeated."""
+    """Mutable arrays carry values past the steps, as do other devices, and I/O must not be repeated.
+
+    Limits on what is stored need sizes, so those must not be symbolic.
+    """
     has_references = any(is_reference(var) for eqn in equations(jaxpr) for var in eqn.invars)
     communicates = bool(jax.sharding.get_abstract_mesh().manual_axes) and contains(jaxpr, *_COLLECTIVES)
-    return not (has_references or communicates or contains(jaxpr, "io_callback"))
+    shapes = (getattr(var.aval, "shape", ()) for eqn in equations(jaxpr) for var in [*eqn.invars, *eqn.outvars])
+    is_symbolic = any(jax.export.is_symbolic_dim(size) for shape in shapes for size in shape)
+    return not (has_references or communicates or is_symbolic or contains(jaxpr, "io_callback"))
 
 
 def decides(jaxpr: core.Jaxpr) -> bool:
