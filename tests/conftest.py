@@ -1,4 +1,6 @@
+import gc
 import os
+import pathlib
 
 import jax
 import mpmath
@@ -14,6 +16,8 @@ mpmath.mp.dps = 60
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("seeded")
 
+MAPS, MOST_MAPS = pathlib.Path("/proc/self/maps"), 25_000
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
@@ -23,3 +27,12 @@ def pytest_collection_modifyitems(items):
         if item.get_closest_marker("sweep") and item.function in seen:
             item.add_marker("slow")
         seen.add(item.function)
+
+
+@pytest.fixture(autouse=True)
+def release_compiled_code():
+    """Each compiled kernel takes memory maps, and XLA crashes when Linux's 65,530 for a process run out."""
+    yield
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
