@@ -1,7 +1,7 @@
 """Taylor expansions of any JAX function, with error bars."""
 
 from taylorjax import filtering, optim, plot
-from taylorjax.differentiation import Derivatives, derivatives
+from taylorjax.differentiation import Derivatives, compose, derivatives, invert
 from taylorjax.expansion import calibrate, expand, expand_fourier, expand_hermite
 from taylorjax.inference import (
     Coefficients,
@@ -30,6 +30,8 @@ from taylorjax.kernels import (
 from taylorjax.posterior import Posterior
 from taylorjax.propagation import moment_transform
 from taylorjax.status import Status
+from taylorjax.storage import load, save
+from taylorjax.surrogate import Surrogate, approximate
 
 __version__ = "0.1.0"
 
@@ -49,9 +51,12 @@ __all__ = [
     "Posterior",
     "SeriesKernel",
     "Status",
+    "Surrogate",
     "Szego",
     "TaylorKernel",
+    "approximate",
     "calibrate",
+    "compose",
     "condition",
     "derivatives",
     "error_bound",
@@ -60,10 +65,13 @@ __all__ = [
     "expand_hermite",
     "filtering",
     "fit",
+    "invert",
+    "load",
     "moment_transform",
     "neg_log_likelihood",
     "optim",
     "plot",
     "power_error_bound",
     "rkhs_norm",
+    "save",
 ]

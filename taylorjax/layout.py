@@ -98,6 +98,13 @@ class Layout:
             else f"shapes {self.treedef.unflatten(self.shapes)}"
         )
 
+    def accepts(self, other: "Layout") -> bool:
+        """Is a value with the `other` layout one point of this? A list of scalars is a vector."""
+        try:
+            return self.flatten("", other.unflatten(np.zeros(other.size, np.float32)), np.float32).ndim == 1
+        except ValueError:
+            return False
+
     def unflatten(self, flat: Any) -> PyTree:
         """Split the last axis of `flat` into this pytree. Leading axes stay."""
         leaves, start = [], 0
@@ -159,7 +166,7 @@ def flatten_point(name: str, point: PyTree) -> tuple[jax.Array, Layout]:
     return layout.flatten(name, arrays, float_dtype(name, point)), layout
 
 
-def over_batch(function: Callable[..., jax.Array], points: dict[str, jax.Array]) -> jax.Array:
+def over_batch(function: Callable[..., PyTree], points: dict[str, jax.Array]) -> PyTree:
     """Map a function of vectors over their broadcast leading axes."""
     try:
         batch = jnp.broadcast_shapes(*(point.shape[:-1] for point in points.values()))
@@ -169,3 +176,10 @@ def over_batch(function: Callable[..., jax.Array], points: dict[str, jax.Array])
     for _ in batch:
         function = jax.vmap(function)
     return function(*(jnp.broadcast_to(point, batch + point.shape[-1:]) for point in points.values()))
+
+
+def batch_spec(inputs: Layout, points: dict[str, PyTree]) -> jax.P:
+    """Results are sharded as the batch axes of the one set of points are."""
+    leaves = jax.tree.leaves(points)
+    batch_axes = leaves[0].ndim - len(inputs.shapes[0]) if len(leaves) == len(inputs.shapes) else 0
+    return jax.P(*jax.typeof(leaves[0]).sharding.spec[: max(batch_axes, 0)])

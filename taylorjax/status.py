@@ -22,13 +22,14 @@ class Status(enum.IntFlag):
     INVALID_HYPERPARAMETER = 2
     """A traced hyperparameter or noise level is out of range. Variances are NaN."""
     INACCURATE = 4
-    """Derivatives or quadratures may have lost over half their digits, or a filter's update nearly all."""
+    """Derivatives or quadratures may have lost over half their digits, or a filter's update nearly all. Or the
+    precision is too low for a surrogate's tolerance."""
     FLAT_DIRECTION = 8
     """Maximum likelihood set some λᵢ to exactly 0."""
     NO_MINIMUM = 16
     """The likelihood has no unique minimum, so the estimates are arbitrary."""
     NOT_CONVERGED = 32
-    """An iteration ran out of steps, or a loop in f stopped before its derivatives had converged."""
+    """Steps or a surrogate's pieces ran out, or a loop in f stopped before its derivatives had converged."""
     UNCALIBRATED = 64
     """The highest known terms vanish, or are too few to show a trend. The error bar is a guess."""
     STALLED = 128
@@ -37,6 +38,10 @@ class Status(enum.IntFlag):
     """f has a kink or a jump at the expansion point, or a tie there that could not be resolved."""
     UNTRACKED = 512
     """f takes decisions that the error bar does not follow, so it holds only while they fall as at the point."""
+    SINGULAR = 1024
+    """The Jacobian of a map is singular, to within rounding. The terms of its inverse are NaN."""
+    MISMATCHED = 2048
+    """The outer map of a composition was not expanded at the inner one's value. The terms are NaN."""
 
 
 def flag(condition: ArrayLike, status: Status) -> jax.Array:

@@ -11,6 +11,9 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The suite is almost all compilation. CI repeats the accuracy tests on optimised code, which is what users run.
 jax.config.update("jax_disable_most_optimizations", os.environ.get("JAX_DISABLE_MOST_OPTIMIZATIONS") != "0")
+if jax.config.read("jax_disable_most_optimizations") and jax.__version_info__ < (0, 11):
+    # The older code generator compiles in three quarters of the time. Later releases have dropped it.
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 mpmath.mp.dps = 60
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)

@@ -13,7 +13,8 @@ SOURCES = {path.relative_to(ROOT).as_posix(): ast.parse(path.read_text("utf-8"))
 # Each may import only those on later lines.
 LAYERS = """
     __init__
-    filtering optim plot
+    filtering optim plot storage
+    surrogate
     expansion propagation
     errors
     inference

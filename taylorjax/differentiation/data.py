@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from taylorjax import printing
-from taylorjax.layout import Layout, PyTree, as_arrays, flatten_point
-from taylorjax.polynomials import multiindex
+from taylorjax.checks import require_single, static_count
+from taylorjax.layout import Layout, PyTree, as_arrays, batch_spec, flatten_point, over_batch
+from taylorjax.polynomials import evaluate, multiindex
 from taylorjax.status import HasStatus, Status, flag
+from taylorjax.tracing import compiled
 
 
 class FlatData(NamedTuple):
@@ -28,7 +30,7 @@ class FlatData(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Derivatives(HasStatus):
-    """All partial derivatives up to `order` at `a`. Made by `derivatives` or `from_values`.
+    """All partial derivatives up to `order` at `a`. Made by `derivatives` or `from_values`, and held by a posterior.
 
     Example:
         >>> import taylorjax as tj
@@ -96,10 +98,65 @@ class Derivatives(HasStatus):
     def __getitem__(self, alpha: int | Sequence[int]) -> PyTree:
         """D^α f(a) itself. For one variable, α may be an integer."""
         alpha = _multi_index(alpha, self._inputs.size, self.order)
-        value = self._table[..., multiindex.position(alpha), :]
-        for factor in multiindex.factorial_factors(np.array([alpha]), value.dtype):
-            value = _barrier(value * factor[0])
-        return self._outputs.unflatten(value)
+        row = self._table[..., multiindex.position(alpha), None, :]
+        return self._outputs.unflatten(_times_factorials(row, np.array([alpha]))[..., 0, :])
+
+    def __call__(self, x: PyTree) -> PyTree:
+        """The Taylor polynomial.
+
+        Args:
+            x: A point like `a`, after any batch axes. It is not the offset from `a`.
+
+        Returns:
+            A value like f(x), after the batch axes.
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> print(tj.derivatives(jnp.log, 1.0, 2)(1.5))
+            0.375
+        """
+        require_single("data", self._flags)
+        return _evaluate(self, {"x": as_arrays("x", x)})
+
+    def tensor(self, k: int) -> PyTree:
+        """All derivatives of order `k`, laid out as `k` nested calls of `jax.jacfwd` would give them.
+
+        Args:
+            k: A static integer, at most the order.
+
+        Returns:
+            A value like f(a), with `k` further sets of axes like `a`. A pytree `a` nests inside each leaf.
+
+        Example:
+            >>> import taylorjax as tj
+            >>> print(tj.derivatives(lambda v: v[0] * v[1] ** 2, [1.0, 2.0], 2).tensor(2))
+            [[0. 4.]
+             [4. 2.]]
+        """
+        k, dim = static_count("k", k), self._inputs.size
+        if k > self.order:
+            raise ValueError(f"`k` must be at most the order, {self.order}; got {k}.")
+        if dim**k * self._outputs.size > multiindex.MAX_TABLE_ENTRIES:
+            raise ValueError(
+                f"`k`={k} in {dim} dimensions is too large a tensor. Use `.coefficients` or `data[alpha]`."
+            )
+        return _tensor(self, k)
+
+    def partial(self, alpha: int | Sequence[int]) -> "Derivatives":
+        """The derivatives of D^α f.
+
+        Args:
+            alpha: A static multi-index. For one variable it may be an integer.
+
+        Returns:
+            `Derivatives` at `a`, to an order that is lower by |α|.
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> print(tj.derivatives(jnp.sin, 0.0, 3).partial(1).coefficients)
+            [ 1.  -0.  -0.5]
+        """
+        return _partial(self, _multi_index(alpha, self._inputs.size, self.order))
 
     def __repr__(self) -> str:
         terms = printing.sums(self._table, printing.monomials(self._inputs.size, self.order))
@@ -115,6 +172,61 @@ def flat_derivatives(data: Derivatives) -> FlatData:
 
 # Keeps XLA from multiplying the factors of α! back together.
 _barrier = jax.lax.optimization_barrier
+
+
+def _times_factorials(rows: jax.Array, powers: np.ndarray, lower: np.ndarray | int = 0) -> jax.Array:
+    """Each of (..., rows, outputs) times its α! / `lower`!."""
+    for factor in multiindex.factorial_factors(powers, rows.dtype, lower):
+        rows = _barrier(rows * factor.reshape((1,) * (rows.ndim - 2) + (-1, 1)))
+    return rows
+
+
+@compiled(spec=lambda data, points: batch_spec(data._inputs, points))
+def _evaluate(data: Derivatives, points: dict[str, PyTree]) -> PyTree:
+    def at(x: jax.Array) -> jax.Array:
+        return jax.vmap(lambda column: evaluate(column, x - data._point, data.order))(data._table.T)
+
+    return data._outputs.unflatten(over_batch(at, {"x": data._inputs.flatten("x", points["x"], data._point.dtype)}))
+
+
+@compiled("k")
+def _tensor(data: Derivatives, k: int) -> PyTree:
+    dim, inputs = data._inputs.size, data._inputs
+    rows = multiindex.degree_slice(dim, k)
+    values = _times_factorials(data._table[..., rows, :], multiindex.sparse_indices(dim, k)[1][rows])
+
+    def nest(columns: np.ndarray, positions: np.ndarray, degree: int) -> PyTree:
+        """`positions` are within that degree, and have the axes of the inputs taken so far."""
+        if degree == k:
+            entries = jnp.swapaxes(values, -1, -2)[..., columns.reshape(-1, 1), positions.reshape(1, -1)]
+            return entries.reshape(values.shape[:-2] + columns.shape + positions.shape)
+        raised = inputs.unflatten(multiindex.times_variable(dim, degree)[positions])
+        return jax.tree.map(lambda positions: nest(columns, positions, degree + 1), raised)
+
+    columns = data._outputs.unflatten(np.arange(data._outputs.size))
+    return jax.tree.map(lambda columns: nest(columns, np.zeros((), int), 0), columns)
+
+
+@compiled("alpha")
+def _partial(data: Derivatives, alpha: tuple[int, ...]) -> Derivatives:
+    dim, order = data._inputs.size, data.order - sum(alpha)
+    rows, raised = np.arange(multiindex.count(dim, order)), multiindex.raised_rows(dim, max(data.order - 1, 0))
+    for variable in np.repeat(np.arange(dim), alpha):
+        rows = raised[rows, variable]
+    moved = np.flatnonzero(alpha)
+    lower = multiindex.indices(dim, order)[:, moved]
+    table = _times_factorials(data._table[..., rows, :], lower + np.array(alpha)[moved], lower)
+    overflows = ~jnp.all(jnp.isfinite(table), axis=(-2, -1))
+    status = data.status | jnp.where(overflows, Status.NONFINITE.value, 0).astype(jnp.int32)
+    return dataclasses.replace(data, _table=table, _flags=status.astype(table.dtype), order=order)
+
+
+def truncated(data: Derivatives, order: int) -> Derivatives:
+    """It may be finite where the higher orders were not."""
+    if order == data.order:
+        return data
+    table, status = data._table[: multiindex.count(data._inputs.size, order)], data.status & ~Status.NONFINITE.value
+    return from_table(data._point, table, order, data._inputs, data._outputs, status)
 
 
 def _multi_index(alpha: int | Sequence[int], dim: int, order: int) -> tuple[int, ...]:

@@ -1,8 +1,27 @@
 """What the polynomial misses, and the default error bars."""
 
 from taylorjax.errors.bounded import Bounded, BoundedUnlessGrowing
-from taylorjax.errors.default import default_posterior
+from taylorjax.errors.default import DefaultProcess, Unstored, default_posterior
 from taylorjax.errors.extrapolated import Extrapolated
-from taylorjax.errors.program.hazards import differentiate_with_hazards
+from taylorjax.errors.program.edges import Edges
+from taylorjax.errors.program.hazards import Hazards, differentiate_with_hazards
+from taylorjax.errors.program.polynomials import Polynomials
+from taylorjax.errors.program.portable import Portable
+from taylorjax.errors.program.replay import Branches, Place, Script
 
-__all__ = ["Bounded", "BoundedUnlessGrowing", "Extrapolated", "default_posterior", "differentiate_with_hazards"]
+__all__ = [
+    "Bounded",
+    "BoundedUnlessGrowing",
+    "Branches",
+    "DefaultProcess",
+    "Edges",
+    "Extrapolated",
+    "Hazards",
+    "Place",
+    "Polynomials",
+    "Portable",
+    "Script",
+    "Unstored",
+    "default_posterior",
+    "differentiate_with_hazards",
+]

@@ -21,7 +21,7 @@ from taylorjax.inference import Observations, TaylorProcess
 from taylorjax.kernels import Bessel, DerivativeKernel, Exponential, Scaled
 from taylorjax.numerics import safe_norm
 from taylorjax.polynomials import multiindex, terms_by_degree
-from taylorjax.posterior import Frame, Posterior, Process, Spread, assemble
+from taylorjax.posterior import Frame, Posterior, Process, Spread
 from taylorjax.status import Status, flag
 from taylorjax.tracing import Program, compiled
 
@@ -48,7 +48,7 @@ def _posterior(
     # No prior shrinks noisy data, since any would bring units with it.
     noise = None if data.log_noise is None else jnp.exp(data.log_noise / 2)
     known = TaylorProcess(kernels, stored[:, :rows], data.order, noise)
-    ahead = stored[:, rows:] if f is None else _Unstored(f, frame)
+    ahead = stored[:, rows:] if f is None else Unstored(f, frame)
     processes = DefaultProcess(known, ahead, hazards, top)
 
     if f is None:
@@ -64,10 +64,10 @@ def _posterior(
         is_complete |= vanishes
     hazards = dataclasses.replace(hazards, is_complete=is_complete.astype(dtype))
     matched = kernel.with_estimates({"sigma": kernels.sigma, "lam": kernels.lam}, frame.inputs, frame.outputs)
-    return assemble(matched, dataclasses.replace(processes, hazards=hazards), frame, status)
+    return data.posterior(matched, dataclasses.replace(processes, hazards=hazards), status)
 
 
-class _Unstored(NamedTuple):
+class Unstored(NamedTuple):
     """A look-ahead that is too large to store."""
 
     f: Program
@@ -78,7 +78,7 @@ class _Unstored(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False)
 class DefaultProcess(Process):
     known: TaylorProcess
-    ahead: jax.Array | _Unstored  # the look-ahead coefficients, by output
+    ahead: jax.Array | Unstored  # the look-ahead coefficients, by output
     hazards: Hazards
     top: int = dataclasses.field(metadata={"static": True})
 
@@ -99,7 +99,7 @@ class DefaultProcess(Process):
 
     def terms(self, h: jax.Array) -> jax.Array:
         """The Taylor terms of f − m at this offset, as (outputs, degrees from 1 up)."""
-        if isinstance(self.ahead, _Unstored):
+        if isinstance(self.ahead, Unstored):
             f, frame = self.ahead
             terms = along(f, frame.origin, h, self.top)
             if frame.prior_mean is not None:

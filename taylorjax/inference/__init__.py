@@ -5,17 +5,24 @@ from taylorjax.inference.coefficients import Coefficients, check_indices, projec
 from taylorjax.inference.conditioning import condition, neg_log_likelihood
 from taylorjax.inference.diagonal import log_sigma_ml
 from taylorjax.inference.fitting.fit import Fit, fit, fitted_posterior
-from taylorjax.inference.observations import Noise, Observations, observe, require_kernel_for
+from taylorjax.inference.gaussian import GaussianProcess
+from taylorjax.inference.observations import Noise, Observations, constant, observe, require_kernel_for
+from taylorjax.inference.orthogonal import OrthogonalProcess
+from taylorjax.inference.process import LookaheadProcess
 from taylorjax.inference.taylor import TaylorProcess
 
 __all__ = [
     "Coefficients",
     "Fit",
+    "GaussianProcess",
+    "LookaheadProcess",
     "Noise",
     "Observations",
+    "OrthogonalProcess",
     "TaylorProcess",
     "check_indices",
     "condition",
+    "constant",
     "error_bound",
     "fit",
     "fitted_posterior",

@@ -16,7 +16,7 @@ from taylorjax.inference.process import LookaheadProcess
 from taylorjax.inference.taylor import TaylorModel
 from taylorjax.kernels import BasisKernel, DerivativeKernel, Gaussian, Kernel
 from taylorjax.layout import PyTree
-from taylorjax.posterior import Posterior, Process, assemble
+from taylorjax.posterior import Posterior, Process
 from taylorjax.status import Status, flag
 from taylorjax.tracing import compiled
 
@@ -73,7 +73,7 @@ def posterior(kernel: Kernel, data: Observations, status: jax.Array | int = 0) -
         whole = each_output(lambda model: model.posterior(), kernel, data.with_lookahead_as_data())
         further = whole.coefficients.at[:, : known.coefficients.shape[1]].set(0)
         processes = LookaheadProcess(known, dataclasses.replace(whole, coefficients=further))
-    return assemble(kernel, processes, data.frame, status | input_status(kernel, data))
+    return data.posterior(kernel, processes, status | input_status(kernel, data))
 
 
 def neg_log_likelihood(kernel: Kernel, data: Data, prior_mean: PyTree = None, noise: Noise = None) -> jax.Array:

@@ -9,14 +9,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from taylorjax.checks import require_nonnegative, require_single
-from taylorjax.differentiation import Derivatives, differentiate, flat_derivatives
+from taylorjax.differentiation import Derivatives, differentiate, flat_derivatives, truncated
 from taylorjax.inference.coefficients import Coefficients, flat_coefficients, project, rows_of
 from taylorjax.inference.diagonal import whiten
 from taylorjax.kernels import BasisKernel, DerivativeKernel, Kernel
 from taylorjax.layout import Layout, PyTree, as_arrays
 from taylorjax.numerics import log_abs
 from taylorjax.polynomials import multiindex
-from taylorjax.posterior import Frame
+from taylorjax.posterior import Frame, Posterior, Process, assemble
 from taylorjax.status import HasStatus, Status, flag
 from taylorjax.tracing import Program, compiled, trace
 
@@ -30,12 +30,18 @@ class Observations(HasStatus):
     """The coefficients of f − m. Those above `order` are the look-ahead, which has no noise."""
 
     frame: Frame
+    derivatives: Derivatives | None  # of f itself, if the data are of that kind
     residual: jax.Array  # (rows, outputs)
     log_noise: jax.Array | None  # (outputs, rows up to `order`): the log variance of the noise on each
     _flags: jax.Array
     order: int = dataclasses.field(metadata={"static": True})
     top: int = dataclasses.field(metadata={"static": True})
     indices: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of orthogonal data; else empty
+
+    def posterior(self, kernel: Kernel, processes: Process, status: jax.Array) -> Posterior:
+        return assemble(
+            kernel, processes, self.frame, self.derivatives and truncated(self.derivatives, self.order), status
+        )
 
     def without_lookahead(self) -> "Observations":
         rows = None if self.top == self.order else multiindex.count(self.frame.inputs.size, self.order)
@@ -64,7 +70,16 @@ def observe(kernel: Kernel, data: Data, prior_mean: PyTree, noise: Noise, order:
         raise TypeError(f"`noise` must be a number or an array, got {noise!r}.")
     require_nonnegative("noise", noise)
     frame = Frame(origin, None if prior_mean is None else _traced(prior_mean, origin, inputs, outputs), inputs, outputs)
-    raw = Observations(frame, table, None, flags, data.order if order is None else order, data.order, indices)
+    raw = Observations(
+        frame,
+        data if isinstance(data, Derivatives) else None,
+        table,
+        None,
+        flags,
+        data.order if order is None else order,
+        data.order,
+        indices,
+    )
     if not indices and prior_mean is None and noise is None:
         return raw
     return _with_prior_and_noise(raw, kernel if isinstance(kernel, BasisKernel) else None, noise)
@@ -119,13 +134,12 @@ def _noise_table(noise: jax.Array, degrees: np.ndarray, outputs: Layout) -> jax.
 
 def _traced(prior_mean: PyTree, origin: jax.Array, inputs: Layout, outputs: Layout) -> Program:
     """A function or a constant, with f's output or a single scalar for all of it."""
-    if not callable(prior_mean):
-        prior_mean = jax.tree_util.Partial(_constant, as_arrays("prior_mean", prior_mean))
-    program = trace("prior_mean", prior_mean, inputs, origin)
+    function, *extra = [prior_mean] if callable(prior_mean) else [constant, as_arrays("prior_mean", prior_mean)]
+    program = trace("prior_mean", function, inputs, origin, *extra)
     if program.outputs != outputs and program.outputs.shapes != ((),):
         raise ValueError(f"`prior_mean` must return a scalar, or f's {outputs}; got {program.outputs}.")
     return program
 
 
-def _constant(value: PyTree, _: PyTree) -> PyTree:
+def constant(_: PyTree, value: PyTree) -> PyTree:
     return value

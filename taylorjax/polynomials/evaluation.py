@@ -45,8 +45,7 @@ def _bilinear_form(dim: int, order: int) -> tuple[_Factor, _Factor, np.ndarray] 
     if left.size * right.size > _MOST_PADDING * multiindex.count(dim, order):
         return None
     # The row of α · xᵢ, with a last row that sends whatever exceeds the order to −1.
-    raised = [multiindex.times_variable(dim, k) + multiindex.count(dim, k) for k in range(order)]
-    successor = np.concatenate([*raised, np.full((1, dim), -1)])
+    successor = np.concatenate([multiindex.raised_rows(dim, order - 1), np.full((1, dim), -1)])
     rows = np.zeros(1, int)
     for factor in (left, right):
         blocks = [rows[..., None]]

@@ -13,7 +13,7 @@ from taylorjax.polynomials import multiindex
 @functools.lru_cache(maxsize=64)
 def _laplacian(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     """For each α of degree ≤ order − 2 and each variable: the row of α + 2eᵢ, and (αᵢ + 1)(αᵢ + 2)."""
-    raised = np.concatenate([multiindex.times_variable(dim, k) + multiindex.count(dim, k) for k in range(order)])
+    raised = multiindex.raised_rows(dim, order - 1)
     powers = multiindex.indices(dim, order - 2)
     return raised[raised[: len(powers)], np.arange(dim)], (powers + 1) * (powers + 2)
 

@@ -97,6 +97,11 @@ def product_table(dim: int, left: int, right: int) -> np.ndarray:
     return times_variable(dim, left + right - 1)[product_table(dim, left, right - 1)[:, factor.parent], factor.last]
 
 
+def raised_rows(dim: int, order: int) -> np.ndarray:
+    """Entry (α, i), for every α up to `order`, is the row of α + eᵢ."""
+    return np.concatenate([times_variable(dim, k) + count(dim, k) for k in range(order + 1)])
+
+
 def degrees(dim: int, order: int) -> np.ndarray:
     """|α| of every row."""
     return np.repeat(np.arange(order + 1), [degree_count(dim, k) for k in range(order + 1)])
@@ -155,13 +160,13 @@ def log_factorials(dim: int, order: int) -> np.ndarray:
     return log_factorial(sparse_indices(dim, order)[1]).sum(axis=1)
 
 
-def factorial_factors(powers: np.ndarray, dtype: DTypeLike) -> list[np.ndarray]:
-    """Factors whose product is α!, for each row of `powers`. None overflows, though α! may."""
+def factorial_factors(powers: np.ndarray, dtype: DTypeLike, lower: np.ndarray | int = 0) -> list[np.ndarray]:
+    """Factors whose product is α! / `lower`!, for each row α of `powers`. None overflows, though the product may."""
     ceiling = float(np.finfo(dtype).max) / 1024
     factors = [np.ones(len(powers))]
-    for column in powers.T:
+    for column, start in zip(powers.T, np.broadcast_to(lower, powers.shape).T):
         for k in range(2, int(column.max(initial=0)) + 1):
             if factors[-1].max() > ceiling:
                 factors.append(np.ones(len(powers)))
-            factors[-1] *= np.where(column >= k, k, 1)
+            factors[-1] *= np.where((column >= k) & (start < k), k, 1)
     return [factor.astype(dtype) for factor in factors]

@@ -1,6 +1,7 @@
 """What every posterior is to a user, and what it asks of each kind."""
 
+from taylorjax.posterior.pointwise import Pointwise
 from taylorjax.posterior.process import Frame, Process, Spread
 from taylorjax.posterior.queries import Posterior, assemble, disassemble
 
-__all__ = ["Frame", "Posterior", "Process", "Spread", "assemble", "disassemble"]
+__all__ = ["Frame", "Pointwise", "Posterior", "Process", "Spread", "assemble", "disassemble"]

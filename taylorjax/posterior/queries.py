@@ -6,17 +6,17 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
-from jax.typing import ArrayLike
 
 from taylorjax import printing
 from taylorjax.checks import require, require_single, static_count
+from taylorjax.differentiation import Derivatives
 from taylorjax.kernels import Kernel
-from taylorjax.layout import PyTree, as_arrays, over_batch
+from taylorjax.layout import PyTree, as_arrays, batch_spec, over_batch
 from taylorjax.numerics import psd_factor
 from taylorjax.posterior.crossing import first_crossing
+from taylorjax.posterior.pointwise import Pointwise
 from taylorjax.posterior.process import Frame, Process
-from taylorjax.status import HasStatus, Status
+from taylorjax.status import Status
 from taylorjax.tracing import compiled
 
 _Quantity = Callable[..., jax.Array]
@@ -24,7 +24,7 @@ _Quantity = Callable[..., jax.Array]
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior(HasStatus):
+class Posterior(Pointwise):
     """A Gaussian process for f, as `expand` gives it. `.kernel` has the hyperparameters, and `.status` the flags.
 
     Example:
@@ -40,76 +40,15 @@ class Posterior(HasStatus):
     kernel: Kernel
     _processes: Process
     _frame: Frame
+    _data: Derivatives | None
     _flags: jax.Array
 
-    def __call__(self, x: PyTree) -> tuple[PyTree, PyTree]:
-        """The mean and the variance.
-
-        Args:
-            x: A point like `a`, after any batch axes.
-
-        Returns:
-            Two values like f(x), after the batch axes.
-
-        Example:
-            >>> import jax.numpy as jnp, taylorjax as tj
-            >>> post = tj.expand(jnp.exp, 0.0, 2)
-            >>> mean, variance = post(0.5)
-            >>> print(f"{mean:.3f} {variance:.5f}")
-            1.625 0.00055
-        """
-        return self._query((_mean, _covariance), x=x)
-
-    def mean(self, x: PyTree) -> PyTree:
-        """The estimate of f(x). By default it is the Taylor polynomial.
-
-        Args:
-            x: A point like `a`, after any batch axes.
-
-        Returns:
-            A value like f(x), after the batch axes.
-
-        Example:
-            >>> import jax.numpy as jnp, taylorjax as tj
-            >>> post = tj.expand(jnp.exp, 0.0, 2)
-            >>> print(post.mean(jnp.array([0.0, 1.0])))
-            [1.  2.5]
-        """
-        return self._query((_mean,), x=x)[0]
-
-    def variance(self, x: PyTree) -> PyTree:
-        """The variance of f(x).
-
-        Args:
-            x: A point like `a`, after any batch axes.
-
-        Returns:
-            A value like f(x). It is never negative, and +inf outside the domain of f or of the kernel.
-
-        Example:
-            >>> import jax.numpy as jnp, taylorjax as tj
-            >>> post = tj.expand(jnp.exp, 0.0, 2)
-            >>> print(f"{post.variance(0.5):.5f}")
-            0.00055
-        """
-        return self._query((_covariance,), x=x)[0]
-
-    def std(self, x: PyTree) -> PyTree:
-        """The standard deviation of f(x), which holds where the variance would overflow or underflow.
-
-        Args:
-            x: A point like `a`, after any batch axes.
-
-        Returns:
-            A value like f(x).
-
-        Example:
-            >>> import jax.numpy as jnp, taylorjax as tj
-            >>> post = tj.expand(jnp.exp, 0.0, 2)
-            >>> print(f"{post.std(0.5):.3f}")
-            0.023
-        """
-        return self._query((_std,), x=x)[0]
+    @property
+    def data(self) -> Derivatives:
+        """The derivatives of f, to the order of the mean. No prior mean, noise or kernel has changed them."""
+        if self._data is None:
+            raise TypeError("`post` was made from orthogonal data, so it holds no derivatives. Use `tj.expand`.")
+        return self._data
 
     def covariance(self, x: PyTree, y: PyTree) -> PyTree:
         """Cov[f(x), f(y)] of each output.
@@ -128,31 +67,6 @@ class Posterior(HasStatus):
             (5, 5)
         """
         return self._query((_covariance,), x=x, y=y)[0]
-
-    def interval(self, x: PyTree, level: ArrayLike = 0.95) -> tuple[PyTree, PyTree]:
-        """The central credible interval.
-
-        Args:
-            x: A point like `a`, after any batch axes.
-            level: Its probability, between 0 and 1.
-
-        Returns:
-            (low, high), each like f(x).
-
-        Example:
-            >>> import jax.numpy as jnp, taylorjax as tj
-            >>> post = tj.expand(jnp.exp, 0.0, 2)
-            >>> low, high = post.interval(0.5)
-            >>> print(low < jnp.exp(0.5) < high)
-            True
-        """
-        require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
-        quantile = -ndtri(jnp.asarray((1 - level) / 2, self._frame.origin.dtype))
-        mean, std = self._query((_mean, _std), x=x)
-        return (
-            jax.tree.map(lambda mean, std: mean - quantile * std, mean, std),
-            jax.tree.map(lambda mean, std: mean + quantile * std, mean, std),
-        )
 
     def sample(self, key: jax.Array, xs: PyTree, num_samples: int) -> PyTree:
         """Joint draws of f.
@@ -204,15 +118,21 @@ class Posterior(HasStatus):
             f"Posterior of order {order}", self._flags, a=point, **fields, error=source or repr(self.kernel)
         )
 
+    def _at(self, x: PyTree, *quantities: str) -> tuple[PyTree, ...]:
+        functions: dict[str, _Quantity] = {"mean": _mean, "variance": _covariance, "std": _std}
+        return self._query(tuple(functions[name] for name in quantities), x=x)
+
     def _query(self, quantities: tuple[_Quantity, ...], **points: PyTree) -> PyTree:
         require_single("post", self._flags)
         return _query(self, quantities, {name: as_arrays(name, point) for name, point in points.items()})
 
 
-def assemble(kernel: Kernel, processes: Process, frame: Frame, status: jax.Array) -> Posterior:
+def assemble(
+    kernel: Kernel, processes: Process, frame: Frame, data: Derivatives | None, status: jax.Array
+) -> Posterior:
     dtype = frame.origin.dtype
     return Posterior(
-        jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), kernel), processes, frame, status.astype(dtype)
+        jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), kernel), processes, frame, data, status.astype(dtype)
     )
 
 
@@ -237,16 +157,7 @@ def _unless_invalid(post: Posterior, spread: jax.Array) -> jax.Array:
     return jnp.where(post.status & Status.INVALID_HYPERPARAMETER.value, jnp.nan, spread)
 
 
-def _batch_spec(post: Posterior, points: dict[str, PyTree], **_: object) -> jax.P:
-    """Results are sharded as the batch axes of the one set of points are."""
-    leaves = jax.tree.leaves(points)
-    batch_axes = (
-        leaves[0].ndim - len(post._frame.inputs.shapes[0]) if len(leaves) == len(post._frame.inputs.shapes) else 0
-    )
-    return jax.P(*jax.typeof(leaves[0]).sharding.spec[: max(batch_axes, 0)])
-
-
-@compiled("quantities", spec=_batch_spec)
+@compiled("quantities", spec=lambda post, points, **_: batch_spec(post._frame.inputs, points))
 def _query(post: Posterior, quantities: tuple[_Quantity, ...], points: dict[str, PyTree]) -> PyTree:
     flat = {name: post._frame.inputs.flatten(name, point, post._frame.origin.dtype) for name, point in points.items()}
     return tuple(post._frame.outputs.unflatten(over_batch(functools.partial(each, post), flat)) for each in quantities)

@@ -16,6 +16,7 @@ import numpy as np
 
 from taylorjax.errors.program.decisions import KINDS
 from taylorjax.errors.program.polynomials import Polynomials
+from taylorjax.errors.program.portable import Portable
 from taylorjax.errors.program.reading import RULED
 from taylorjax.errors.program.slicing import ENTER, FUNCTIONS, LEAVE
 from taylorjax.layout import PyTree
@@ -65,7 +66,7 @@ def _detached(step: Step) -> Step:
     if step.loop:
         loop = dataclasses.replace(step.loop, body=tuple(map(_detached, step.loop.body)))
         return dataclasses.replace(step, loop=loop)
-    if step.eqn is None:
+    if step.eqn is None or isinstance(step.eqn, Portable):
         return step
     params = {name: None if name.endswith("sharding") else value for name, value in step.params.items()}
     return dataclasses.replace(step, eqn=_Operation(step.eqn.primitive, params))
@@ -78,13 +79,13 @@ class Script:
         self, steps: Sequence[Step], places: Sequence[Place], coupled: Sequence[Place], is_closed: bool
     ) -> None:
         self.steps, self.places, self.coupled = tuple(map(_detached, steps)), tuple(places), tuple(coupled)
-        self.share = _CLOSED_SHARE if is_closed else _OPEN_SHARE
+        self.is_closed = is_closed
         self._key = tuple(map(self._describe, walk(steps))), self.places, self.coupled, is_closed
         self._hash = hash(self._key)
 
     @staticmethod
     def _describe(step: Step) -> Hashable:
-        operation = step.eqn and fingerprint.operation(step.eqn)
+        operation = repr(step.eqn) if isinstance(step.eqn, Portable) else step.eqn and fingerprint.operation(step.eqn)
         loop = step.loop and (dataclasses.replace(step.loop, body=()), len(step.loop.body))
         literal = None if step.literal is None else (step.literal.dtype, step.literal.shape, step.literal.tobytes())
         return step.name, step.operands, step.results, operation, loop, literal
@@ -157,7 +158,7 @@ class Branches:
             shifts, squares = jax.vmap(lambda t: self._run([x + t * rest for x, rest in zip(values, rests)]))(margins)
             shift, squares = shifts[0], squares[0]
             doubt = _INPUT_SHARE * jnp.max(jnp.abs(shifts[1:] - shifts[:1]), axis=0)
-        variance = self.script.share**2 * squares + doubt**2
+        variance = (_CLOSED_SHARE if self.script.is_closed else _OPEN_SHARE) ** 2 * squares + doubt**2
         is_known = jnp.isfinite(variance) & jnp.isfinite(shift**2)
         std = jnp.where(is_known, safe_sqrt(jnp.where(is_known, variance, 0)), jnp.inf)
         return jnp.where(is_known, shift, 0) + self.jump, std

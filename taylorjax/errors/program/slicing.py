@@ -33,7 +33,7 @@ _LOGIC = frozenset(
     """and or xor not reduce_and reduce_or clamp shift_left shift_right_arithmetic
     shift_right_logical""".split()
 )
-_REPLAYABLE = _LINEAR | _PRODUCTS | _POWERS | FUNCTIONS | _LOGIC | KINDS.keys()
+REPLAYABLE = _LINEAR | _PRODUCTS | _POWERS | FUNCTIONS | _LOGIC | KINDS.keys()
 
 
 class Slice(NamedTuple):
@@ -60,7 +60,7 @@ def _work(step: Step, facts: Analysis) -> int:
 
 def _is_replayable(step: Step, facts: Analysis) -> bool:
     kinds = (getattr(facts.types[x].dtype, "kind", "key") for x in (*value_operands(step), *step.results))
-    return step.name in _REPLAYABLE and all(kind in "biufV" for kind in kinds)
+    return step.name in REPLAYABLE and all(kind in "biufV" for kind in kinds)
 
 
 def _is_linear(step: Step, facts: Analysis) -> bool:

@@ -1,0 +1,149 @@
+"""Expansions as maps: their composition and their inverse."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from taylorjax.checks import require_single
+from taylorjax.differentiation.data import Derivatives, flat_derivatives, from_table, truncated
+from taylorjax.differentiation.expansion import check_size
+from taylorjax.differentiation.series.substitution import revert, substitute
+from taylorjax.numerics import matmul
+from taylorjax.polynomials import multiindex
+from taylorjax.status import Status, flag
+from taylorjax.tracing import compiled
+
+# Two points are the same if they agree in this share of their digits: f(a) rounds differently in different code.
+_MATCHING_DIGITS = 0.75
+# A coordinate that is 0 has no size to go by, and is taken to be off by so many eps.
+_ULPS_AT_ZERO = 16
+# The entries of a Jacobian are taken to be off by so many eps.
+_JACOBIAN_ULPS = 4
+
+
+def _require_data(name: str, data: object) -> None:
+    if not isinstance(data, Derivatives):
+        raise TypeError(f"`{name}` must be `tj.Derivatives`, such as `post.data`; got a {type(data).__name__}.")
+    require_single(name, flat_derivatives(data).flags)
+
+
+def compose(outer: Derivatives, inner: Derivatives) -> Derivatives:
+    """The derivatives of g∘f.
+
+    Args:
+        outer: Those of g, at f(a). At any other point it is an error, or under `jit` the flag `MISMATCHED`.
+        inner: Those of f, at a.
+
+    Returns:
+        `Derivatives` at a, to the lower of the two orders, with the flags of both.
+
+    Example:
+        >>> import jax.numpy as jnp, taylorjax as tj
+        >>> print(tj.compose(tj.derivatives(jnp.exp, 0.0, 2), tj.derivatives(jnp.sin, 0.0, 2)).coefficients)
+        [1.  1.  0.5]
+    """
+    _require_data("outer", outer)
+    _require_data("inner", inner)
+    takes, gives = flat_derivatives(outer).inputs, flat_derivatives(inner).outputs
+    if not takes.accepts(gives):
+        raise ValueError(f"`outer` takes a point with {takes}, but `inner` gives one with {gives}.")
+    check_size(flat_derivatives(inner).inputs.size, min(outer.order, inner.order))
+    result, is_mismatched = _compose(outer, inner)
+    if not isinstance(is_mismatched, jax.core.Tracer) and is_mismatched:
+        value = jax.tree.map(np.asarray, jax.lax.stop_gradient((inner.tensor(0), outer.a)))
+        raise ValueError(
+            f"`outer` must be expanded at the value of `inner`, {value[0]}, but is at {value[1]}. "
+            "Use `tj.derivatives(g, inner.tensor(0), order)`."
+        )
+    return result
+
+
+def _is_mismatched(point: jax.Array, inner: Derivatives, eps: float) -> jax.Array:
+    table, _, _, a, _ = flat_derivatives(inner)
+    share = eps**_MATCHING_DIGITS
+    allowed = share * jnp.abs(point)
+    if inner.order:
+        allowed += matmul(jnp.where(a == 0, _ULPS_AT_ZERO * eps, share * jnp.abs(a)), jnp.abs(table[1 : len(a) + 1]))
+    return jnp.any(jnp.abs(table[0] - point) > allowed)
+
+
+def _shifted(table: jax.Array, offset: jax.Array, order: int) -> jax.Array:
+    """About a point that is off by no more than rounding. This carries a gradient that moves only one of the two."""
+    if order == 0:
+        return table
+    dim = len(offset)
+    weights = (multiindex.indices(dim, order - 1) + 1).astype(table.dtype) * offset[None]
+    raised = table[multiindex.raised_rows(dim, order - 1)]
+    change = jnp.einsum("ai,aio->ao", weights, jnp.where(jnp.isfinite(raised), raised, 0), precision="highest")
+    return table.at[: len(change)].add(change)
+
+
+@compiled()
+def _compose(outer: Derivatives, inner: Derivatives) -> tuple[Derivatives, jax.Array]:
+    order = min(outer.order, inner.order)
+    g, f = flat_derivatives(truncated(outer, min(outer.order, order + 1))), flat_derivatives(truncated(inner, order))
+    dtype, eps = f.table.dtype, max(float(jnp.finfo(each.table.dtype).eps) for each in (g, f))
+    is_mismatched = _is_mismatched(g.point.astype(dtype), inner, eps)
+    moved = _shifted(g.table.astype(dtype), f.table[0] - g.point.astype(dtype), min(outer.order, order + 1))
+    table = substitute(moved[: multiindex.count(len(g.point), order)], f.table, len(f.point), order)
+    status = truncated(outer, order).status | f.flags.astype(jnp.int32) | flag(is_mismatched, Status.MISMATCHED)
+    table = jnp.where(is_mismatched, jnp.nan, table)
+    return from_table(f.point, table, order, f.inputs, g.outputs, status), is_mismatched
+
+
+def invert(data: Derivatives) -> Derivatives:
+    """The derivatives of f⁻¹.
+
+    Args:
+        data: Those of f at a, to order 1 or more. f must give as many numbers as it takes.
+
+    Returns:
+        `Derivatives` at f(a), to the same order. A singular Jacobian sets `SINGULAR`, and one that costs over half the
+        digits `INACCURATE`.
+
+    Example:
+        >>> import jax.numpy as jnp, taylorjax as tj
+        >>> print(tj.invert(tj.derivatives(jnp.exp, 0.0, 3)))
+        Derivatives to order 3
+          a: 1
+          terms: 1 h - 0.5 h^2 + 0.3333 h^3
+          status: OK
+    """
+    _require_data("data", data)
+    flat = flat_derivatives(data)
+    if flat.inputs.size != flat.outputs.size:
+        raise ValueError(f"`data` must be of a square map, but f takes {flat.inputs} and gives {flat.outputs}.")
+    if data.order == 0:
+        raise ValueError("`data` must be of order 1 or more: an inverse needs the Jacobian.")
+    check_size(flat.inputs.size, data.order)
+    return _invert(data)
+
+
+def _inverse(slopes: jax.Array) -> jax.Array:
+    """With rows and columns of size 1, so that units do not choose the pivots."""
+    rows = jax.lax.stop_gradient(jnp.max(jnp.abs(slopes), axis=1, keepdims=True))
+    columns = jax.lax.stop_gradient(jnp.max(jnp.abs(slopes / rows), axis=0, keepdims=True))
+    return jnp.linalg.inv(slopes / rows / columns) / columns.T / rows.T
+
+
+def _conditioning(data: Derivatives, inverse: jax.Array) -> jax.Array:
+    """Flags from how far rounding could move the determinant, relative to itself. That does not depend on units."""
+    table, _, _, a, _ = flat_derivatives(data)
+    dim, eps = len(a), jnp.finfo(a.dtype).eps
+    condition = jnp.sum(jnp.abs(table[1 : dim + 1] * inverse.T))
+    drift = 0.0 * condition
+    if data.order > 1:
+        # `a` is rounded too, as when cos is expanded at π.
+        bends = jnp.abs(table[multiindex.raised_rows(dim, 1)[1:]])
+        drift = jnp.sum(jnp.sum(bends * jnp.abs(a)[None, :, None], axis=1) * jnp.abs(inverse.T))
+    is_singular = ~(_JACOBIAN_ULPS * eps * (condition + drift) < 1) & jnp.all(jnp.isfinite(table))
+    return flag(is_singular, Status.SINGULAR) | flag(~is_singular & (condition**2 * eps > 1), Status.INACCURATE)
+
+
+@compiled()
+def _invert(data: Derivatives) -> Derivatives:
+    table, _, outputs, a, inputs = flat_derivatives(data)
+    inverse = _inverse(table[1 : len(a) + 1])
+    status = _conditioning(data, inverse)
+    terms = jnp.where(status & Status.SINGULAR.value, jnp.nan, revert(table, inverse, data.order))
+    return from_table(table[0], terms.at[0].set(a), data.order, outputs, inputs, data.status | status)

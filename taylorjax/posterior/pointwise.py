@@ -1,0 +1,115 @@
+"""The queries at one point, which posteriors and surrogates share."""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
+
+from taylorjax.checks import require
+from taylorjax.layout import PyTree
+from taylorjax.status import HasStatus
+
+
+class Pointwise(HasStatus, abc.ABC):
+    _flags: jax.Array
+
+    @abc.abstractmethod
+    def _at(self, x: PyTree, *quantities: str) -> tuple[PyTree, ...]:
+        """Any of "mean", "variance" and "std"."""
+
+    def __call__(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        """The mean and the variance.
+
+        Args:
+            x: A point that f takes, after any batch axes.
+
+        Returns:
+            Two values like f(x), after the batch axes.
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> post = tj.expand(jnp.exp, 0.0, 2)
+            >>> mean, variance = post(0.5)
+            >>> print(f"{mean:.3f} {variance:.5f}")
+            1.625 0.00055
+        """
+        return self._at(x, "mean", "variance")
+
+    def mean(self, x: PyTree) -> PyTree:
+        """The estimate of f(x). By default it is the Taylor polynomial.
+
+        Args:
+            x: A point that f takes, after any batch axes.
+
+        Returns:
+            A value like f(x), after the batch axes.
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> post = tj.expand(jnp.exp, 0.0, 2)
+            >>> print(post.mean(jnp.array([0.0, 1.0])))
+            [1.  2.5]
+        """
+        return self._at(x, "mean")[0]
+
+    def variance(self, x: PyTree) -> PyTree:
+        """The variance of f(x).
+
+        Args:
+            x: A point that f takes, after any batch axes.
+
+        Returns:
+            A value like f(x). It is never negative, and +inf outside the domain of f, of the kernel or of a
+            surrogate.
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> post = tj.expand(jnp.exp, 0.0, 2)
+            >>> print(f"{post.variance(0.5):.5f}")
+            0.00055
+        """
+        return self._at(x, "variance")[0]
+
+    def std(self, x: PyTree) -> PyTree:
+        """The standard deviation of f(x), which holds where the variance would overflow or underflow.
+
+        Args:
+            x: A point that f takes, after any batch axes.
+
+        Returns:
+            A value like f(x).
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> post = tj.expand(jnp.exp, 0.0, 2)
+            >>> print(f"{post.std(0.5):.3f}")
+            0.023
+        """
+        return self._at(x, "std")[0]
+
+    def interval(self, x: PyTree, level: ArrayLike = 0.95) -> tuple[PyTree, PyTree]:
+        """The central credible interval.
+
+        Args:
+            x: A point that f takes, after any batch axes.
+            level: Its probability, between 0 and 1.
+
+        Returns:
+            (low, high), each like f(x).
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> post = tj.expand(jnp.exp, 0.0, 2)
+            >>> low, high = post.interval(0.5)
+            >>> print(low < jnp.exp(0.5) < high)
+            True
+        """
+        require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
+        mean, std = self._at(x, "mean", "std")
+        quantile = -ndtri(jnp.asarray((1 - level) / 2, self._flags.dtype))
+        return (
+            jax.tree.map(lambda mean, std: mean - quantile * std, mean, std),
+            jax.tree.map(lambda mean, std: mean + quantile * std, mean, std),
+        )

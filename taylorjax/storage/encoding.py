@@ -1,0 +1,106 @@
+"""A result as JSON and a list of arrays, and back. Nothing in the JSON names code to import or to run."""
+
+import collections
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from taylorjax.kernels import Kernel
+from taylorjax.storage.records import RECORDS, refuse
+
+_NAMES = {record.kind: name for name, record in RECORDS.items()}
+_SEQUENCES = {"list": list, "tuple": tuple}
+_MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
+
+
+class NeedsX64Error(ValueError):
+    """JAX would round the numbers without a word."""
+
+
+def checked_dtype(name: Any) -> np.dtype:
+    dtype = np.dtype(name)
+    if dtype.kind not in "biuf":
+        raise ValueError(f"it holds the dtype {dtype}")
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise NeedsX64Error(f'it holds {dtype}. Call `jax.config.update("jax_enable_x64", True)` first')
+    return dtype
+
+
+def _named_tuple(module: str, name: str, fields: list[str]) -> Any:
+    """The class, if its module has been imported already."""
+    found: Any = sys.modules.get(module)
+    for part in name.split("."):
+        found = getattr(found, "__dict__", {}).get(part)
+    is_one = isinstance(found, type) and issubclass(found, tuple) and getattr(found, "_fields", ()) == tuple(fields)
+    return found if is_one else None
+
+
+def _dtype_name(dtype: np.dtype) -> str:
+    if dtype.kind not in "biuf":
+        refuse(f"its error bars replay decisions of f in {dtype}")
+    return dtype.name
+
+
+def encode(thing: Any, arrays: list[np.ndarray]) -> Any:
+    """Appends to `arrays`."""
+    kind = type(thing)
+
+    def each(things: Any) -> list[Any]:
+        return [encode(part, arrays) for part in things]
+
+    if isinstance(thing, jax.core.Tracer):
+        refuse("it is traced", "Save it outside `jit`, `vmap` and `grad`")
+    if thing is None or kind in (bool, int, str):
+        return thing
+    if kind is float:
+        return {"kind": "float", "value": repr(thing)}
+    if isinstance(thing, np.dtype):
+        return {"kind": "dtype", "name": _dtype_name(thing)}
+    if isinstance(thing, jax.Array | np.ndarray | np.generic):
+        arrays.append(np.asarray(thing, _dtype_name(thing.dtype), order="C"))
+        return {"kind": "array", "index": len(arrays) - 1}
+    if kind in _NAMES:
+        record = RECORDS[_NAMES[kind]]
+        return {"kind": _NAMES[kind], "fields": dict(zip(record.fields, each(record.split(thing)), strict=True))}
+    if kind in _SEQUENCES.values():
+        return {"kind": kind.__name__, "items": each(thing)}
+    if kind in _MAPPINGS.values():
+        return {"kind": kind.__name__, "keys": each(thing), "items": each(thing.values())}
+    where = [kind.__module__, kind.__qualname__, list(getattr(kind, "_fields", ()))]
+    if _named_tuple(*where) is kind:  # type: ignore[arg-type]
+        return {"kind": "namedtuple", "class": where, "items": each(thing)}
+    if isinstance(thing, Kernel):
+        refuse(
+            f"its kernel, a {kind.__name__}, holds code", "Save the data instead, and condition on them after loading"
+        )
+    refuse(
+        f"it holds a {kind.__name__}, which only code can rebuild",
+        "Let f take and return arrays, dicts, lists, tuples, or named tuples that a module defines",
+    )
+
+
+def decode(node: Any, array: Callable[[int], np.ndarray]) -> Any:
+    def each(nodes: Any) -> list[Any]:
+        return [decode(part, array) for part in nodes]
+
+    if not isinstance(node, dict):
+        return node
+    match kind := node["kind"]:
+        case "float":
+            return float(node["value"])
+        case "dtype":
+            return checked_dtype(node["name"])
+        case "array":
+            return array(node["index"])
+        case "list" | "tuple":
+            return _SEQUENCES[kind](each(node["items"]))
+        case "dict" | "OrderedDict":
+            return _MAPPINGS[kind](zip(each(node["keys"]), each(node["items"]), strict=True))
+        case "namedtuple":
+            module, name, fields = node["class"]
+            found = _named_tuple(module, name, fields) or collections.namedtuple(name.split(".")[-1], fields)
+            return tuple.__new__(found, each(node["items"]))
+    return RECORDS[kind].join(*each(node["fields"][name] for name in RECORDS[kind].fields))
