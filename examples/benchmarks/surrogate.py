@@ -140,9 +140,12 @@ def kepler():
 def growth(max_pieces):
     """In a process of its own, after a small build has compiled everything."""
 
+    def short_flow(state):
+        return kepler_flow(state, duration=1.0, tolerance=1e-8)
+
     def build(max_pieces):
         return tj.approximate(
-            kepler_flow, ORBIT - SPREAD, ORBIT + SPREAD, 1e-9, order=3, max_pieces=max_pieces, progress=False
+            short_flow, ORBIT - 20 * SPREAD, ORBIT + 20 * SPREAD, 1e-6, order=3, max_pieces=max_pieces, progress=False
         )
 
     build(64)

@@ -62,14 +62,14 @@ HELD_OUT = {
 }
 
 
-def kepler_flow(state):
-    """Once round a planar orbit, from (position, velocity)."""
+def kepler_flow(state, duration=2 * np.pi, tolerance=1e-10):
+    """Along a planar orbit, from (position, velocity)."""
 
     def field(t, y, args):
         return jnp.concatenate([y[2:], -y[:2] * jax.lax.rsqrt(jnp.sum(y[:2] ** 2)) ** 3])
 
-    controller = diffrax.PIDController(rtol=1e-10, atol=1e-10)
+    controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
     solved = diffrax.diffeqsolve(
-        diffrax.ODETerm(field), diffrax.Tsit5(), 0, 2 * np.pi, 0.01, state, stepsize_controller=controller
+        diffrax.ODETerm(field), diffrax.Tsit5(), 0, duration, 0.01, state, stepsize_controller=controller
     )
     return solved.ys[0]

@@ -82,7 +82,7 @@ def approximate(
         bar.update(1 - bar.n)
     status = np.bitwise_or.reduce(tiling["status"])
     arrays = (box, tiling.nodes, tiling["corners"], tiling["table"], tiling["bars"], status)
-    return Surrogate(*(jnp.asarray(array, box.dtype) for array in arrays), order, inputs, program.outputs)  # type: ignore[call-arg]
+    return Surrogate(*(jnp.asarray(array, box.dtype) for array in arrays), order, inputs, program.outputs)  # type: ignore[call-arg, arg-type]
 
 
 def _work(prober: Prober, tiling: Tiling, max_pieces: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -53,7 +53,7 @@ def terms_by_product(table: jax.Array, u: jax.Array, order: int) -> Terms:
 
 def terms_unrolled(row: Callable[[int], jax.Array], u: jax.Array, order: int) -> Terms:
     """Horner's scheme, a coefficient at a time. Under `vmap`, XLA reads each where it lies, and copies no table."""
-    dim, coordinates = len(u), list(u)
+    dim, coordinates, one = len(u), list(u), jax.lax.optimization_barrier(jnp.ones((), u.dtype))
 
     def part(low: int, high: int) -> jax.Array:
         totals: dict[int, jax.Array] = {}
@@ -64,7 +64,8 @@ def terms_unrolled(row: Callable[[int], jax.Array], u: jax.Array, order: int) ->
             for child, total in children.items():
                 parent, term = int(above.parent[child]), total * coordinates[above.last[child]]
                 totals[parent] = totals[parent] + term if parent in totals else term
-        return totals[0]
+        # XLA stores a quotient that is read twice. A mere sum it would form twice, from stored copies of its rows.
+        return totals[0] / one
 
     return _from_degrees(part, order)
 

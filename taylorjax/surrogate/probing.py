@@ -64,8 +64,10 @@ def _tables(f: Program, corners: jax.Array, order: int) -> jax.Array:
 
 
 @compiled("order")
-def _assess(tables: jax.Array, u: jax.Array, values: jax.Array, tolerance: jax.Array, order: int) -> PyTree:
-    return jax.vmap(lambda *cell: error_bars.assess(*cell, tolerance, order, _NEAR))(tables, u, values)
+def _assess(tables: jax.Array, u: jax.Array, values: jax.Array, tolerance: PyTree, order: int) -> PyTree:
+    return jax.vmap(functools.partial(error_bars.assess, tolerance=tolerance, order=order, num_near=_NEAR))(
+        tables, u, values
+    )
 
 
 @compiled("order")

@@ -115,6 +115,6 @@ def is_well_formed(surrogate: Surrogate) -> bool:
     ]
     if [leaf.shape for leaf in jax.tree.leaves(surrogate)] != [surrogate._flags.shape + shape for shape in shapes]:
         return False
-    axes, _, links = np.moveaxis(surrogate._nodes, -1, 0)
+    axes, _, links = np.moveaxis(np.asarray(surrogate._nodes), -1, 0)
     descends = (links >= np.broadcast_to(np.arange(1, 2 * count), links.shape)) & (links < 2 * count - 2)
     return bool(np.all((descends | ((links <= -1) & (links >= -count))) & (axes >= 0) & (axes < dim)))

@@ -150,7 +150,10 @@ def test_gradients_reach_the_weights_of_a_network():
     jax.tree.map(lambda x, y: assert_allclose(x, y, rtol=1e-9), got, want)
 
 
-@pytest.mark.parametrize(("adjoint", "order"), [(diffrax.ForwardMode(), 6), (diffrax.RecursiveCheckpointAdjoint(), 1)])
+@pytest.mark.parametrize(
+    ("adjoint", "order"),
+    [(diffrax.RecursiveCheckpointAdjoint(), 6), (diffrax.ForwardMode(), 3), (diffrax.RecursiveCheckpointAdjoint(), 1)],
+)
 @pytest.mark.sweep
 def test_a_diffrax_solve(adjoint, order):
     def solve(y0):
@@ -161,7 +164,8 @@ def test_a_diffrax_solve(adjoint, order):
         ]
 
     # y₀ / (1 + y₀)
-    assert_allclose(tj.derivatives(solve, 1.0, order).coefficients[1:], (-0.5) ** np.arange(2, order + 2), rtol=1e-6)
+    found = jax.vmap(lambda y0: tj.derivatives(solve, y0, order).coefficients)(np.array([1.0, 3.0]))
+    assert_allclose(found[:, 1:], np.array([[-0.5], [-0.25]]) ** np.arange(2, order + 2), rtol=1e-6)
 
 
 def test_an_expansion_inside_an_expansion():

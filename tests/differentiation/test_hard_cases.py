@@ -80,7 +80,7 @@ def test_a_rule_that_outgrows_memory_is_refused_while_tracing():
         call.defvjp(lambda x: (call(x), x), backward)
         return call
 
-    with pytest.raises(ValueError, match="ForwardMode"):
+    with pytest.raises(ValueError, match="custom_jvp"):
         jax.eval_shape(lambda a: tj.derivatives(lambda y: squaring(jnp.sin)(y * np.ones(50))[0], a, 4), 1.0)
 
 

@@ -61,7 +61,7 @@ def _apply(op: Operation, operands: Sequence[Value], call: library.Call | None, 
         return smooth.apply_known(op, call.known, operands, arguments)
     if call is not None and call.doubtful_from is None:
         return smooth.values(op, operands)
-    if name in CALLS or library.is_transparent(eqn):
+    if name in CALLS or library.is_transparent(eqn, op.algebra.order):
         return _run(op.algebra, called_jaxpr(eqn), operands, op.scope, op.needs)
     if (name in demand.SMOOTH and not _is_truncation(eqn)) or name == "stop_gradient":
         return smooth.apply(op, operands)

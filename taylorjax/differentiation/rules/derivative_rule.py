@@ -134,7 +134,7 @@ def _check_adjoints(jaxpr: core.Jaxpr) -> None:
         if size > _MAX_ADJOINT_SIZE:
             raise ValueError(
                 f"`f` has a `custom_vjp` that calls itself, and at this `order` it would need {size:.1e} numbers. "
-                "Lower the order, or give it a `custom_jvp`. In Diffrax, that is `adjoint=diffrax.ForwardMode()`."
+                "Lower the order, or give it a `custom_jvp`."
             )
 
 

@@ -144,8 +144,16 @@ def _transparent_rules() -> frozenset[int | None]:
     return frozenset(_rule_of(_innermost(function, 0.0).eqns[0]) for function in (jax.nn.relu, jax.nn.relu6)) - {None}
 
 
-def is_transparent(eqn: core.JaxprEqn) -> bool:
+def _is_checkpointed_loop(eqn: core.JaxprEqn) -> bool:
+    """Equinox's, which Diffrax uses by default. Its reverse rule only saves memory, and cannot be nested."""
+    inside = body_of(eqn).eqns if eqn.primitive.name == "custom_vjp_call" else []
+    return any(str(each.source_info.name_stack).endswith("checkpointed-no-vjp") for each in inside)
+
+
+def is_transparent(eqn: core.JaxprEqn, order: int | None = None) -> bool:
     """Is this a custom rule that says no more than the function's own body?"""
+    if _is_checkpointed_loop(eqn):
+        return order != 1  # For slopes alone, its rule is the cheaper in many variables.
     is_named = eqn.primitive.name == "custom_jvp_call" and body_of(eqn).debug_info.func_name in ("relu", "relu6")
     return is_named and _rule_of(eqn) in _transparent_rules()
 
