@@ -28,7 +28,7 @@ from taylorjax.kernels import (
     TaylorKernel,
 )
 from taylorjax.posterior import Posterior
-from taylorjax.propagation import moment_transform
+from taylorjax.propagation import Propagation, moment_transform, propagate
 from taylorjax.status import Status
 from taylorjax.storage import load, save
 from taylorjax.surrogate import Surrogate, approximate
@@ -49,6 +49,7 @@ __all__ = [
     "Periodic",
     "Polynomial",
     "Posterior",
+    "Propagation",
     "SeriesKernel",
     "Status",
     "Surrogate",
@@ -72,6 +73,7 @@ __all__ = [
     "optim",
     "plot",
     "power_error_bound",
+    "propagate",
     "rkhs_norm",
     "save",
 ]

@@ -98,6 +98,17 @@ class Layout:
             else f"shapes {self.treedef.unflatten(self.shapes)}"
         )
 
+    def names(self, whole: str) -> list[str]:
+        """Of each coordinate, for people."""
+        paths = [path for path, _ in jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes))))]
+        names = (jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
+        names = (name if name[:1].isalpha() else f"{whole}[{name}]" if name else whole for name in names)
+        return [
+            name + (str(list(index)) if index else "")
+            for name, shape in zip(names, self.shapes)
+            for index in np.ndindex(shape)
+        ]
+
     def accepts(self, other: "Layout") -> bool:
         """Is a value with the `other` layout one point of this? A list of scalars is a vector."""
         try:

@@ -82,3 +82,19 @@ def cond(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], 
     if _is_manual() and jax.typeof(condition).manual_axis_type.varying:
         return jax.tree.map(functools.partial(jnp.where, condition), if_true(), if_false())
     return switch(condition, [if_false, if_true])
+
+
+@jax.custom_batching.custom_vmap
+def most_in_any_lane(count: jax.Array) -> jax.Array:
+    """Under `vmap`, a loop whose length differed would batch all that is in it, and a branch would run both sides."""
+    return jnp.max(count)
+
+
+@most_in_any_lane.def_vmap
+def _(size: int, is_batched: list[bool], count: jax.Array) -> tuple[jax.Array, bool]:
+    return most_in_any_lane(count), False
+
+
+def if_needed(is_needed: jax.Array, costly: Callable[[], T], otherwise: T) -> T:
+    """Under `vmap`, `cond` always runs both sides. This runs `costly` only if some lane needs it."""
+    return cond(most_in_any_lane(is_needed), lambda: cond(is_needed, costly, lambda: otherwise), lambda: otherwise)

@@ -1,6 +1,7 @@
 """Small numerical tools whose values and gradients stay finite at degenerate points."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,13 @@ from taylorjax import loops
 # Accelerators round the operands of a product by default.
 matmul = functools.partial(jnp.matmul, precision="highest")
 _NEGLIGIBLE_PIVOT_ULPS = 8
+# In multiplications. Measured on the filter benchmark, on a CPU.
+_LARGEST_FUSED_PRODUCT = 600
 
 
 def gram(columns: jax.Array) -> jax.Array:
-    product = matmul(columns, columns.T)
-    return (product + product.T) / 2
+    square = product(columns, columns.T)
+    return (square + square.T) / 2
 
 
 def log_abs(x: jax.Array) -> jax.Array:
@@ -63,3 +66,13 @@ def smoothstep(t: jax.Array) -> jax.Array:
     """From 0 at t ≤ 0 to 1 at t ≥ 1, with a continuous slope."""
     t = jnp.clip(t, 0, 1)
     return t**2 * (3 - 2 * t)
+
+
+def product(left: Any, right: Any) -> jax.Array:
+    """`matmul` of vectors and matrices. A small one is written out: XLA fuses that with what is around it."""
+    left, right = jnp.asarray(left), jnp.asarray(right)
+    if left.size * right.size > _LARGEST_FUSED_PRODUCT * len(right):
+        return matmul(left, right)
+    axis = left.ndim - 1
+    left, right = left.reshape(left.shape + (1,) * (right.ndim - 1)), jnp.expand_dims(right, tuple(range(axis)))
+    return jnp.sum(left * right, axis=axis)

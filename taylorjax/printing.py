@@ -11,10 +11,10 @@ from taylorjax.layout import Layout, PyTree
 from taylorjax.polynomials import multiindex
 from taylorjax.status import Status
 
-_DIGITS, _MOST_TERMS, _MOST_ROWS = 4, 6, 3
+_DIGITS, _MOST_DIGITS, _MOST_TERMS, _MOST_ROWS = 4, 6, 6, 3
 
 
-def _is_concrete(x: object) -> bool:
+def is_concrete(x: object) -> bool:
     if isinstance(x, jax.Array):
         return not isinstance(x, jax.core.Tracer) and x.is_fully_addressable and not x.is_deleted()
     return isinstance(x, np.ndarray | np.generic)
@@ -23,7 +23,7 @@ def _is_concrete(x: object) -> bool:
 def _array(x: object) -> str:
     if not isinstance(x, jax.Array | np.ndarray | np.generic):
         return repr(x)
-    if not _is_concrete(x):
+    if not is_concrete(x):
         return f"<{x.dtype}{list(x.shape)}>"
     numbers = {"float_kind": lambda number: f"{number:.{_DIGITS}g}"}
     text = np.array2string(np.asarray(x), separator=", ", formatter=numbers, threshold=_MOST_TERMS, edgeitems=2)  # type: ignore[arg-type]
@@ -32,19 +32,19 @@ def _array(x: object) -> str:
 
 def arrays(tree: PyTree, layout: Layout | None = None) -> str:
     """With a `layout`, `tree` is its flat form."""
-    if layout is not None and _is_concrete(tree) and tree.shape[-1:] == (layout.size,):
+    if layout is not None and is_concrete(tree) and tree.shape[-1:] == (layout.size,):
         tree = layout.unflatten(np.asarray(tree))
     return str(jax.tree.map(_array, tree)).replace("'", "")
 
 
 def in_full(tree: PyTree) -> str:
     """With every digit, for an answer that someone may copy."""
-    return str(jax.tree.map(lambda x: str(x) if _is_concrete(x) else _array(x), tree)).replace("'", "")
+    return str(jax.tree.map(lambda x: str(x) if is_concrete(x) else _array(x), tree)).replace("'", "")
 
 
 def flags(status: object) -> str:
     """By name, and for a batch with the count of each."""
-    if not _is_concrete(status) or not np.all(np.isfinite(status)):  # type: ignore[call-overload]
+    if not is_concrete(status) or not np.all(np.isfinite(status)):  # type: ignore[call-overload]
         return _array(status)
     counts = collections.Counter(Status(int(each)).name or str(each) for each in np.ravel(status))  # type: ignore[call-overload]
     return ", ".join(f"{name} ({count})" if np.ndim(status) else name for name, count in counts.most_common())  # type: ignore[arg-type]
@@ -62,7 +62,7 @@ def monomials(dim: int, order: int) -> Callable[[int], str]:
 
 def sums(coefficients: object, name: Callable[[int], str], outputs_first: bool = False) -> list[str]:
     """The leading terms of each output, from coefficients (*batch, rows, outputs). Of a batch, those of the first."""
-    if not _is_concrete(coefficients) or np.ndim(coefficients) < 2 or not np.size(coefficients):  # type: ignore[arg-type]
+    if not is_concrete(coefficients) or np.ndim(coefficients) < 2 or not np.size(coefficients):  # type: ignore[arg-type]
         return [_array(coefficients)]
     table = np.asarray(coefficients)
     table = table[(0,) * (table.ndim - 2)]
@@ -86,3 +86,16 @@ def summary(title: str, status: object, **fields: str | list[str]) -> str:
         for i, row in enumerate(value if isinstance(value, list) else [value]):
             lines.append(f"  {' ' * len(label) if i else label}{row}")
     return "\n".join(lines)
+
+
+def measured(value: float, error: float) -> str:
+    """To the digit that the error reaches, or the sixth."""
+    if not np.isfinite(value + error) or error <= abs(value) * 10.0**-_MOST_DIGITS:
+        return f"{value:.{_MOST_DIGITS}g}"
+    decimals = -math.floor(math.log10(error))
+    return f"{round(float(value), decimals):z.{_MOST_DIGITS + 1}g} +- {error:.1g}"
+
+
+def table(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

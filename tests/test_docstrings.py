@@ -20,6 +20,7 @@ def public_callables():
         for name, each in inspect.getmembers(tj.Posterior, inspect.isfunction)
         if name[0] != "_"
     )
+    yield from ((f"Derivatives.{name}", getattr(tj.Derivatives, name)) for name in ("__call__", "tensor", "partial"))
     yield "Posterior.__call__", tj.Posterior.__call__
     yield "Exponential.__call__", tj.Exponential.__call__
     yield "Derivatives.from_values", tj.Derivatives.from_values
@@ -28,7 +29,18 @@ def public_callables():
 
 PUBLIC = dict(public_callables())
 # Users get these, and do not make them.
-RESULTS = {"Coefficients", "Derivatives", "Estimates", "Fit", "LinesearchState", "Posterior", "State", "Status"}
+RESULTS = {
+    "Coefficients",
+    "Derivatives",
+    "Estimates",
+    "Fit",
+    "LinesearchState",
+    "Posterior",
+    "Propagation",
+    "Surrogate",
+    "State",
+    "Status",
+}
 
 
 @pytest.mark.parametrize("name", sorted(PUBLIC.keys() - RESULTS))

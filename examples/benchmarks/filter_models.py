@@ -81,6 +81,46 @@ def pendulum(x, t):
     return jnp.stack([x[0] + 0.05 * speed, speed])
 
 
+def ranges(*sites):
+    return lambda x, t: jnp.sqrt(jnp.sum((x[None, :2] - np.array(sites, float)) ** 2, axis=1))
+
+
+def drive(x, t):
+    """Position and heading."""
+    return x + jnp.stack([jnp.cos(x[2]), jnp.sin(x[2]), 0.1 * jnp.sin(t / 5)])
+
+
+def two_vectors(q, t):
+    """Gravity and north, as a body with this attitude sees them."""
+    unit = q / jnp.linalg.norm(q)
+    w, v = unit[0], -unit[1:]
+    return jnp.concatenate(
+        [u + 2 * jnp.cross(v, jnp.cross(v, u) + w * u) for u in np.array([[0, 0, 1.0], [0.8, 0, 0.6]])]
+    )
+
+
+def spin(q, t):
+    w, x, y, z = q
+    return q + 0.01 * jnp.stack([-x - 2 * z, w + 2 * y, z - 2 * x, 2 * w - y])
+
+
+def chain(size):
+    """Weakly coupled oscillators, of which every other is seen."""
+
+    def dynamics(x, t):
+        return 0.9 * x + 0.1 * jnp.sin(jnp.roll(x, 1))
+
+    return model(
+        dynamics,
+        lambda x, t: x[::2] + 0.05 * jnp.tanh(x[1::2]),
+        [0.03] * size,
+        [0.1] * (size // 2),
+        [0] * size,
+        [0.2] * size,
+        50,
+    )
+
+
 # The defaults were chosen on these.
 TUNED_ON = {
     "growth": model(
@@ -110,10 +150,6 @@ TUNED_ON = {
         wrap_last,
     ),
     "Ricker": model(lambda x, t: x + 2.5 - jnp.exp(x), lambda x, t: jnp.exp(x), [0.09], [1], [0.5], [0.25], 50),
-}
-TUNED_ON["Ricker with gaps"] = TUNED_ON["Ricker"]._replace(missing=12)
-
-HELD_OUT = {
     "bearings only": model(
         straight,
         lambda x, t: jnp.arctan2(x[1:2] - 5 * jnp.sin(t / 4), x[:1] - 5 * jnp.cos(t / 4)),
@@ -152,4 +188,88 @@ HELD_OUT = {
         200,
     ),
     "saturating sensor": model(lambda x, t: 0.95 * x, lambda x, t: jnp.tanh(2 * x), [0.2], [0.01], [0], [2], 100),
+    "clipping sensor": model(
+        lambda x, t: jnp.stack([0.95 * x[0] + 0.2 * x[1], 0.9 * x[1]]),
+        lambda x, t: jnp.clip(x[:1], -1, 1),
+        [0.02, 0.1],
+        [0.01],
+        [0, 0],
+        [2, 0.5],
+        80,
+    ),
+    "dead zone": model(lambda x, t: 0.95 * x, lambda x, t: x - jnp.clip(x, -1, 1), [0.15], [0.01], [0], [1.5], 80),
+    "sharp ranges": model(
+        drive, ranges([0, 12], [20, -5]), [1e-3, 1e-3, 3e-3], [1e-4] * 2, [0, 0, 0], [0.05, 0.05, 0.5], 30
+    ),
+    "vague start": model(
+        straight,
+        ranges([-10, 0], [10, 0], [0, 15]),
+        0.01 * white_acceleration(1, 2),
+        [0.04] * 3,
+        [0, 5, 0, 0],
+        [400, 400, 0.3, 0.3],
+        25,
+    ),
+    "two modes": model(lambda x, t: 0.95 * x + 0.3 * jnp.sin(t / 3), lambda x, t: x**2, [0.05], [0.1], [0.2], [4], 50),
+    "quaternion": model(spin, two_vectors, [1e-6] * 4, [1e-4] * 6, [1, 0, 0, 0], [1] * 4, 30),
+    "Lorenz 96, 10 states": model(
+        lambda x, t: x + 0.02 * ((jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8),
+        lambda x, t: x[::2],
+        [0.02] * 10,
+        [1] * 5,
+        [2] * 10,
+        [4] * 10,
+        80,
+    ),
+    "mild, 20 states": chain(20),
+}
+TUNED_ON["Ricker with gaps"] = TUNED_ON["Ricker"]._replace(missing=12)
+
+HELD_OUT = {
+    "quantised sensor": model(
+        straight,
+        lambda x, t: jnp.round(x[:2]),
+        0.003 * white_acceleration(1, 2),
+        [0.003] * 2,
+        [0, 0, 0, 0],
+        [1, 1, 0.02, 0.02],
+        50,
+    ),
+    "saturated actuator": model(
+        euler(lambda x, v: (v, jnp.clip(-4 * x - 2 * v, -0.5, 0.5)), 0.2),
+        lambda x, t: abs(x[:1] - 0.3),
+        [1e-3, 1e-2],
+        [0.01],
+        [0, 0],
+        [1, 0.3],
+        80,
+    ),
+    "double well": model(
+        lambda x, t: x + 0.3 * x * (1 - x**2) / (1 + 0.3 * x**2),
+        lambda x, t: (x - 0.1) ** 2,
+        [0.06],
+        [0.05],
+        [0],
+        [1],
+        80,
+    ),
+    "signal strength": model(
+        lambda x, t: x,
+        lambda x, t: jnp.log(1 + jnp.sum((x - 4 * jnp.stack([jnp.cos(t / 3), jnp.sin(t / 3)])) ** 2))[None],
+        [0.01] * 2,
+        [0.01],
+        [0, 0],
+        [9, 9],
+        40,
+    ),
+    "terrain": model(
+        lambda x, t: x + 0.4,
+        lambda x, t: jnp.interp(x, np.linspace(-15, 35, 26), np.random.default_rng(3).normal(size=26)),
+        [0.01],
+        [0.01],
+        [0],
+        [9],
+        40,
+    ),
+    "mild, 40 states": chain(40),
 }

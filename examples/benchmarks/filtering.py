@@ -1,107 +1,98 @@
-"""The filter beside extended, unscented and cubature filters: accuracy, and cost per step."""
+"""The filter beside extended, unscented, cubature, iterated and particle filters: accuracy, and cost per step."""
 
+import argparse
 import functools
-import sys
 
+import cuthbert
 import jax
-import jax.numpy as jnp
 import numpy as np
-from filter_models import HELD_OUT, TUNED_ON
-from jax.scipy.stats import chi2
+from cuthbert.gaussian import moments
+from filter_models import HELD_OUT, TUNED_ON, chain
+from filter_peers import GAUSSIAN, particle_filter
 from timing import first_call, print_row, print_table, run_time
 
 import taylorjax as tj
 
-jax.config.update("jax_enable_x64", True)
-RUNS = 300
+RUNS = 200
+# The bootstrap filter is a fair reference on these.
+WITH_PARTICLES = ["growth", "pendulum", "Ricker", "Lorenz", "clipping sensor", "dead zone", "two modes", "double well"]
+WITH_PARTICLES += ["saturating sensor", "Ricker with gaps", "saturated actuator", "signal strength", "terrain"]
 
 
-def linearised(f, mean, cov, subtract):
-    jacobian = jax.jacfwd(f)(mean)
-    return f(mean), jacobian @ cov @ jacobian.T, cov @ jacobian.T
-
-
-def sigma_points(f, mean, cov, subtract, kappa):
-    size = len(mean)
-    offsets = np.sqrt(size + kappa) * jnp.linalg.cholesky(cov).T
-    offsets = jnp.concatenate([offsets, -offsets])
-    centre = f(mean)
-    changes = jax.vmap(lambda offset: subtract(f(mean + offset), centre))(offsets)
-    weight = 1 / (2 * (size + kappa))
-    shift = weight * changes.sum(axis=0)
-    return centre + shift, weight * changes.T @ changes - jnp.outer(shift, shift), weight * offsets.T @ changes
-
-
-def unscented(f, mean, cov, subtract):
-    """With κ = 3 − d, or 1 where that would not be positive."""
-    return sigma_points(f, mean, cov, subtract, max(3 - len(mean), 1))
-
-
-def classical(transform, model, ys):
-    subtract = model.residual or jnp.subtract
-
-    def step(state, now):
-        y, t = now
-        mean, cov, _ = transform(lambda x: model.dynamics(x, t), *state, jnp.subtract)
-        cov += model.Q
-        predicted, spread, cross = transform(lambda x: model.observation(x, t), mean, cov, subtract)
-        gain = jnp.linalg.solve(spread + model.R, cross.T).T * ~jnp.isnan(y[0])
-        cov -= gain @ cross.T
-        return 2 * [[mean + gain @ jnp.nan_to_num(subtract(y, predicted)), (cov + cov.T) / 2]]
-
-    return jax.lax.scan(step, [model.m0, model.P0], (ys, model.inputs))[1]
-
-
-def ours(model, ys, **options):
-    result = tj.filtering.kalman_filter(*model[:6], ys, model.inputs, residual=model.residual, **options)
+def ours(model, ys):
+    result = tj.filtering.kalman_filter(*model[:6], ys, model.inputs, residual=model.residual)
     return result.means, result.covariances
 
 
-FILTERS = {
-    "EKF": functools.partial(classical, linearised),
-    "unscented": functools.partial(classical, unscented),
-    "cubature": functools.partial(classical, functools.partial(sigma_points, kappa=0)),
-    "ours, 1 point": functools.partial(ours, num_points=1),
-    "ours": ours,
-    "ours, order 2": functools.partial(ours, order=2),
-}
+def cuthberts(model, ys):
+    """Its square-root EKF."""
+    Q, R, P0 = map(np.linalg.cholesky, (model.Q, model.R, model.P0))
+    peer = moments.build_filter(
+        model.m0,
+        P0,
+        lambda state, now: (lambda x: (model.dynamics(x, now[1]), Q), state.mean),
+        lambda state, now: (lambda x: (model.observation(x, now[1]), R), state.mean, now[0]),
+    )
+    result = cuthbert.filter(peer, (ys, model.inputs), peer.init_prepare())
+    return result.mean, result.chol_cov
 
 
-@jax.jit
-def scores(states, means, covariances):
-    """Over one run: the RMSE, the share of states within the 95% ellipsoid, and the mean NLL of the state."""
-    errors = states - means
-    distances = jnp.sum(errors * jnp.linalg.solve(covariances, errors[..., None])[..., 0], axis=1)
-    nll = -jax.scipy.stats.multivariate_normal.logpdf(states, means, covariances)
-    return jnp.sqrt(jnp.mean(errors**2)), jnp.mean(chi2.cdf(distances, states.shape[1]) < 0.95), jnp.mean(nll)
+def scores(run, states, ys):
+    """Of the true state's NLL, averaged over a run: the median, the 90th percentile, and the worst tenth's mean."""
+    means, covariances = (np.array(each) for each in zip(*map(run, ys)))
+    nll = np.array(jax.vmap(jax.scipy.stats.multivariate_normal.logpdf)(states, means, covariances))
+    nll = np.sort(np.nan_to_num(-nll.mean(axis=1), nan=np.inf, posinf=np.inf))
+    return np.array([np.median(nll), nll[-RUNS // 10], nll[-RUNS // 10 :].mean()])
 
 
-def measure(run, states, ys):
-    run = jax.jit(run)
-    compile_time = first_call(run, ys[0])
-    rmse, coverage, nll = np.array([scores(truth, *run(y)) for truth, y in zip(states, ys)]).T
-    failed = int(np.sum(~np.isfinite(nll)))
-    rmse, nll = (np.sort(np.where(np.isfinite(each), each, np.inf)) for each in (rmse, nll))
-    step_time = 1e6 * np.mean([run_time(run, y, budget=0.02) for y in ys[:10]]) / ys.shape[1]
-    return failed, np.median(rmse), coverage.mean(), np.median(nll), nll[-RUNS // 10 :].mean(), step_time, compile_time
+def step_times(runs, ys):
+    """In µs. They take turns, so that all meet the same machine."""
+    return 1e6 * np.mean([[run_time(run, y, budget=0.02) for run in runs] for y in ys[:10]], axis=0) / len(ys[0])
 
 
-def compare_on_a_linear_model():
-    rng = np.random.default_rng(0)
-    A, H = 0.4 * rng.normal(size=(4, 4)), rng.normal(size=(2, 4))
-    model = TUNED_ON["close pass"]._replace(dynamics=lambda x, t: A @ x, observation=lambda x, t: H @ x, residual=None)
-    _, ys = model.simulate(jax.random.key(0))
-    gap = max(np.abs(a - b).max() for a, b in zip(ours(model, ys), FILTERS["EKF"](model, ys)))
-    print(f"Largest difference from the Kalman filter on a linear model: {gap:.1e}\n")
+def jitted(run, model):
+    return jax.jit(functools.partial(run, model))
+
+
+def simulated(model, count):
+    states, ys = jax.jit(jax.vmap(model.simulate))(jax.random.split(jax.random.key(1), count))
+    return states, list(ys)
+
+
+def cell(figures):
+    return " / ".join(f"{float(f'{each:.3g}'):g}" for each in figures)
+
+
+def compare(name, model):
+    (states, ys), run = simulated(model, RUNS), jitted(ours, model)
+    wait, peers = first_call(run, ys[0]), {label: jitted(peer, model) for label, peer in GAUSSIAN.items()}
+    found, best = scores(run, states, ys), np.min([scores(peer, states, ys) for peer in peers.values()], axis=0)
+    particles = cell(scores(jitted(particle_filter, model), states, ys)[:2]) if name in WITH_PARTICLES else ""
+    own, extended = step_times([run, peers["EKF"]], ys)
+    print_row([name, len(model.m0), cell(found), cell(best), particles, float(own), float(own / extended), wait])
+
+
+def growth():
+    print_table(["states", "µs per step", "over the plain EKF's", "over cuthbert's"], [])
+    for size in (2, 10, 20, 40, 100, 200):
+        model = chain(size)
+        own, *peers = step_times(
+            [jitted(run, model) for run in (ours, GAUSSIAN["EKF"], cuthberts)], simulated(model, 3)[1]
+        )
+        print_row([size, float(own), *(float(own / peer) for peer in peers)])
 
 
 if __name__ == "__main__":
-    compare_on_a_linear_model()
-    header = "model, filter, failed runs, median RMSE, 95% coverage, median NLL, NLL of worst tenth, µs per step"
-    print_table([*header.split(", "), "first call, s"], [])
-    for name, model in (TUNED_ON | HELD_OUT).items():
-        if sys.argv[1:] and name not in sys.argv[1:]:
-            continue
-        states, ys = jax.vmap(model.simulate)(jax.random.split(jax.random.key(1), RUNS))
-        for label, run in FILTERS.items():
-            print_row([name, label, *measure(functools.partial(run, model), states, ys)])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="models, by default all; or `states`, for the cost by their number")
+    names = parser.parse_args().names
+    jax.config.update("jax_enable_x64", True)
+    if names == ["states"]:
+        growth()
+    else:
+        print("NLL: median / 90th percentile / mean of the worst tenth. Each of the best is of any Gaussian filter.\n")
+        print_table(["model", "d", "ours", "best", "particles", "µs per step", "over the EKF's", "first call, s"], [])
+        for name, model in (TUNED_ON | HELD_OUT).items():
+            if name in names or not names:
+                compare(name, model)
+                jax.clear_caches()

@@ -1,6 +1,5 @@
 """What the polynomial misses, and the default error bars."""
 
-from taylorjax.errors.bounded import Bounded, BoundedUnlessGrowing
 from taylorjax.errors.default import DefaultProcess, Unstored, default_posterior
 from taylorjax.errors.extrapolated import Extrapolated
 from taylorjax.errors.program.edges import Edges
@@ -10,8 +9,6 @@ from taylorjax.errors.program.portable import Portable
 from taylorjax.errors.program.replay import Branches, Place, Script
 
 __all__ = [
-    "Bounded",
-    "BoundedUnlessGrowing",
     "Branches",
     "DefaultProcess",
     "Edges",

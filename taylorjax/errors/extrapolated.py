@@ -3,6 +3,7 @@
 The terms at an offset do not change with the units of x or a shift of f, so neither does anything here.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -10,8 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-
-from taylorjax.errors.truncation import Truncation
 
 # Stands for log 0. Being finite, it gives no NaN in differences or gradients.
 _LOG_ZERO = -1e5
@@ -39,11 +38,20 @@ class Tuning(NamedTuple):
     sign_softness: float = 1 / 16
 
 
-class Extrapolated(Truncation):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Extrapolated:
+    """The error of one output's Taylor polynomial, on the line a + t · h."""
+
+    terms: jax.Array  # the Taylor coefficients in t, from degree 1 up
+    order: int  # of the polynomial. The terms beyond it are the look-ahead.
+    is_complete: ArrayLike  # whether f is known to have no further terms
+
     def mean(self, t: ArrayLike = 1.0) -> jax.Array:
+        """The part of the error that the look-ahead accounts for."""
         return jnp.sum(self._terms_at(t)[self.order :])
 
     def std(self, t: ArrayLike = 1.0) -> jax.Array:
+        """The standard deviation of the rest."""
         return jnp.where(self.is_complete, 0, _tuned_rest_std(self._terms_at(t), len(self.terms) > self.order))
 
     def _terms_at(self, t: ArrayLike) -> jax.Array:

@@ -7,7 +7,11 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from taylorjax.layout import Layout, PyTree, as_arrays
+from taylorjax.propagation import Method, covariance
 from taylorjax.tracing import Program, trace
+
+# Points cost least in few dimensions, where they also help most. Tuned on the filter benchmark's training models.
+_POINTS_IN_A_PLANE, _POINTS = 24, 16
 
 
 def model(name: str, f: Callable[..., PyTree], state: Layout, like: jax.Array, inputs: PyTree) -> Program:
@@ -68,3 +72,24 @@ def inputs_by_step(inputs: PyTree) -> tuple[PyTree, PyTree]:
     if any(leaf.ndim == 0 for leaf in jax.tree.leaves(inputs)):
         raise ValueError(f"`inputs` must have a leading time axis; got {Layout.of(inputs)}.")
     return inputs, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), inputs)
+
+
+def noise(
+    name: str, value: PyTree, model_of: Program, like: jax.Array, steps: int | None = None, ys: jax.Array | None = None
+) -> jax.Array | Program:
+    """The covariance that goes with a model, or a function for it that is called as the model is."""
+    size, match = model_of.outputs.size, "dynamics" if name == "Q" else "observation"
+    if not callable(value):
+        return covariance(name, value, size, match, like.dtype, steps, ys)
+    program = model(name, value, model_of.inputs, like, model_of.extra[0] if model_of.extra else None)
+    fits = program.outputs.shapes == ((size, size),) or program.outputs.size == size == 1
+    if not fits:
+        raise ValueError(
+            f"`{name}` must return a covariance of shape {(size, size)}, to match `{match}`; got {program.outputs}."
+        )
+    return program
+
+
+def method(dim: int, order: int, remainder: bool, num_points: int | None) -> Method:
+    default = _POINTS_IN_A_PLANE if dim <= 2 else _POINTS
+    return Method.checked(dim, order, remainder, default if num_points is None else num_points)

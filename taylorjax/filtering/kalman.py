@@ -3,24 +3,24 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from taylorjax import loops, printing
+from taylorjax.checks import static_count
 from taylorjax.filtering import arguments
-from taylorjax.filtering.observing import observe
+from taylorjax.filtering.passes import Problem, Track, forward, periods_of, predict_once, starting_modes, update_once
+from taylorjax.filtering.smoothing import again, backward, preceded
 from taylorjax.layout import Layout, PyTree, as_arrays
 from taylorjax.numerics import gram
-from taylorjax.propagation import Belief, Joint, Method, belief, covariance, covariance_axes, joint_with_image
+from taylorjax.propagation import Belief, Method, belief, covariance, covariance_axes, is_covariance
 from taylorjax.sharding import varying_like
 from taylorjax.status import HasStatus, Status, flag
 from taylorjax.tracing import Program, compiled
 
 Model = Callable[..., PyTree]
 Residual = Callable[[PyTree, PyTree], PyTree]
-_NUM_POINTS = 15
 # A std that an update shrinks to this many roundings of its prediction has nearly no digit left.
 _LOST_ULPS = 128
 
@@ -63,7 +63,7 @@ def predict(
     order: int = 1,
     *,
     remainder: bool = True,
-    num_points: int = _NUM_POINTS,
+    num_points: int | None = None,
 ) -> tuple[PyTree, jax.Array]:
     """One prediction: the moments of dynamics(x) + N(0, Q).
 
@@ -81,10 +81,10 @@ def predict(
         2.00 4.50
     """
     x, state = belief("mean", mean, "cov", cov)
-    method = Method.checked(state.size, order, remainder, num_points)
+    method = arguments.method(state.size, order, remainder, num_points)
     f = arguments.dynamics(dynamics, state, x.mean, as_arrays("inputs", inputs))
-    Q = covariance("Q", Q, state.size, "dynamics", x.mean.dtype)
-    return _moments(joint_with_image(f, x, Q, method).y, state)
+    Q = arguments.noise("Q", Q, f, x.mean)
+    return _unless_invalid(_moments(predict_once(f, Q, x, method), state), "Q", Q, state.size, x)
 
 
 def update(
@@ -98,7 +98,7 @@ def update(
     *,
     residual: Residual | None = None,
     remainder: bool = True,
-    num_points: int = _NUM_POINTS,
+    num_points: int | None = None,
 ) -> tuple[PyTree, jax.Array, jax.Array]:
     """One update: the moments of x, given y = observation(x) + N(0, R).
 
@@ -117,23 +117,15 @@ def update(
         1.00 0.50
     """
     x, state = belief("mean", mean, "cov", cov)
-    dtype, method = x.mean.dtype, Method.checked(state.size, order, remainder, num_points)
+    dtype, method = x.mean.dtype, arguments.method(state.size, order, remainder, num_points)
     h = arguments.model("observation", observation, state, x.mean, as_arrays("inputs", inputs))
     y = arguments.observations("y", y, h.outputs, dtype, time_axes=0)
-    R = covariance("R", R, h.outputs.size, "observation", dtype, ys=y)
-    x, log_density = observe(h, arguments.residual(residual, h.outputs, varying_like(x.mean, y)), x, R, y, method)
-    return *_moments(x, state), log_density
-
-
-class _Problem(NamedTuple):
-    dynamics: Program
-    observation: Program
-    residual: Program | None
-    Q: jax.Array
-    R: jax.Array
-    start: Belief
-    ys: jax.Array
-    inputs: PyTree
+    R, subtract = (
+        arguments.noise("R", R, h, x.mean, ys=y),
+        arguments.residual(residual, h.outputs, varying_like(x.mean, y)),
+    )
+    after, log_density = update_once(h, R, subtract, x, y, method)
+    return _unless_invalid((*_moments(after, state), log_density), "R", R, h.outputs.size, x)
 
 
 def _problem(
@@ -146,7 +138,7 @@ def _problem(
     P0: PyTree,
     ys: PyTree,
     inputs: PyTree,
-) -> _Problem:
+) -> Problem:
     start, state = belief("m0", m0, "P0", P0)
     dtype = start.mean.dtype
     inputs, one_input = arguments.inputs_by_step(inputs)
@@ -160,56 +152,58 @@ def _problem(
     ys = arguments.observations("ys", ys, h.outputs, dtype, time_axes=1)
     if inputs is not None:
         Layout.of_rows("inputs", inputs, len(ys), "observation")
-    Q = covariance("Q", Q, state.size, "dynamics", dtype, len(ys))
-    R = covariance("R", R, h.outputs.size, "observation", dtype, len(ys), ys)
-    return _Problem(f, h, arguments.residual(residual, h.outputs, like), Q, R, start, ys, inputs)
+    Q, R = arguments.noise("Q", Q, f, like, len(ys)), arguments.noise("R", R, h, like, len(ys), ys)
+    return Problem(f, h, arguments.residual(residual, h.outputs, like), Q, R, start, ys, inputs)
 
 
-def _forward(problem: _Problem, method: Method) -> tuple[Belief, Joint, jax.Array]:
-    """For each step: the filtered state, its prediction jointly with the state before, and the log density."""
+def _noise_status(problem: Problem, track: Track, before: jax.Array) -> jax.Array:
+    """Was a covariance no covariance? And did a noisy observation shrink a std to the rounding of its prediction?"""
 
-    def step(x: Belief, now: PyTree) -> tuple[Belief, tuple[Belief, Joint, jax.Array]]:
-        y, inputs, Q, R = now
-        extra = () if inputs is None else (inputs,)
-        f, h = (dataclasses.replace(each, extra=extra) for each in (problem.dynamics, problem.observation))
-        joint = joint_with_image(f, x, problem.Q if Q is None else Q, method)
-        x, log_density = observe(h, problem.residual, joint.y, problem.R if R is None else R, y, method)
-        return x, (x, joint, log_density)
+    def noises(step: PyTree, *states: jax.Array) -> list[jax.Array]:
+        return [model.noise_at(x[None])[0] for model, x in zip(problem.models(step), states)]
 
-    varying = (noise if noise.ndim == 3 else None for noise in (problem.Q, problem.R))
-    # Recomputing a step for the gradient saves memory, and a third of the compile time.
-    recomputed = jax.checkpoint(step, prevent_cse=False)
-    return loops.scan(recomputed, problem.start, (problem.ys, problem.inputs, *varying))[1]
-
-
-def _has_lost_digits(filtered: Belief, joints: Joint, R: jax.Array) -> jax.Array:
-    """Did a noisy observation shrink a std to the rounding error of its prediction?"""
-    predicted = jax.vmap(lambda joint: joint.y)(joints)
-    after, before = (jnp.diagonal(each.factor, axis1=1, axis2=2) for each in (filtered, predicted))
-    is_noisy = jnp.all(jnp.diagonal(R, axis1=-2, axis2=-1) > 0, axis=-1)
-    return is_noisy & jnp.any(after < _LOST_ULPS * jnp.finfo(R.dtype).eps * before, axis=1)
+    after, given = track.filtered.pooled, (problem.Q, problem.R)
+    # Where a bad covariance has made the state NaN, the one before it shows why.
+    Q, R = jax.vmap(noises)(
+        problem.steps, before, jnp.where(jnp.isfinite(after.mean), after.mean, track.predicted.mean)
+    )
+    is_invalid = jnp.any(jnp.isnan(problem.start.factor))
+    for noise, matrices, states in zip(given, (Q, R), (before, track.predicted.mean)):
+        is_bad = (
+            ~is_covariance(matrices) & jnp.isfinite(states[:, 0]) if isinstance(noise, Program) else jnp.isnan(noise)
+        )
+        is_invalid |= jnp.any(is_bad)
+    is_noisy = jnp.all((jnp.diagonal(R, axis1=1, axis2=2) > 0) | jnp.isnan(problem.ys), axis=1)
+    narrow, wide = (jnp.diagonal(x.factor, axis1=1, axis2=2) for x in (after, track.predicted))
+    has_lost_digits = is_noisy[:, None] & (narrow < _LOST_ULPS * jnp.finfo(R.dtype).eps * wide)
+    return flag(is_invalid, Status.INVALID_HYPERPARAMETER) | flag(has_lost_digits, Status.INACCURATE)
 
 
-def _backward(filtered: Belief, joints: Joint) -> Belief:
-    def step(x: Belief, joint: Joint) -> tuple[Belief, Belief]:
-        return joint.x_given_belief(x), x
-
-    return loops.scan(step, jax.tree.map(lambda leaf: leaf[-1], filtered), joints, reverse=True)[1]
-
-
-@compiled("method", "smooth")
-def _estimate(problem: _Problem, method: Method, smooth: bool) -> Estimates:
-    states, joints, log_densities = _forward(problem, method)
-    status = flag(_has_lost_digits(states, joints, problem.R), Status.INACCURATE)
-    if smooth and len(problem.ys):
-        states = _backward(states, joints)
+@compiled("method", "num_iterations")
+def _estimate(problem: Problem, method: Method, num_iterations: int | None) -> Estimates:
+    """With no `num_iterations` it only filters."""
+    periods = periods_of(problem, method)
+    track = forward(problem, periods, method)
+    filtered = preceded(track.filtered, starting_modes(problem, periods, method))
+    states, status = filtered.pooled, _noise_status(problem, track, filtered.pooled.mean[:-1])
+    if num_iterations is not None:
+        states = backward(problem, filtered, periods, method)
+    if num_iterations:
+        states = loops.scan(lambda x, _: (again(problem, x, periods, method), None), states, length=num_iterations)[0]
+    states = jax.tree.map(lambda leaf: leaf[1:], states)
     means, covariances = jax.vmap(functools.partial(_moments, state=problem.dynamics.inputs))(states)
-    log_likelihood = jnp.sum(log_densities)
+    log_likelihood = jnp.sum(track.log_densities)
     is_finite = jnp.all(jnp.isfinite(states.mean)) & jnp.all(jnp.isfinite(covariances)) & jnp.isfinite(log_likelihood)
     status |= flag(~is_finite, Status.NONFINITE)
-    for matrix in (problem.Q, problem.R, problem.start.factor):
-        status |= flag(jnp.isnan(matrix), Status.INVALID_HYPERPARAMETER)
     return Estimates(means, covariances, log_likelihood, status.astype(log_likelihood.dtype))
+
+
+def _unless_invalid(result: PyTree, name: str, noise: jax.Array | Program, size: int, x: Belief) -> PyTree:
+    """A single step has no status, so a function that gives no covariance raises, or if it is traced gives NaN."""
+    if not isinstance(noise, Program):
+        return result
+    matrix = covariance(name, noise(x.mean).reshape(size, size), size, name, x.mean.dtype)
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isnan(matrix[0, 0]), jnp.nan, leaf), result)
 
 
 def kalman_filter(
@@ -225,7 +219,7 @@ def kalman_filter(
     *,
     residual: Residual | None = None,
     remainder: bool = True,
-    num_points: int = _NUM_POINTS,
+    num_points: int | None = None,
 ) -> Estimates:
     """Filter x′ = dynamics(x) + N(0, Q), y = observation(x′) + N(0, R), starting from x ~ N(m0, P0).
 
@@ -233,17 +227,19 @@ def kalman_filter(
 
     Args:
         dynamics, observation: JAX functions of the state, which is a scalar, an array or a pytree.
-        Q, R: Covariances, with a leading time axis if they vary. They may be singular.
+        Q, R: Covariances, with a leading time axis if they vary. They may be singular. Either may be a function
+            that is called as its model is.
         m0, P0: The mean and covariance of the state before the first step.
         ys: Like the result of `observation`, after a time axis.
         inputs: Arrays with a leading time axis. Both functions are then called as g(x, inputs[t]).
         order: Of the Taylor polynomials, whose Gaussian moments are taken exactly.
         residual: Replaces y − predicted with residual(y, predicted), such as a wrapped difference of angles.
-        remainder: False gives the extended Kalman filter of this order.
-        num_points: Expansion points in a step whose remainder is large. 1 is the cheapest.
+        remainder: Whether values of the models check each expansion. False gives the extended filter of this order.
+        num_points: Expansion points in a step whose remainder is large, shared among up to four modes. By default
+            16, or 24 for one or two states. 1 is the cheapest, and keeps one Gaussian.
 
     Returns:
-        `Estimates`: `.means` and `.covariances` by step, the `.log_likelihood`, and a `.status`.
+        `Estimates`: `.means` and `.covariances` by step, of all modes together; the `.log_likelihood`; a `.status`.
 
     Example:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -253,7 +249,7 @@ def kalman_filter(
         0.50
     """
     problem = _problem(dynamics, observation, residual, Q, R, m0, P0, ys, inputs)
-    return _estimate(problem, Method.checked(len(problem.start.mean), order, remainder, num_points), smooth=False)
+    return _estimate(problem, arguments.method(len(problem.start.mean), order, remainder, num_points), None)
 
 
 def rts_smoother(
@@ -269,12 +265,15 @@ def rts_smoother(
     *,
     residual: Residual | None = None,
     remainder: bool = True,
-    num_points: int = _NUM_POINTS,
+    num_points: int | None = None,
+    num_iterations: int = 0,
 ) -> Estimates:
     """Each state given all the observations, by a filter and a Rauch-Tung-Striebel backward pass.
 
     Args:
         dynamics, observation, Q, R, m0, P0, ys, inputs, order, residual, remainder, num_points: As in `kalman_filter`.
+        num_iterations: How many times to smooth again, with the models expanded about the smoothed states. That is for
+            a posterior with one mode.
 
     Returns:
         `Estimates`, with the filter's log-likelihood.
@@ -286,4 +285,8 @@ def rts_smoother(
         2.00
     """
     problem = _problem(dynamics, observation, residual, Q, R, m0, P0, ys, inputs)
-    return _estimate(problem, Method.checked(len(problem.start.mean), order, remainder, num_points), smooth=True)
+    return _estimate(
+        problem,
+        arguments.method(len(problem.start.mean), order, remainder, num_points),
+        static_count("num_iterations", num_iterations),
+    )

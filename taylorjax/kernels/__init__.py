@@ -9,7 +9,6 @@ from taylorjax.kernels.orthogonal import BasisKernel, OrthogonalKernel
 from taylorjax.kernels.periodic import Periodic
 from taylorjax.kernels.scaled import Scaled
 from taylorjax.kernels.series import SeriesKernel
-from taylorjax.kernels.tails import exponential_tail
 
 __all__ = [
     "BasisKernel",
@@ -28,5 +27,4 @@ __all__ = [
     "SeriesKernel",
     "Szego",
     "TaylorKernel",
-    "exponential_tail",
 ]

@@ -2,6 +2,15 @@
 
 from taylorjax.polynomials import multiindex
 from taylorjax.polynomials.evaluation import evaluate, log_monomials, monomials, terms_by_degree
-from taylorjax.polynomials.moments import polynomial_moments
+from taylorjax.polynomials.moments import hermite_components, polynomial_moments, third_and_fourth_moments
 
-__all__ = ["evaluate", "log_monomials", "monomials", "multiindex", "polynomial_moments", "terms_by_degree"]
+__all__ = [
+    "evaluate",
+    "hermite_components",
+    "log_monomials",
+    "monomials",
+    "multiindex",
+    "polynomial_moments",
+    "terms_by_degree",
+    "third_and_fourth_moments",
+]

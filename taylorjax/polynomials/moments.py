@@ -28,16 +28,36 @@ def _hermite_coefficients(coefficients: jax.Array, dim: int, order: int) -> jax.
     return total
 
 
+def hermite_components(coefficients: jax.Array, dim: int, order: int) -> jax.Array:
+    """The coefficients of p in the orthonormal Hermite polynomials. The first is its mean."""
+    if order < 2:
+        return jnp.pad(coefficients, ((0, dim * (1 - order)), (0, 0)))
+    components = _hermite_coefficients(coefficients, dim, order)
+    for factor in multiindex.factorial_factors(multiindex.sparse_indices(dim, order)[1], components.dtype):
+        components *= np.sqrt(factor)[:, None]
+    return components
+
+
 def polynomial_moments(coefficients: jax.Array, dim: int, order: int) -> tuple[jax.Array, jax.Array, jax.Array]:
     """E[p], Cov[p, z], and the covariance of the part of p that is uncorrelated with z.
 
-    Hermite polynomials are uncorrelated, with variances α!, so nothing is found by subtraction.
+    Hermite polynomials are uncorrelated, so nothing is found by subtraction.
     """
-    if order < 2:
-        coefficients, order = jnp.pad(coefficients, ((0, dim * (1 - order)), (0, 0))), 1
-    else:
-        coefficients = _hermite_coefficients(coefficients, dim, order)
-    higher = coefficients[dim + 1 :]
-    for factor in multiindex.factorial_factors(multiindex.sparse_indices(dim, order)[1][dim + 1 :], higher.dtype):
-        higher *= np.sqrt(factor)[:, None]
-    return coefficients[0], coefficients[1 : dim + 1].T, gram(higher.T)
+    components = hermite_components(coefficients, dim, order)
+    return components[0], components[1 : dim + 1].T, gram(components[dim + 1 :].T)
+
+
+@functools.lru_cache(maxsize=16)
+def _product_rows(dim: int, order: int) -> np.ndarray:
+    degrees = range(order + 1)
+    return np.block(
+        [[multiindex.product_table(dim, j, k) + multiindex.count(dim, j + k - 1) for k in degrees] for j in degrees]
+    )
+
+
+def third_and_fourth_moments(coefficients: jax.Array, dim: int, order: int) -> tuple[jax.Array, jax.Array]:
+    """E[p³] and E[p⁴] of each column, as inner products with p²."""
+    pairs = (coefficients[:, None] * coefficients[None]).reshape(-1, coefficients.shape[1])
+    square = jax.ops.segment_sum(pairs, _product_rows(dim, order).ravel(), multiindex.count(dim, 2 * order))
+    first, second = hermite_components(coefficients, dim, order), hermite_components(square, dim, 2 * order)
+    return jnp.sum(first * second[: len(first)], axis=0), jnp.sum(second**2, axis=0)

@@ -1,24 +1,36 @@
 """What a function makes of a Gaussian."""
 
-from taylorjax.propagation.arguments import belief, covariance, covariance_axes
-from taylorjax.propagation.gaussians import Belief, Joint, triangularise
-from taylorjax.propagation.linearisation import Linearisation, Method
-from taylorjax.propagation.pooling import collapse, joint_with_image
-from taylorjax.propagation.splitting import Mixture, with_mixture
+from taylorjax.propagation.arguments import belief, covariance, covariance_axes, is_covariance
+from taylorjax.propagation.gaussians import Belief, Joint, collapse, triangularise
+from taylorjax.propagation.linearisation import Check, Linearisation, Method, Model, expanded, linearise, linearise_part
+from taylorjax.propagation.splitting import allowance, cut, most_bent, over, ramp, split, strength
 from taylorjax.propagation.transform import moment_transform
+from taylorjax.propagation.uncertainty import Propagation, propagate
 
 __all__ = [
     "Belief",
+    "Check",
     "Joint",
     "Linearisation",
     "Method",
-    "Mixture",
+    "Model",
+    "Propagation",
+    "allowance",
     "belief",
     "collapse",
     "covariance",
     "covariance_axes",
-    "joint_with_image",
+    "cut",
+    "expanded",
+    "is_covariance",
+    "linearise",
+    "linearise_part",
     "moment_transform",
+    "most_bent",
+    "over",
+    "propagate",
+    "ramp",
+    "split",
+    "strength",
     "triangularise",
-    "with_mixture",
 ]

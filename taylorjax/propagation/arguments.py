@@ -29,6 +29,10 @@ def _is_covariance(xp: ModuleType, matrix: PyTree, tolerance: float) -> jax.Arra
     return is_symmetric & (xp.linalg.eigvalsh(correlation)[..., 0] >= -tolerance)
 
 
+def is_covariance(matrix: jax.Array, tolerance: float | None = None) -> jax.Array:
+    return _is_covariance(jnp, jax.lax.stop_gradient(matrix), tolerance or float(jnp.finfo(matrix.dtype).eps) ** 0.5)
+
+
 def _without_blanks(matrix: jax.Array, ys: jax.Array) -> jax.Array:
     if not isinstance(matrix, jax.core.Tracer) and not np.isnan(matrix).any():
         return matrix
@@ -68,8 +72,7 @@ def covariance(
     require(name, matrix, lambda m: _is_covariance(np, m.astype(float), tolerance), "symmetric positive semidefinite")
     is_traced, matrix = isinstance(matrix, jax.core.Tracer), jnp.asarray(matrix, dtype)
     if is_traced:
-        is_valid = _is_covariance(jnp, jax.lax.stop_gradient(matrix), tolerance)
-        matrix = jnp.where(is_valid[..., None, None], matrix, jnp.nan)
+        matrix = jnp.where(is_covariance(matrix, tolerance)[..., None, None], matrix, jnp.nan)
     return (matrix + jnp.swapaxes(matrix, -1, -2)) / 2
 
 

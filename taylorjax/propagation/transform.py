@@ -1,16 +1,22 @@
 """The moments of a function of a Gaussian."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from taylorjax.layout import Function, PyTree
-from taylorjax.numerics import gram
+from taylorjax.numerics import gram, product, smoothstep
 from taylorjax.propagation import arguments
-from taylorjax.propagation.linearisation import Method
-from taylorjax.propagation.pooling import joint_with_image
-from taylorjax.tracing import trace
+from taylorjax.propagation.gaussians import Belief, collapse
+from taylorjax.propagation.linearisation import Linearisation, Method, Model, expanded, linearise, linearise_part
+from taylorjax.propagation.points import dense_rule
+from taylorjax.propagation.splitting import cut, most_bent, over, split, strength
+from taylorjax.tracing import Program, compiled, trace
+
+# Splitting starts where the expansion's mean square error is this share of the variance of f.
+_SPLIT_ONSET = 3e-4
+# The polynomial is given up as its mean square error goes from this multiple of a constant's to twice that.
+_WORSE_THAN_NONE = 2.0
 
 
 def moment_transform(
@@ -18,8 +24,9 @@ def moment_transform(
 ) -> tuple[PyTree, jax.Array, jax.Array]:
     """E[f(x)], Cov[f(x)] and Cov[x, f(x)] for x ~ N(`mean`, `cov`), where `cov` may be singular.
 
-    These are the exact moments of the Taylor polynomial about `mean`, with the expected covariance of its
-    remainder added to Cov[f(x)].
+    These are the exact moments of the Taylor polynomial about `mean`. The mean square of its error, measured by values
+    of f, is added to Cov[f(x)]. Where the polynomial errs more than a constant would, the values take its place.
+    This is the step of a filter. For the moments themselves, with error bars and a status, use `propagate`.
 
     Args:
         f: A JAX function of one argument.
@@ -30,7 +37,7 @@ def moment_transform(
         num_points: Above 1, a Gaussian that is too wide for one expansion is cut into this many parts.
 
     Returns:
-        The three moments. They are not finite if f or its derivatives are not at `mean`, or if a traced `cov` is no
+        The three moments. They are not finite if f is not at `mean`, or if a traced `cov` is no
         covariance.
 
     Example:
@@ -40,12 +47,42 @@ def moment_transform(
         2.00 6.00 2.00
     """
     x, inputs = arguments.belief("mean", mean, "cov", cov)
-    method = dataclasses.replace(Method.checked(inputs.size, order, remainder, num_points), is_in_filter=False)
     program = trace("f", f, inputs, x.mean)
-    joint = joint_with_image(program, x, jnp.zeros((program.outputs.size,) * 2, x.mean.dtype), method)
+    mean, cov, cross = _moments(program, x, Method.checked(inputs.size, order, remainder, num_points))
     before, after = arguments.covariance_axes(inputs), arguments.covariance_axes(program.outputs)
-    return (
-        program.outputs.unflatten(joint.y_mean),
-        gram(joint.y.factor).reshape(after + after),
-        joint.cross_covariance.reshape(before + after),
-    )
+    return program.outputs.unflatten(mean), cov.reshape(after + after), cross.reshape(before + after)
+
+
+def _at_one_point(model: Model, x: Belief, order: int) -> Linearisation:
+    polynomial = expanded(model, x, order)
+    measured, check = linearise(model, x, order, x.mean, dense_rule(len(x.mean), order))
+    centre = model.f(x.mean)
+    excess = over(jnp.diagonal(check.misfit), _WORSE_THAN_NONE * (measured.variances + (measured.mean - centre) ** 2))
+    is_finite = jnp.all(jnp.isfinite(polynomial.variances))
+    share = jnp.where(is_finite, smoothstep(2 - jnp.max(excess)), 0)
+    polynomial = polynomial._replace(scatter=polynomial.scatter + check.misfit)
+    line = jax.tree.map(lambda p, m: share * jnp.where(share > 0, p, 0) + (1 - share) * m, polynomial, measured)
+    return jax.tree.map(lambda leaf: jnp.where(check.is_lost, jnp.nan, leaf), line)
+
+
+def _in_parts(model: Model, x: Belief, method: Method) -> tuple[jax.Array, Belief, Linearisation]:
+    whole, check = linearise(model, x, method.order, x.mean, dense_rule(len(x.mean), method.order))
+    tolerated, chosen = _SPLIT_ONSET * whole.variances, cut(method.num_points, x.mean.dtype)
+    need = strength(jnp.diagonal(check.misfit), tolerated, check)
+    parts = split(x, most_bent(model, x, whole, check, tolerated), need, chosen)
+    lines, is_lost = jax.vmap(lambda part: linearise_part(model, part, method.order, check.refuge))(parts)
+    weights = jnp.where(is_lost, 0, chosen.weights)
+    return weights / jnp.sum(weights), parts, lines
+
+
+@compiled("method")
+def _moments(f: Program, x: Belief, method: Method) -> tuple[jax.Array, jax.Array, jax.Array]:
+    size = f.outputs.size
+    model = Model(f, jnp.zeros((size, size), x.mean.dtype), np.ones(size, bool))
+    if (is_exact := model.is_exact(method, method.order)) or method.num_points == 1:
+        line = (expanded if is_exact else _at_one_point)(model, x, method.order)
+        return line.mean, gram(line.slope) + line.scatter, product(x.factor, line.slope.T)
+    weights, parts, lines = _in_parts(model, x, method)
+    mean, columns = collapse(weights, Belief(lines.mean, lines.slope))
+    scatter = jnp.sum(weights[:, None, None] * lines.scatter, axis=0)
+    return mean, gram(columns) + scatter, product(collapse(weights, parts)[1], columns.T)

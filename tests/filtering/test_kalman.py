@@ -146,12 +146,13 @@ def test_it_holds_the_growth_model(order, dtype):
 
 
 @pytest.mark.slow
-def test_steps_add_up_to_the_filter():
+def test_with_one_gaussian_steps_add_up_to_the_filter():
     ys, mean, variance, total = [3.0, np.nan, 0.5], 0.0, 5.0, 0
     for t, y in enumerate(ys):
-        mean, variance, log_density = update(squared, 1, *predict(grow, 10, mean, variance, t), y, t)
+        prior = predict(grow, 10, mean, variance, t, num_points=1)
+        mean, variance, log_density = update(squared, 1, *prior, y, t, num_points=1)
         total += log_density
-    result = kalman_filter(grow, squared, 10, 1, 0, 5, ys, [0, 1, 2])
+    result = kalman_filter(grow, squared, 10, 1, 0, 5, ys, [0, 1, 2], num_points=1)
     assert_allclose([mean, variance, total], [result.means[-1], result.covariances[-1], result.log_likelihood])
 
 
@@ -208,9 +209,14 @@ def test_an_update_keeps_to_one_turn_unless_the_turns_differ():
 
 
 @pytest.mark.slow
-def test_the_likelihood_does_not_jump_as_a_part_leaves_the_domain():
-    log_densities = jax.vmap(lambda variance: update(jnp.log, 0.05, 1.0, variance, 0.0)[2])(np.linspace(0.3, 5, 5000))
-    assert np.abs(np.diff(log_densities)).max() < 0.002
+def test_the_likelihood_stays_near_the_truth_as_parts_leave_the_domain():
+    variances, xs = np.linspace(0.3, 5, 500), np.linspace(1e-3, 4, 2000)
+    exact = np.trapezoid(
+        stats.norm.pdf(xs, 1, variances[:, None] ** 0.5) * stats.norm.pdf(np.log(xs), 0, 0.05**0.5), xs
+    )
+    assert_allclose(
+        jax.vmap(lambda variance: update(jnp.log, 0.05, 1.0, variance, 0.0)[2])(variances), np.log(exact), atol=0.06
+    )
 
 
 @pytest.mark.slow
@@ -250,7 +256,7 @@ def test_the_residual_function_joins_angles_across_the_cut():
     behind = update(bearing, 0.01, [-3, 0.1], np.eye(2), -3.0, residual=wrapped)
     ahead = update(bearing, 0.01, [3, -0.1], np.eye(2), np.pi - 3.0, residual=wrapped)
     assert behind[0][1] < 0
-    # The lines of the remainder have no sign, so half a turn changes nothing.
+    # The points come with their mirror images, so half a turn changes nothing.
     for turned, plain in zip((-behind[0], *behind[1:]), ahead):
         assert_allclose(turned, plain, rtol=1e-8)
 
@@ -299,6 +305,8 @@ def test_faults_at_run_time_are_flagged_for_their_own_run_alone():
         ("Q", np.zeros((5, 2, 2))),
         ("Q", -np.eye(2)),
         ("R", np.eye(2)),
+        ("Q", lambda x: x),
+        ("R", lambda: 1.0),
         ("P0", np.ones(2)),
         ("ys", np.zeros((12, 2))),
         ("ys", 1.0),

@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import taylorjax as tj
-from taylorjax.propagation.remainder import lines
+from taylorjax.propagation.points import lines
 
 MEAN = np.array([0.3, -0.4])
 COV = np.array([[0.5, 0.2], [0.2, 0.3]])
@@ -85,14 +86,24 @@ def test_several_points_approach_the_true_moments():
         assert_allclose(np.ravel(ours), exact.ravel(), rtol=0.05)
 
 
-@pytest.mark.slow
-def test_several_points_see_through_a_wrapped_angle():
-    def f(x):
-        return jnp.stack([jnp.cos(x), (x + np.pi) % (2 * np.pi) - np.pi])
+def test_the_covariance_sees_a_branch():
+    mean, variance, _ = tj.moment_transform(jax.nn.relu, -0.5, 1.0)
+    # E[max(0, z − 1/2)²]
+    assert mean == 0 and variance == pytest.approx(1.25 * stats.norm.sf(0.5) - stats.norm.pdf(0.5) / 2, rel=0.02)
 
-    mean, cov, _ = tj.moment_transform(f, 3.0, 0.5, num_points=15)
-    assert_allclose([mean[1], cov[1, 1]], [3, 0.5])
-    assert_allclose(mean[0], np.cos(3) * np.exp(-0.25), rtol=0.03)
+
+@pytest.mark.parametrize(
+    ("f", "mean", "cov", "options", "truth"),
+    [
+        (abs, 0.1, 1.0, {"order": 2, "num_points": 15}, [0.802, 0.606]),
+        (jnp.linalg.norm, [1.0, 0.0, 0.0], np.diag([0.02, 5, 5]) ** 2, {"order": 4}, [6.38, 3.21]),
+        (jnp.linalg.norm, [0.0, 0.0], np.eye(2), {}, [(np.pi / 2) ** 0.5, (2 - np.pi / 2) ** 0.5]),
+    ],
+)
+@pytest.mark.sweep
+def test_where_the_polynomial_fails_the_values_do_not(f, mean, cov, options, truth):
+    mean, variance, _ = tj.moment_transform(f, mean, cov, **options)
+    assert_allclose([mean, variance**0.5], truth, rtol=0.03)
 
 
 @pytest.mark.slow

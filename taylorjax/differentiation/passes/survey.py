@@ -65,17 +65,6 @@ def _schedule(dim: int, is_checked: bool) -> _Schedule:
     return _Schedule(np.stack(rays), np.array(scales + [1] * (len(rays) - len(scales))), 2)
 
 
-@jax.custom_batching.custom_vmap
-def _most_in_any_lane(count: jax.Array) -> jax.Array:
-    """A loop whose length differed under `vmap` would batch everything in it, the seed included."""
-    return jnp.max(count)
-
-
-@_most_in_any_lane.def_vmap
-def _(size: int, is_batched: list[bool], count: jax.Array) -> tuple[jax.Array, bool]:
-    return _most_in_any_lane(count), False
-
-
 class _Problem(NamedTuple):
     """f(point + z · seed), with the traced constants of f apart, as a custom rule needs them."""
 
@@ -194,7 +183,7 @@ def _survey(f: _Function, is_checked: bool, problem: _Problem) -> _Survey:
         if is_audited:
             may_cancel = verdicts.may_have_cancelled(new.table, new.findings[Finding.RATE], dim, f.order)
             new, needed = new._replace(may_cancel=may_cancel), jnp.maximum(needed, 1 + jnp.any(may_cancel))
-        needed = _most_in_any_lane(needed.astype(jnp.int32))
+        needed = loops.most_in_any_lane(needed.astype(jnp.int32))
         return new._replace(passes=i + 1, needed=needed, is_tied=is_tied, is_followed=old.is_followed | is_chosen)
 
     zeros, no = jnp.zeros((multiindex.count(dim, f.order), *f.jaxpr.out_avals[0].shape), dtype), jnp.array(False)
@@ -219,7 +208,7 @@ def _is_a_search(f: _Function, problem: _Problem, survey: _Survey) -> jax.Array:
         predicted = matmul(_monomials(offset, f.order), survey.table)
         return i + 1, jnp.stack([results[1], jnp.stack([value, predicted])])
 
-    count = _most_in_any_lane(2 * is_suspect.astype(jnp.int32))
+    count = loops.most_in_any_lane(2 * is_suspect.astype(jnp.int32))
     start = jnp.int32(0), jnp.zeros((2, 2, len(survey.value)), z.dtype)
     results = loops.while_loop(lambda state: state[0] < count, probe, start)[1]
     return is_suspect & verdicts.misses_the_slope(results[:, 0], results[:, 1], survey.beside)

@@ -1,0 +1,170 @@
+"""The moments of f of a Gaussian: those of its polynomial, which are exact, and a sampled correction.
+
+The error of a sample is mostly the same for f as for the polynomial, so the difference between them has little.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from taylorjax.differentiation import in_basis
+from taylorjax.numerics import gram, matmul, psd_factor, safe_norm, safe_sqrt, smoothstep
+from taylorjax.polynomials import hermite_components, monomials, multiindex, third_and_fourth_moments
+from taylorjax.propagation import shares
+from taylorjax.propagation.gaussians import Belief
+from taylorjax.propagation.linearisation import clipped
+from taylorjax.propagation.sampling import BATCHES, Points
+from taylorjax.propagation.splitting import over
+from taylorjax.propagation.values import values_at
+from taylorjax.status import Status, flag
+from taylorjax.tracing import Program, compiled, polynomial_degrees
+
+# These were tuned on the training half of the propagation benchmark.
+# The polynomial is given up as the variance of its error rises to this share of f's.
+_USELESS = 0.3
+# The error bars are this many times those of the batches. An error above this share of the std sets a flag.
+_MARGIN, _LARGEST_ERROR = 1.25, 0.02
+# Unless f is sure to be the polynomial, the error bars add this share of the std for what lies beyond the points.
+_UNSEEN = 2e-4
+# Moments are those within the domain of f. With more than this probability outside it, a flag is set.
+_MOST_LOST = 1e-4
+# A value within so many roundings of the polynomial agrees with it.
+_ROUNDING_ULPS = 8
+# Squaring a polynomial takes the square of this many products. With more coefficients, the sample has to do.
+_MOST_SQUARED = 500
+
+
+class Moments(NamedTuple):
+    """By output, on the last axis."""
+
+    mean: jax.Array
+    std: jax.Array
+    cov: jax.Array
+    cross_cov: jax.Array
+    skewness: jax.Array
+    kurtosis: jax.Array
+    mean_error: jax.Array
+    std_error: jax.Array
+    shares: jax.Array
+
+
+class _Sample(NamedTuple):
+    """Of each output, less some origin and over some unit that bring it to about 1."""
+
+    f: jax.Array  # (points, outputs)
+    p: jax.Array  # the polynomial, or as much of it as helps
+    table: jax.Array  # of that
+    origin: jax.Array
+    unit: jax.Array
+    rounding: jax.Array
+    weights: jax.Array  # (points,)
+    lost: jax.Array  # the probability outside the domain
+    is_lost: jax.Array  # (points,)
+
+
+def _sample(f: Program, x: Belief, z: jax.Array, weights: jax.Array, order: int) -> _Sample:
+    """Only the first points have weights."""
+    dim, eps, count = len(x.mean), jnp.finfo(z.dtype).eps, len(weights)
+    values, is_lost = values_at(f, x.mean[None] + matmul(z, x.factor.T), jnp.ones(f.outputs.size, bool), x.mean)
+    lost = jnp.sum(jnp.where(is_lost[:count], weights, 0))
+    weights = jnp.where(is_lost[:count], 0, weights) / (1 - lost)
+    table = in_basis(f, x.mean, x.factor, order)
+    is_usable = jnp.all(jnp.isfinite(table), axis=0)
+    origin = jnp.where(is_usable, table[0], values[jnp.argmax(weights)])
+    table = jnp.where(is_usable[None], table, 0).at[0].set(0)
+    changes = jnp.where(is_lost[:, None], 0, values - origin[None])
+
+    unit = safe_norm(safe_sqrt(weights)[:, None] * changes[:count])
+    unit = jax.lax.stop_gradient(jnp.maximum(unit, eps * jnp.abs(origin)))
+    unit = jnp.where(unit > 0, unit, 1)
+    changes, table = changes / unit[None], clipped(table / unit[None])
+    p = clipped(matmul(monomials(z.T, order).T, table))
+    # An input is rounded too, and moves f by its slope in z times the share of a std that this is.
+    drift = (
+        matmul(
+            over(jnp.abs(x.mean), safe_norm(x.factor, axis=1)) * jnp.any(x.factor != 0, axis=1),
+            jnp.abs(table[1 : dim + 1]),
+        )
+        if order
+        else 0
+    )
+    rounding = jax.lax.stop_gradient(eps * (jnp.abs(origin) / unit + drift + 1))
+    errors = jnp.where(is_lost[:, None], 0, changes - p)
+    agrees = jnp.all(jnp.abs(errors) <= _ROUNDING_ULPS * (rounding[None] + eps * jnp.abs(p)), axis=0)
+    changes = jnp.where(agrees[None], p, changes)
+
+    misfit = over(*(_variance(weights, each[:count]) for each in (clipped(changes - p), changes)))
+    share = jnp.where(lost > _MOST_LOST, 0, 1 - smoothstep(2 * misfit / _USELESS - 1))
+    return _Sample(changes, share[None] * p, share[None] * table, origin, unit, rounding, weights, lost, is_lost)
+
+
+def _variance(weights: jax.Array, values: jax.Array) -> jax.Array:
+    return matmul(weights, (values - matmul(weights, values)[None]) ** 2)
+
+
+def _error(weights: jax.Array, values: jax.Array) -> jax.Array:
+    """The std of a weighted mean, from its batches. The term that counts most stands for the tail beyond it."""
+    terms = weights[:, None] * (values - matmul(weights, values)[None])
+    batches = jnp.sum(terms.reshape(BATCHES, -1, terms.shape[1]), axis=1)
+    return _MARGIN * safe_norm(jnp.vstack([batches, jnp.max(jnp.abs(terms), axis=0)]))
+
+
+def _shares(sample: _Sample, components: jax.Array, points: Points, order: int) -> jax.Array:
+    count, dim = points.z.shape
+    is_whole = ~jnp.any(sample.is_lost[count:].reshape(-1, dim + 1, 1), axis=1)
+    of_f, of_p = (
+        shares.of_values(each[count:].reshape(len(is_whole), dim + 1, -1), is_whole, points) for each in sample[:2]
+    )
+    found = jnp.maximum(shares.of_polynomial(components, dim, max(order, 1)) + (of_f - of_p), 0)
+    return over(found, jnp.sum(found, axis=0, keepdims=True))
+
+
+@compiled("order")
+def estimate(f: Program, mean: jax.Array, cov: jax.Array, points: Points, order: int) -> tuple[Moments, jax.Array]:
+    x, (count, dim) = Belief(mean, shares.fair_factor(cov)), points.z.shape
+    sample = _sample(f, x, jnp.concatenate([points.z, shares.walks(points).reshape(-1, dim)]), points.weights, order)
+    weights, components = sample.weights, hermite_components(sample.table, dim, order)
+    shift = components[0] + matmul(weights, sample.f[:count] - sample.p[:count])
+    y, p = sample.f[:count] - shift[None], sample.p[:count] - components[:1]
+
+    # Written in their difference, which is exactly 0 for a polynomial.
+    correction = matmul(((y - p) * weights[:, None]).T, y + p)
+    covariance = gram(components[1:].T) + (correction + correction.T) / 2
+    std = safe_sqrt(jnp.diagonal(covariance))
+    if len(std) > 1:
+        factor = psd_factor(covariance)
+        covariance = gram(factor * over(std, safe_norm(factor, axis=1))[:, None])
+    cross = matmul(x.factor, components[1 : dim + 1] + matmul(points.z.T, weights[:, None] * (y - p)))
+    higher = [matmul(weights, y**k) for k in (3, 4)]
+    if order and multiindex.count(dim, order) <= _MOST_SQUARED:
+        exact = third_and_fourth_moments(sample.table.at[0].add(-components[0]), dim, order)
+        higher = [moment + matmul(weights, y**k - p**k) for k, moment in zip((3, 4), exact)]
+    skewness, kurtosis = (over(moment, std**k) for k, moment in zip((3, 4), higher))
+    kurtosis = jnp.where(std > 0, jnp.maximum(kurtosis, 1 + skewness**2), 3)
+
+    # What is lost might have been anything that was seen.
+    mean_error = _error(weights, y - p) + sample.lost * jnp.max(jnp.abs(y), axis=0)
+    variance_error = _error(weights, y**2 - p**2) + sample.lost * jnp.max(y**2, axis=0)
+    std_error = over(variance_error, safe_sqrt(std**2 + variance_error) + std)
+    is_rough = jnp.maximum(mean_error, std_error) > _LARGEST_ERROR * std
+    status = flag(is_rough, Status.NOT_CONVERGED) | flag(sample.lost > _MOST_LOST, Status.NONFINITE)
+    rounding = jnp.where(jnp.all(sample.f == 0, axis=0) & (sample.origin == 0), 0, sample.rounding)
+    is_polynomial = jnp.all(sample.f == sample.p, axis=0)
+    status |= flag(~is_polynomial & (rounding > _LARGEST_ERROR * std), Status.INACCURATE)
+
+    unit, unseen = sample.unit, (_UNSEEN * (polynomial_degrees(f) > order)).astype(std.dtype) * std
+    moments = Moments(
+        sample.origin + unit * shift,
+        unit * std,
+        covariance * unit[:, None] * unit[None],
+        cross * unit[None],
+        jnp.where(std > 0, skewness, 0),
+        kurtosis,
+        unit * (mean_error + unseen + rounding),
+        unit
+        * (std_error + unseen + jnp.where(is_polynomial, _ROUNDING_ULPS * jnp.finfo(std.dtype).eps * std, rounding)),
+        _shares(sample, components, points, order),
+    )
+    status |= flag(~jnp.isfinite(moments.mean + moments.std), Status.NONFINITE)
+    return moments, status | flag(jnp.isnan(cov), Status.INVALID_HYPERPARAMETER)
