@@ -11,6 +11,7 @@ from taylorjax import loops
 # Accelerators round the operands of a product by default.
 matmul = functools.partial(jnp.matmul, precision="highest")
 _NEGLIGIBLE_PIVOT_ULPS = 8
+_CEILING_POWER = 0.4
 # In multiplications. Measured on the filter benchmark, on a CPU.
 _LARGEST_FUSED_PRODUCT = 600
 
@@ -28,6 +29,17 @@ def log_abs(x: jax.Array) -> jax.Array:
 def safe_sqrt(x: jax.Array) -> jax.Array:
     """√x, with gradient 0 at x ≤ 0."""
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def ratio(x: jax.Array, scale: jax.Array) -> jax.Array:
+    """x / `scale`, for a scale that is 0 only where x is."""
+    return x / jnp.where(scale > 0, scale, 1)
+
+
+def clipped(x: jax.Array) -> jax.Array:
+    """Small enough for its squares to be summed. What is not finite becomes 0."""
+    ceiling = jnp.finfo(x.dtype).max ** _CEILING_POWER
+    return jnp.where(jnp.isfinite(x), jnp.clip(x, -ceiling, ceiling), 0)
 
 
 def safe_norm(x: jax.Array, axis: int = 0) -> jax.Array:

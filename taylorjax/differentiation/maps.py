@@ -15,8 +15,8 @@ from taylorjax.tracing import compiled
 
 # Two points are the same if they agree in this share of their digits: f(a) rounds differently in different code.
 _MATCHING_DIGITS = 0.75
-# A coordinate that is 0 has no size to go by, and is taken to be off by so many eps.
-_ULPS_AT_ZERO = 16
+# Or if they differ as the rounding of a would make them, by so many ulps: sin(π) is not quite 0.
+_POINT_ULPS = 4
 # The entries of a Jacobian are taken to be off by so many eps.
 _JACOBIAN_ULPS = 4
 
@@ -60,10 +60,10 @@ def compose(outer: Derivatives, inner: Derivatives) -> Derivatives:
 
 def _is_mismatched(point: jax.Array, inner: Derivatives, eps: float) -> jax.Array:
     table, _, _, a, _ = flat_derivatives(inner)
-    share = eps**_MATCHING_DIGITS
-    allowed = share * jnp.abs(point)
+    allowed = eps**_MATCHING_DIGITS * jnp.abs(point)
     if inner.order:
-        allowed += matmul(jnp.where(a == 0, _ULPS_AT_ZERO * eps, share * jnp.abs(a)), jnp.abs(table[1 : len(a) + 1]))
+        drift = _POINT_ULPS * eps * matmul(jnp.where(a == 0, 1, jnp.abs(a)), jnp.abs(table[1 : len(a) + 1]))
+        allowed += jnp.minimum(drift, eps**0.5 * jnp.maximum(jnp.abs(point), 1))
     return jnp.any(jnp.abs(table[0] - point) > allowed)
 
 

@@ -6,6 +6,7 @@ from taylorjax.errors.program.edges import Edges
 from taylorjax.errors.program.hazards import Hazards, differentiate_with_hazards
 from taylorjax.errors.program.polynomials import Polynomials
 from taylorjax.errors.program.portable import Portable
+from taylorjax.errors.program.reading import decides
 from taylorjax.errors.program.replay import Branches, Place, Script
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Portable",
     "Script",
     "Unstored",
+    "decides",
     "default_posterior",
     "differentiate_with_hazards",
 ]

@@ -102,6 +102,8 @@ def update(
 ) -> tuple[PyTree, jax.Array, jax.Array]:
     """One update: the moments of x, given y = observation(x) + N(0, R).
 
+    A coordinate in which `observation` has the period 2π or 360 is taken for an angle, and kept to its nearest turn.
+
     Args:
         mean, cov: Of x before the observation.
         y: Like the result of `observation`. Entries that are NaN are left out.
@@ -273,7 +275,7 @@ def rts_smoother(
     Args:
         dynamics, observation, Q, R, m0, P0, ys, inputs, order, residual, remainder, num_points: As in `kalman_filter`.
         num_iterations: How many times to smooth again, with the models expanded about the smoothed states. That is for
-            a posterior with one mode.
+            a posterior with one mode, and an `R` that is no function.
 
     Returns:
         `Estimates`, with the filter's log-likelihood.
@@ -284,6 +286,8 @@ def rts_smoother(
         >>> print(f"{result.means[0]:.2f}")  # The filter has 1.00 there.
         2.00
     """
+    if static_count("num_iterations", num_iterations) and callable(R):
+        raise ValueError("`num_iterations` must be 0 if `R` is a function: a linear model would lose what R says of x.")
     problem = _problem(dynamics, observation, residual, Q, R, m0, P0, ys, inputs)
     return _estimate(
         problem,

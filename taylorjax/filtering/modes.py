@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from taylorjax.filtering.angles import whole_turns
-from taylorjax.numerics import log_abs, product, smoothstep
-from taylorjax.propagation import Belief, collapse, cut, over, split, triangularise
+from taylorjax.numerics import log_abs, product, ratio, smoothstep
+from taylorjax.propagation import Belief, collapse, cut, split, triangularise
 
 # These were tuned on the filter benchmark's training models.
 # A part with less weight is dropped.
@@ -54,7 +54,7 @@ class Modes(NamedTuple):
         mean, columns = collapse(weights, each)
         pooled = Belief(mean, triangularise(columns))
         stds, whole = jnp.diagonal(each.factor, axis1=1, axis2=2), jnp.diagonal(pooled.factor)[None]
-        narrowing = -jnp.sum(jnp.where(whole > 0, log_abs(over(stds, whole)), 0), axis=1)
+        narrowing = -jnp.sum(jnp.where(whole > 0, log_abs(ratio(stds, whole)), 0), axis=1)
         # A lower bound on the divergence of the one Gaussian from the modes, which is tight once they are far apart.
         gain = jnp.sum(jnp.where(weights > 0, weights * (narrowing + log_abs(weights)), 0))
         patience = jnp.where(is_bent | (gain > _LEAST_GAIN), _PATIENCE, jnp.maximum(self.patience - 1, 0))
@@ -90,7 +90,7 @@ def parts_of(
 def _memberships(weights: jax.Array, means: jax.Array, variances: jax.Array, count: int) -> jax.Array:
     """(modes, parts). Each centre is the part that would lose most by being merged with those chosen so far."""
     unit = product(weights, variances)
-    distances = jnp.sum(over((means[:, None] - means[None]) ** 2, unit[None, None]), axis=2)
+    distances = jnp.sum(ratio((means[:, None] - means[None]) ** 2, unit[None, None]), axis=2)
     held, chosen = jax.lax.stop_gradient(weights), []
     losses, costs = held, held[:, None] * jax.lax.stop_gradient(distances)
     for _ in range(count):

@@ -1,6 +1,7 @@
 """The update on one observation, on flat vectors."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 
 from taylorjax import loops
 from taylorjax.filtering.modes import Modes, gathered, parts_of
-from taylorjax.numerics import log_abs, product
+from taylorjax.numerics import log_abs, product, ratio
 from taylorjax.propagation import (
     Belief,
     Check,
@@ -20,21 +21,21 @@ from taylorjax.propagation import (
     linearise,
     linearise_part,
     most_bent,
-    over,
     ramp,
+    solve,
     strength,
 )
 
 # These were tuned on the filter benchmark's training models.
 # Splitting starts where the variance of what is not linear is this share of the noise's.
-_SPLIT_ONSET = 0.05
+_SPLIT_ONSET = 0.02
 # Expanding again starts where that, with the square of the line's error at the posterior mean, is this share.
 _REPEAT_ONSET = 0.1
 # A sensor with no noise is taken to have this share of the variance of its prediction.
 _LEAST_NOISE = 1e-10
-_MOST_EXPANSIONS = 4
-# A part with less weight is not worth another expansion.
-_LEAST_WEIGHT = 1e-3
+_MOST_EXPANSIONS = 5
+# A part with less weight will be dropped, and needs no other expansion; nor does a move whose square, in stds, is less.
+_LEAST_WEIGHT, _LEAST_MOVE = 2e-6, 0.02
 # Each expansion keeps this share of the spread of the last, so that none loses a direction.
 _KEPT_SPREAD = 0.01
 
@@ -64,9 +65,7 @@ def conditioned(model: Model, line: Linearisation, y: jax.Array) -> tuple[Belief
     z, blanks = _standard(line.slope[0]), (~model.counts).astype(y.dtype)
     innovation = model.difference(jnp.where(model.counts, y, line.mean), line.mean)
     joint = line._replace(noise=line.noise + jnp.diag(blanks)).joint(z)
-    return joint.x_given(innovation), joint.log_density(innovation) + jnp.sum(blanks) * jnp.log(2 * jnp.pi).astype(
-        y.dtype
-    ) / 2
+    return joint.x_given(innovation), joint.log_density(innovation) + jnp.sum(blanks) * math.log(2 * math.pi) / 2
 
 
 def _checked(model: Model, prior: Belief, line: Linearisation, y: jax.Array, refuge: jax.Array) -> _Update:
@@ -74,10 +73,10 @@ def _checked(model: Model, prior: Belief, line: Linearisation, y: jax.Array, ref
     (value,), (is_lost,) = model.values(at_z(prior, z).mean[None], refuge)
     error = jnp.where(is_lost, 0, model.difference(value, line.mean + product(line.slope, z.mean)))
     surprise = jnp.max(
-        over(error**2 + jnp.diagonal(line.scatter), _REPEAT_ONSET * allowance(len(z.mean)) * _noise(line))
+        ratio(error**2 + jnp.diagonal(line.scatter), _REPEAT_ONSET * allowance(len(z.mean)) * _noise(line))
     )
     # A line that is off where it puts the state has promised too good a fit, so its part loses weight.
-    doubt = jnp.log1p(jnp.sum(over(error**2, _noise(line) + jnp.diagonal(line.scatter))) ** 2) / 2
+    doubt = jnp.log1p(jnp.sum(ratio(error**2, _noise(line) + jnp.diagonal(line.scatter))) ** 2) / 2
     return _Update(z, log_density - doubt, surprise)
 
 
@@ -88,9 +87,11 @@ def _about(model: Model, prior: Belief, z: Belief, y: jax.Array, order: int, ref
     return update._replace(log_density=jnp.where(is_lost, -jnp.inf, update.log_density))
 
 
-def _steps(updates: _Update, weights: jax.Array) -> jax.Array:
-    """The share of the way to its posterior by which to move each expansion."""
-    return (1 - _KEPT_SPREAD) * ramp(updates.surprise) * ramp(weights / _LEAST_WEIGHT)
+def _step(about: Belief, update: _Update, weight: jax.Array) -> jax.Array:
+    """The share of the way to its posterior by which to move an expansion."""
+    change = solve(about.factor, jnp.column_stack([update.z.mean - about.mean, update.z.factor - about.factor]))
+    gates = update.surprise, jnp.sum(change**2) / _LEAST_MOVE, weight / _LEAST_WEIGHT
+    return (1 - _KEPT_SPREAD) * jnp.prod(ramp(jnp.stack(gates)))
 
 
 def _iterated(model: Model, weights: jax.Array, parts: Belief, y: jax.Array, order: int, refuge: jax.Array) -> _Update:
@@ -99,12 +100,10 @@ def _iterated(model: Model, weights: jax.Array, parts: Belief, y: jax.Array, ord
     def once_more(about: Belief, old: _Update) -> tuple[Belief, _Update, jax.Array]:
         new = jax.vmap(lambda part, z: _about(model, part, z, y, order, refuge))(parts, about)
         is_kept = new.log_density > -jnp.inf
-        new = jax.vmap(lambda is_kept, *both: jax.tree.map(lambda x, y: jnp.where(is_kept, x, y), *both))(
-            is_kept, new, old
-        )
+        new = jax.tree.map(functools.partial(jax.vmap(jnp.where), is_kept), new, old)
         shares = jax.nn.softmax(log_abs(weights) + new.log_density)
-        steps = _steps(new, shares) * is_kept
-        moved = jax.vmap(lambda step, *both: jax.tree.map(lambda x, y: x + step * (y - x), *both))(steps, about, new.z)
+        steps = jax.vmap(_step)(about, new, shares) * is_kept
+        moved = jax.tree.map(lambda x, y: x + jax.vmap(jnp.multiply)(steps, y - x), about, new.z)
         return moved, new, steps > 0
 
     def advance(state: tuple[Belief, _Update, jax.Array], _: None) -> tuple[tuple[Belief, _Update, jax.Array], None]:
@@ -173,7 +172,7 @@ def _by_a_curve(
             return *gathered(shares, parts, None, periods, count), log_density
 
         plain = _weighed(weights, each, updates.z, updates.log_density)
-        is_hard = jnp.any((needs > 0) | (_steps(updates, plain[0]) > 0))
+        is_hard = jnp.any((needs > 0) | (jax.vmap(_step, (None, 0, 0))(_standard(x.mean), updates, plain[0]) > 0))
         weights, each, log_density = loops.if_needed(is_hard, by_parts, plain)
         return modes.followed_by(weights, each, need > 0, periods), log_density
 

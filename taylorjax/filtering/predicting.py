@@ -84,14 +84,10 @@ def predicted(model: Model, modes: Modes, periods: jax.Array, method: Method, jo
             directions = jax.vmap(functools.partial(most_bent, model))(each, lines, checks, jax.vmap(_tolerated)(lines))
             shares, parts = parts_of(modes, directions, needs, method.num_points, has_tails=False)
             found, is_lost = jax.vmap(lambda part: linearise_part(model, part, method.order, refuge))(parts)
-            images = Belief(found.mean, found.slope)
-            return gathered(
-                _plausible(jnp.where(is_lost, 0, shares), found, x), images, found.scatter + found.noise, periods, count
-            )
+            shares = _plausible(jnp.where(is_lost, 0, shares), found, x)
+            return gathered(shares, Belief(found.mean, found.slope), found.scatter + found.noise, periods, count)
 
-        moved = loops.cond(
-            jnp.any(needs > 0), by_parts, lambda: (_plausible(weights, lines, x), jax.vmap(_image)(lines))
-        )
-        return modes.followed_by(*moved, need > 0, periods)
+        plain = _plausible(weights, lines, x), jax.vmap(_image)(lines)
+        return modes.followed_by(*loops.if_needed(jnp.any(needs > 0), by_parts, plain), need > 0, periods)
 
     return loops.if_needed(modes.has_several | (need > 0), by_modes, modes._replace(pooled=_image(whole)))

@@ -1,9 +1,10 @@
 """What a function makes of a Gaussian."""
 
 from taylorjax.propagation.arguments import belief, covariance, covariance_axes, is_covariance
-from taylorjax.propagation.gaussians import Belief, Joint, collapse, triangularise
+from taylorjax.propagation.gaussians import Belief, Joint, collapse, solve, triangularise
 from taylorjax.propagation.linearisation import Check, Linearisation, Method, Model, expanded, linearise, linearise_part
-from taylorjax.propagation.splitting import allowance, cut, most_bent, over, ramp, split, strength
+from taylorjax.propagation.points import sparse_rule
+from taylorjax.propagation.splitting import allowance, cut, most_bent, ramp, split, strength
 from taylorjax.propagation.transform import moment_transform
 from taylorjax.propagation.uncertainty import Propagation, propagate
 
@@ -27,9 +28,10 @@ __all__ = [
     "linearise_part",
     "moment_transform",
     "most_bent",
-    "over",
     "propagate",
     "ramp",
+    "solve",
+    "sparse_rule",
     "split",
     "strength",
     "triangularise",

@@ -3,19 +3,19 @@
 The error of a sample is mostly the same for f as for the polynomial, so the difference between them has little.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from taylorjax.differentiation import in_basis
-from taylorjax.numerics import gram, matmul, psd_factor, safe_norm, safe_sqrt, smoothstep
+from taylorjax.errors import decides
+from taylorjax.numerics import clipped, gram, matmul, psd_factor, ratio, safe_norm, safe_sqrt, smoothstep
 from taylorjax.polynomials import hermite_components, monomials, multiindex, third_and_fourth_moments
 from taylorjax.propagation import shares
 from taylorjax.propagation.gaussians import Belief
-from taylorjax.propagation.linearisation import clipped
 from taylorjax.propagation.sampling import BATCHES, Points
-from taylorjax.propagation.splitting import over
 from taylorjax.propagation.values import values_at
 from taylorjax.status import Status, flag
 from taylorjax.tracing import Program, compiled, polynomial_degrees
@@ -63,16 +63,24 @@ class _Sample(NamedTuple):
     is_lost: jax.Array  # (points,)
 
 
-def _sample(f: Program, x: Belief, z: jax.Array, weights: jax.Array, order: int) -> _Sample:
+def _flat_table(f: Program, basis: jax.Array, point: jax.Array, order: int) -> jax.Array:
+    return in_basis(f, point, basis, order).ravel()
+
+
+def _sample(f: Program, x: Belief, z: jax.Array, weights: Any, order: int) -> _Sample:
     """Only the first points have weights."""
     dim, eps, count = len(x.mean), jnp.finfo(z.dtype).eps, len(weights)
-    values, is_lost = values_at(f, x.mean[None] + matmul(z, x.factor.T), jnp.ones(f.outputs.size, bool), x.mean)
+    points = x.mean[None] + matmul(z, x.factor.T)
+    values, is_lost = values_at(f, points, jnp.ones(f.outputs.size, bool), x.mean)
     lost = jnp.sum(jnp.where(is_lost[:count], weights, 0))
     weights = jnp.where(is_lost[:count], 0, weights) / (1 - lost)
-    table = in_basis(f, x.mean, x.factor, order)
-    is_usable = jnp.all(jnp.isfinite(table), axis=0)
-    origin = jnp.where(is_usable, table[0], values[jnp.argmax(weights)])
-    table = jnp.where(is_usable[None], table, 0).at[0].set(0)
+    table, inside = jnp.zeros_like(values, shape=(multiindex.count(dim, order), values.shape[1])), jnp.argmax(weights)
+    origin = values[inside]
+    if order:
+        expansion = jax.tree_util.Partial(functools.partial(_flat_table, order=order), f, x.factor)
+        (flat,), (is_useless,) = values_at(expansion, x.mean[None], jnp.ones(table.size, bool), points[inside])
+        origin = jnp.where(is_useless, origin, flat[: len(origin)])
+        table = flat.reshape(table.shape).at[0].set(0)
     changes = jnp.where(is_lost[:, None], 0, values - origin[None])
 
     unit = safe_norm(safe_sqrt(weights)[:, None] * changes[:count])
@@ -83,7 +91,7 @@ def _sample(f: Program, x: Belief, z: jax.Array, weights: jax.Array, order: int)
     # An input is rounded too, and moves f by its slope in z times the share of a std that this is.
     drift = (
         matmul(
-            over(jnp.abs(x.mean), safe_norm(x.factor, axis=1)) * jnp.any(x.factor != 0, axis=1),
+            ratio(jnp.abs(x.mean), safe_norm(x.factor, axis=1)) * jnp.any(x.factor != 0, axis=1),
             jnp.abs(table[1 : dim + 1]),
         )
         if order
@@ -94,7 +102,7 @@ def _sample(f: Program, x: Belief, z: jax.Array, weights: jax.Array, order: int)
     agrees = jnp.all(jnp.abs(errors) <= _ROUNDING_ULPS * (rounding[None] + eps * jnp.abs(p)), axis=0)
     changes = jnp.where(agrees[None], p, changes)
 
-    misfit = over(*(_variance(weights, each[:count]) for each in (clipped(changes - p), changes)))
+    misfit = ratio(*(_variance(weights, each[:count]) for each in (clipped(changes - p), changes)))
     share = jnp.where(lost > _MOST_LOST, 0, 1 - smoothstep(2 * misfit / _USELESS - 1))
     return _Sample(changes, share[None] * p, share[None] * table, origin, unit, rounding, weights, lost, is_lost)
 
@@ -112,12 +120,9 @@ def _error(weights: jax.Array, values: jax.Array) -> jax.Array:
 
 def _shares(sample: _Sample, components: jax.Array, points: Points, order: int) -> jax.Array:
     count, dim = points.z.shape
-    is_whole = ~jnp.any(sample.is_lost[count:].reshape(-1, dim + 1, 1), axis=1)
-    of_f, of_p = (
-        shares.of_values(each[count:].reshape(len(is_whole), dim + 1, -1), is_whole, points) for each in sample[:2]
-    )
-    found = jnp.maximum(shares.of_polynomial(components, dim, max(order, 1)) + (of_f - of_p), 0)
-    return over(found, jnp.sum(found, axis=0, keepdims=True))
+    is_whole = ~jnp.any(sample.is_lost[count:].reshape(-1, dim + 1), axis=1)
+    f, p = (each[count:].reshape(len(is_whole), dim + 1, -1) for each in (sample.f, sample.p))
+    return shares.combined(shares.of_polynomial(components, dim, max(order, 1)), f, p, is_whole, points)
 
 
 @compiled("order")
@@ -134,24 +139,27 @@ def estimate(f: Program, mean: jax.Array, cov: jax.Array, points: Points, order:
     std = safe_sqrt(jnp.diagonal(covariance))
     if len(std) > 1:
         factor = psd_factor(covariance)
-        covariance = gram(factor * over(std, safe_norm(factor, axis=1))[:, None])
+        covariance = gram(factor * ratio(std, safe_norm(factor, axis=1))[:, None])
     cross = matmul(x.factor, components[1 : dim + 1] + matmul(points.z.T, weights[:, None] * (y - p)))
     higher = [matmul(weights, y**k) for k in (3, 4)]
     if order and multiindex.count(dim, order) <= _MOST_SQUARED:
         exact = third_and_fourth_moments(sample.table.at[0].add(-components[0]), dim, order)
         higher = [moment + matmul(weights, y**k - p**k) for k, moment in zip((3, 4), exact)]
-    skewness, kurtosis = (over(moment, std**k) for k, moment in zip((3, 4), higher))
+    skewness, kurtosis = (ratio(moment, std**k) for k, moment in zip((3, 4), higher))
     kurtosis = jnp.where(std > 0, jnp.maximum(kurtosis, 1 + skewness**2), 3)
 
     # What is lost might have been anything that was seen.
     mean_error = _error(weights, y - p) + sample.lost * jnp.max(jnp.abs(y), axis=0)
     variance_error = _error(weights, y**2 - p**2) + sample.lost * jnp.max(y**2, axis=0)
-    std_error = over(variance_error, safe_sqrt(std**2 + variance_error) + std)
+    std_error = ratio(variance_error, safe_sqrt(std**2 + variance_error) + std)
     is_rough = jnp.maximum(mean_error, std_error) > _LARGEST_ERROR * std
     status = flag(is_rough, Status.NOT_CONVERGED) | flag(sample.lost > _MOST_LOST, Status.NONFINITE)
     rounding = jnp.where(jnp.all(sample.f == 0, axis=0) & (sample.origin == 0), 0, sample.rounding)
     is_polynomial = jnp.all(sample.f == sample.p, axis=0)
-    status |= flag(~is_polynomial & (rounding > _LARGEST_ERROR * std), Status.INACCURATE)
+    may_branch = decides(f.code.jaxpr.jaxpr) & (polynomial_degrees(f) > order) & jnp.all(jnp.diagonal(cov) > 0)
+    # Points that all round to the mean agree with the polynomial whatever branches there are.
+    status |= flag((may_branch | ~is_polynomial) & (std > 0) & (rounding > _LARGEST_ERROR * std), Status.INACCURATE)
+    status |= flag(may_branch & (std == 0), Status.UNCALIBRATED)
 
     unit, unseen = sample.unit, (_UNSEEN * (polynomial_degrees(f) > order)).astype(std.dtype) * std
     moments = Moments(

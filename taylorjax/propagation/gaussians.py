@@ -82,8 +82,11 @@ class Belief(NamedTuple):
     @staticmethod
     @compiled()
     def of(mean: jax.Array, covariance: jax.Array) -> "Belief":
-        # Triangular, since a pivoted factor would jump with the covariance, and the remainder's lines with it.
+        # Triangular, since a pivoted factor would jump with the covariance, and the points of a rule with it.
         return Belief(mean, triangularise(covariance[:, :0], covariance))
+
+    def triangular(self) -> "Belief":
+        return Belief(self.mean, triangularise(self.factor))
 
 
 class Joint(NamedTuple):
@@ -113,10 +116,10 @@ class Joint(NamedTuple):
         return Belief(self.x_mean + product(self._gain, solve(self.y.factor, deviation)), self.factor[size:, size:])
 
     def x_given_belief(self, y: Belief) -> Belief:
-        """x, if y turns out to have this distribution: one step of the RTS smoother."""
+        """x, if y turns out to have this distribution: one step of the RTS smoother. The factor is not square."""
         x = self.x_given(y.mean - self.y_mean)
         spread = product(self._gain, solve(self.y.factor, y.factor))
-        return Belief(x.mean, triangularise(jnp.concatenate([x.factor, spread], axis=1)))
+        return Belief(x.mean, jnp.concatenate([x.factor, spread], axis=1))
 
     def log_density(self, deviation: jax.Array) -> jax.Array:
         """Of y at its mean plus `deviation`. A component that those before it fix counts only if it disagrees."""

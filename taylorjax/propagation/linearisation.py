@@ -10,7 +10,7 @@ import numpy as np
 
 from taylorjax.checks import static_count
 from taylorjax.differentiation import in_basis
-from taylorjax.numerics import gram, product, smoothstep
+from taylorjax.numerics import clipped, gram, product, ratio, smoothstep
 from taylorjax.polynomials import monomials, multiindex, polynomial_moments
 from taylorjax.propagation.gaussians import Belief, Joint, solve, triangularise
 from taylorjax.propagation.points import Rule, sparse_rule
@@ -23,8 +23,6 @@ _ROUNDING_ULPS = 8
 # The exact moments of a polynomial give way to those of the values as its mean square error rises to this share of
 # the variance of f.
 _TRUSTED_ERROR = 0.1
-# Numbers are clipped at this power of the largest, so that their squares can be summed.
-_CEILING_POWER = 0.4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,14 +56,14 @@ class Model(NamedTuple):
         return not method.remainder or (is_steady and bool(polynomial_degrees(self.f).max() <= order))
 
     def values(self, points: jax.Array, refuge: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values, is_lost = values_at(self.f, points, self.counts, refuge)
+        values, is_lost = values_at(self.f, points, jnp.asarray(self.counts), refuge)
         return values if self.unwrap is None else values + jax.vmap(self.unwrap)(points, values), is_lost
 
     def noise_at(self, points: jax.Array) -> jax.Array:
         """If it is the same at all of them, just one."""
         size, noise = len(self.counts), self.noise
         matrices = jax.vmap(noise)(points).reshape(-1, size, size) if isinstance(noise, Program) else noise[None]
-        return jnp.where(jnp.outer(self.counts, self.counts)[None], matrices, 0)
+        return jnp.where((self.counts[:, None] & self.counts[None])[None], matrices, 0)
 
     def difference(self, y: jax.Array, other: jax.Array) -> jax.Array:
         return jnp.where(self.counts, self.subtract(y, other), 0)
@@ -108,11 +106,6 @@ class Check(NamedTuple):
     refuge: jax.Array
 
 
-def clipped(x: jax.Array) -> jax.Array:
-    ceiling = jnp.finfo(x.dtype).max ** _CEILING_POWER
-    return jnp.where(jnp.isfinite(x), jnp.clip(x, -ceiling, ceiling), 0)
-
-
 def expanded(model: Model, x: Belief, order: int) -> Linearisation:
     """By the polynomial alone."""
     table = jnp.where(model.counts[None], in_basis(model.f, x.mean, x.factor, order), 0)
@@ -127,6 +120,7 @@ def jacobian(f: Program, point: jax.Array) -> jax.Array:
 
 
 class _Sample(NamedTuple):
+    point: jax.Array  # at which to expand
     centre: jax.Array
     changes: jax.Array  # (points, outputs)
     noise: jax.Array
@@ -135,7 +129,9 @@ class _Sample(NamedTuple):
 
 def _sample(model: Model, x: Belief, rule: Rule, refuge: jax.Array) -> _Sample:
     offsets, weights = (each.astype(x.mean.dtype) for each in rule)
-    points = x.mean[None] + product(offsets, x.factor.T)
+    # A start at the origin is often on a cone's tip, where a gradient would be NaN. Elsewhere this does not show.
+    aside = np.vstack([jnp.finfo(offsets.dtype).eps * offsets[1], offsets[1:]])
+    points = x.mean[None] + product(aside, x.factor.T)
     values, is_lost = model.values(points, refuge)
     changes = jax.vmap(model.difference, (0, None))(values, values[0])
     # A point that is lost goes on in a straight line from its mirror image.
@@ -156,7 +152,13 @@ def _sample(model: Model, x: Belief, rule: Rule, refuge: jax.Array) -> _Sample:
         shares = jnp.diagonal(noises, axis1=1, axis2=2) / jnp.where(variances > 0, variances, 1)[None]
         signs = jnp.concatenate([signs, jnp.where(variances[None] > 0, shares - 1, 0)], axis=1)
     trends, unrest = product(signs.T, weights[:, None] * offsets), jnp.max(product(weights, signs**2))
-    return _Sample(values[0], changes, noise, Check(noise, trends, unrest, is_lost[0], refuge))
+    return _Sample(
+        jnp.where(is_lost[0], refuge, points[0]),
+        values[0],
+        changes,
+        noise,
+        Check(noise, trends, unrest, is_lost[0], refuge),
+    )
 
 
 def _regression(rule: Rule, changes: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -171,8 +173,7 @@ def linearise(
 ) -> tuple[Linearisation, Check]:
     """The polynomial's moments, corrected by those of its error at the points of the rule."""
     dim, dtype, rule = len(x.mean), x.mean.dtype, rule or sparse_rule(len(x.mean))
-    centre, changes, noise, check = _sample(model, x, rule, refuge)
-    point = jnp.where(check.is_lost, check.refuge, x.mean)
+    point, centre, changes, noise, check = _sample(model, x, rule, refuge)
     slopes = clipped(jnp.where(model.counts[:, None], jacobian(model.f, point), 0))
     if order > 1:
         table = clipped(jnp.where(model.counts[None], in_basis(model.f, point, x.factor, order), 0)).at[0].set(0)
@@ -180,7 +181,8 @@ def linearise(
         table = jnp.pad(order * product(slopes, x.factor).T, ((1, 0), (0, 0)))
     offsets, weights = (each.astype(dtype) for each in rule)
     errors = clipped(
-        changes - product(monomials(offsets.T, order).T if order > 1 else np.c_[0 * weights, offsets], table)
+        changes
+        - product(monomials(jnp.asarray(offsets.T), order).T if order > 1 else np.c_[0 * weights, offsets], table)
     )
     sizes = jnp.abs(centre) + jnp.max(jnp.abs(changes), axis=0) + product(jnp.abs(slopes), jnp.abs(x.mean))
     agrees = jnp.max(jnp.abs(errors), axis=0) <= _ROUNDING_ULPS * jnp.finfo(dtype).eps * sizes
@@ -191,9 +193,7 @@ def linearise(
     if order <= 1:
         return Linearisation(centre + mean, jnp.where(agrees[:, None], table[1:].T, slope), scatter, noise), check
     variances = product(weights, changes**2)
-    trust = 1 - smoothstep(
-        jnp.max(jnp.diagonal(check.misfit) / jnp.where(variances > 0, variances, 1)) / _TRUSTED_ERROR
-    )
+    trust = 1 - smoothstep(jnp.max(ratio(jnp.diagonal(check.misfit), variances)) / _TRUSTED_ERROR)
     exact = polynomial_moments(jnp.where(trust > 0, table, 0), dim, order)
     mean, slope, scatter = (
         trust * (polynomial + error) + (1 - trust) * plain
@@ -207,6 +207,6 @@ def linearise_part(model: Model, x: Belief, order: int, refuge: jax.Array) -> tu
     if order > 1:
         line, check = linearise(model, x, order, refuge)
         return line, check.is_lost
-    centre, changes, noise, check = _sample(model, x, rule := sparse_rule(len(x.mean)), refuge)
+    _, centre, changes, noise, check = _sample(model, x, rule := sparse_rule(len(x.mean)), refuge)
     mean, slope, scatter = _regression(rule, changes)
     return Linearisation(centre + mean, slope, scatter, noise), check.is_lost

@@ -9,7 +9,7 @@ BATCHES, _PER_BATCH = 16, 256
 # The points are spread wider than the Gaussian and weighted back, to see its tails. The weights reach e to this power.
 _WIDENING = 0.7
 # Values of f to spend on the shares, in so many walks at the least and the most.
-_WALK_VALUES, _FEWEST_WALKS, _MOST_WALKS = 8192, 16, 1024
+_WALK_VALUES, _FEWEST_WALKS, _MOST_WALKS = 16_384, 16, 1024
 
 
 class Points(NamedTuple):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax.numerics import matmul, safe_sqrt
+from taylorjax.numerics import matmul, ratio, safe_sqrt
 from taylorjax.polynomials import multiindex
 from taylorjax.propagation.sampling import Points
 
@@ -56,9 +56,24 @@ def walks(points: Points) -> jax.Array:
     return jnp.where(has_moved, points.ends[:, None], points.starts[:, None])
 
 
-def of_values(values: jax.Array, is_whole: jax.Array, points: Points) -> jax.Array:
-    """(d, outputs), from values along the `walks`: how much nearer to the last one each coordinate's move comes."""
-    gaps = (values - values[:, -1:]) ** 2 / 2
-    gains = jnp.take_along_axis(gaps[:, :-1] - gaps[:, 1:], points.turns.astype(jnp.int32)[:, :, None], axis=1)
-    count = jnp.maximum(jnp.sum(is_whole, axis=0), 1).astype(values.dtype)
-    return jnp.sum(jnp.where(is_whole[:, None], gains, 0), axis=0) / count[None]
+def combined(exact: jax.Array, f: jax.Array, p: jax.Array, is_whole: jax.Array, points: Points) -> jax.Array:
+    """(d, outputs): the polynomial's `exact` parts of the variance, corrected by its values and f's along the `walks`.
+
+    A coordinate's part is how much nearer to the last value its move comes. In many variables that is noisy, and is
+    shrunk towards the squares of the moves themselves, which are right but for counting an interaction several times.
+    """
+    count = jnp.maximum(jnp.sum(is_whole), 1).astype(f.dtype)
+
+    def by_coordinate(steps: jax.Array) -> jax.Array:
+        return jnp.where(
+            is_whole[:, None, None], jnp.take_along_axis(steps, points.turns.astype(jnp.int32)[:, :, None], 1), 0
+        )
+
+    gains = by_coordinate(-jnp.diff((f - f[:, -1:]) ** 2 - (p - p[:, -1:]) ** 2, axis=1) / 2)
+    found = exact + jnp.sum(gains, axis=0) / count
+    # Each walk is taken both ways, so only half of them are independent.
+    noise = 2 * jnp.sum(jnp.var(gains, axis=0), axis=0, keepdims=True) / count
+    moves = jnp.sum(by_coordinate(jnp.diff(f, axis=1) ** 2), axis=0)
+    surplus = found - ratio(moves, jnp.sum(moves, axis=0, keepdims=True)) * jnp.sum(found, axis=0, keepdims=True)
+    found = jnp.maximum(found - surplus * jnp.minimum(ratio(noise, jnp.sum(surplus**2, axis=0, keepdims=True)), 1), 0)
+    return ratio(found, jnp.sum(found, axis=0, keepdims=True))

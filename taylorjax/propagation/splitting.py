@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from taylorjax.numerics import gram, product, smoothstep
+from taylorjax.numerics import clipped, gram, product, ratio, smoothstep
 from taylorjax.propagation.gaussians import Belief
-from taylorjax.propagation.linearisation import Check, Linearisation, Model, clipped, jacobian
+from taylorjax.propagation.linearisation import Check, Linearisation, Model, jacobian
 from taylorjax.propagation.points import sparse_rule
 
 # These were tuned on the filter benchmark's training models.
 # The parts are fully apart once the need is so many times that at which they start.
-_RAMP = 5.0
+_RAMP = 3.0
 # That need, for the variance of being outside the domain, or of a noise's variance over its mean.
-_UNREST_ONSET = 0.02
+_UNREST_ONSET = 0.002
 # The farthest part, in standard deviations; and enough squarings to part eigenvalues that differ by a tenth.
 _FARTHEST, _SQUARINGS = 3.5, 5
 # The error that is tolerated grows from this dimension on, by at most this factor.
@@ -64,15 +64,10 @@ def ramp(need: jax.Array) -> jax.Array:
     return smoothstep((need - 1) / (_RAMP - 1))
 
 
-def over(errors: jax.Array, tolerated: jax.Array) -> jax.Array:
-    """Where nothing is tolerated nothing varies, so there is no error either."""
-    return errors / jnp.where(tolerated > 0, tolerated, 1)
-
-
 def strength(errors: jax.Array, tolerated: jax.Array, check: Check) -> jax.Array:
     """From 0 to 1: how far to split, for the variances of the error and those that are tolerated."""
     return ramp(
-        jnp.maximum(jnp.max(over(jnp.minimum(errors, _RAMP * tolerated), tolerated)), check.unrest / _UNREST_ONSET)
+        jnp.maximum(jnp.max(ratio(jnp.minimum(errors, _RAMP * tolerated), tolerated)), check.unrest / _UNREST_ONSET)
     )
 
 
@@ -91,10 +86,10 @@ def most_bent(model: Model, x: Belief, line: Linearisation, check: Check, tolera
     matrix = gram(jnp.concatenate([changes.reshape(-1, dim), check.trends / _UNREST_ONSET**0.5]).T)
     # Unlike `eigh`, repeated squaring has a gradient where eigenvalues repeat.
     for squaring in range(_SQUARINGS):
-        matrix = matrix if squaring % 3 else over(matrix, jnp.trace(matrix))
+        matrix = matrix if squaring % 3 else ratio(matrix, jnp.trace(matrix))
         matrix = product(matrix, matrix)
     column = matrix[jnp.argmax(jnp.diagonal(matrix))]
-    column = over(column, jnp.max(jnp.abs(column)))
+    column = ratio(column, jnp.max(jnp.abs(column)))
     column = jnp.where(jnp.any(column != 0), column, 1)
     return column * jax.lax.rsqrt(jnp.sum(column**2))
 

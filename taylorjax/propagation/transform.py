@@ -5,18 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from taylorjax.layout import Function, PyTree
-from taylorjax.numerics import gram, product, smoothstep
+from taylorjax.numerics import gram, product, ratio, smoothstep
 from taylorjax.propagation import arguments
 from taylorjax.propagation.gaussians import Belief, collapse
 from taylorjax.propagation.linearisation import Linearisation, Method, Model, expanded, linearise, linearise_part
 from taylorjax.propagation.points import dense_rule
-from taylorjax.propagation.splitting import cut, most_bent, over, split, strength
+from taylorjax.propagation.splitting import cut, most_bent, split, strength
 from taylorjax.tracing import Program, compiled, trace
 
 # Splitting starts where the expansion's mean square error is this share of the variance of f.
 _SPLIT_ONSET = 3e-4
-# The polynomial is given up as its mean square error goes from this multiple of a constant's to twice that.
-_WORSE_THAN_NONE = 2.0
+# The polynomial is given up as its mean square error goes between these multiples of the constant f(mean)'s.
+_DOUBTED, _GIVEN_UP = 1.25, 1.9
 
 
 def moment_transform(
@@ -25,7 +25,7 @@ def moment_transform(
     """E[f(x)], Cov[f(x)] and Cov[x, f(x)] for x ~ N(`mean`, `cov`), where `cov` may be singular.
 
     These are the exact moments of the Taylor polynomial about `mean`. The mean square of its error, measured by values
-    of f, is added to Cov[f(x)]. Where the polynomial errs more than a constant would, the values take its place.
+    of f, is added to Cov[f(x)]. Where the polynomial errs clearly more than f(`mean`) would, the values take its place.
     This is the step of a filter. For the moments themselves, with error bars and a status, use `propagate`.
 
     Args:
@@ -57,9 +57,9 @@ def _at_one_point(model: Model, x: Belief, order: int) -> Linearisation:
     polynomial = expanded(model, x, order)
     measured, check = linearise(model, x, order, x.mean, dense_rule(len(x.mean), order))
     centre = model.f(x.mean)
-    excess = over(jnp.diagonal(check.misfit), _WORSE_THAN_NONE * (measured.variances + (measured.mean - centre) ** 2))
+    excess = ratio(jnp.diagonal(check.misfit), measured.variances + (measured.mean - centre) ** 2)
     is_finite = jnp.all(jnp.isfinite(polynomial.variances))
-    share = jnp.where(is_finite, smoothstep(2 - jnp.max(excess)), 0)
+    share = jnp.where(is_finite, smoothstep((_GIVEN_UP - jnp.max(excess)) / (_GIVEN_UP - _DOUBTED)), 0)
     polynomial = polynomial._replace(scatter=polynomial.scatter + check.misfit)
     line = jax.tree.map(lambda p, m: share * jnp.where(share > 0, p, 0) + (1 - share) * m, polynomial, measured)
     return jax.tree.map(lambda leaf: jnp.where(check.is_lost, jnp.nan, leaf), line)

@@ -105,7 +105,8 @@ def propagate(f: Function, mean: PyTree, cov: PyTree, order: int | None = None) 
     """The distribution of f(x) for x ~ N(`mean`, `cov`), with error bars on its mean and its std.
 
     The exact moments of a Taylor polynomial are corrected by values of f at some thousands of fixed points, so kinks,
-    jumps and wide spreads are allowed for. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
+    jumps and wide spreads are allowed for. It works under `jax.jit`, `jax.vmap` and `jax.grad`, though a gradient
+    does not see a jump move.
 
     Args:
         f: A JAX function of one argument. It may return any pytree of real arrays.

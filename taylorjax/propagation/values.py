@@ -1,12 +1,14 @@
 """Values of f at points that may lie outside its domain."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from taylorjax.tracing import Program
 from taylorjax.tracing.jaxprs import jvp_of_moving
+
+Function = Callable[[jax.Array], jax.Array]  # and a pytree
 
 
 def _is_lost(values: jax.Array, counts: jax.Array) -> jax.Array:
@@ -19,7 +21,7 @@ def refuge_among(points: jax.Array, is_lost: jax.Array, otherwise: jax.Array) ->
 
 
 @jax.custom_jvp
-def _values(f: Program, points: jax.Array, counts: jax.Array, refuge: jax.Array) -> jax.Array:
+def _values(f: Function, points: jax.Array, counts: jax.Array, refuge: jax.Array) -> jax.Array:
     return jax.vmap(f)(points)
 
 
@@ -29,7 +31,7 @@ def _values_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     is_lost = _is_lost(values, counts)
     refuge = refuge_among(points, is_lost, refuge)
 
-    def inside(moving: tuple[Program, jax.Array]) -> jax.Array:
+    def inside(moving: tuple[Function, jax.Array]) -> jax.Array:
         return jax.vmap(moving[0])(jnp.where(is_lost[:, None], refuge[None], moving[1]))
 
     return values, jvp_of_moving(inside, primals[:2], tangents[:2])
@@ -38,7 +40,7 @@ def _values_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 _values.defjvp(_values_jvp, symbolic_zeros=True)
 
 
-def values_at(f: Program, points: jax.Array, counts: jax.Array, refuge: jax.Array) -> tuple[jax.Array, jax.Array]:
+def values_at(f: Function, points: jax.Array, counts: jax.Array, refuge: jax.Array) -> tuple[jax.Array, jax.Array]:
     """And which points are lost: those at which an output that `counts` is not finite. What is not known is 0.
 
     The gradient is finite if any of the points, or else the `refuge`, is within the domain.

@@ -97,7 +97,9 @@ def _mean_and_std(surrogate: Surrogate, x: jax.Array) -> tuple[jax.Array, jax.Ar
 def _query(surrogate: Surrogate, quantities: tuple[str, ...], points: dict[str, PyTree]) -> tuple[PyTree, ...]:
     x = surrogate._inputs.flatten("x", points["x"], surrogate._box.dtype)
     mean, std = over_batch(lambda x: _mean_and_std(surrogate, x), {"x": x})
-    found = {"mean": mean, "std": std, "variance": jnp.where(std < jnp.inf, jnp.where(std < jnp.inf, std, 0) ** 2, std)}
+    # A square that underflows would claim that the mean is exact.
+    square = jnp.maximum(jnp.where(std < jnp.inf, std, 0) ** 2, jnp.finfo(std.dtype).tiny)
+    found = {"mean": mean, "std": std, "variance": jnp.where((std > 0) & (std < jnp.inf), square, std)}
     return tuple(surrogate._outputs.unflatten(found[name]) for name in quantities)
 
 

@@ -128,6 +128,8 @@ def test_points_that_do_not_match():
     inner = tj.derivatives(jnp.sin, np.pi, 2)
     with pytest.raises(ValueError, match="`outer` must be expanded at"):
         tj.compose(tj.derivatives(jnp.exp, 1e-6, 2), inner)
+    with pytest.raises(ValueError, match="`outer` must be expanded at"):
+        tj.compose(tj.derivatives(jnp.exp, 1.5, 2), tj.Derivatives.from_values(1e16, [1.0, 1.0, 0.0], 2))
     both = jax.vmap(lambda b: tj.compose(tj.derivatives(jnp.exp, b, 2), inner))(jnp.array([0.0, 1e-6]))
     assert_array_equal(both.status & tj.Status.MISMATCHED, [0, tj.Status.MISMATCHED])
     assert_allclose(both.coefficients, [[1, -1, 0.5], [np.nan] * 3], atol=1e-15)

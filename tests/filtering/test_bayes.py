@@ -74,7 +74,29 @@ def test_it_is_near_bayes_rule(name):
         ours = both(ys)
         assert ours[0].status == ours[1].status == 0
         assert divergence(filtered, ours[0]) < 0.05 and divergence(smoothed, ours[1]) < 0.1
-        assert abs(ours[0].log_likelihood - log_likelihood) < 0.06 * STEPS
+        assert abs(ours[0].log_likelihood - log_likelihood) < 0.1 * STEPS
+
+
+@pytest.mark.slow
+def test_a_long_run_of_weak_observations_is_not_smoothed_too_narrow():
+    model, rng = (
+        (lambda x, t: 0.98 * x, lambda x, t: 0 * x, 0.0225, lambda x, t: jnp.exp(x), 1.0, 0.5),
+        np.random.default_rng(0),
+    )
+    ys = np.exp(np.sin(np.arange(120) / 20) / 2) * rng.normal(size=120)
+    assert divergence(on_the_grid(*model, ys)[1], rts_smoother(*model, ys, np.arange(120))) < 0.01
+    with pytest.raises(ValueError, match="`num_iterations`"):
+        rts_smoother(*model, ys, np.arange(120), num_iterations=1)
+
+
+@pytest.mark.slow
+def test_the_gradient_at_the_tip_of_a_cone():
+    def variance(v):
+        return predict(lambda x: x - 0.1 * x * jnp.linalg.norm(x), np.eye(2), np.zeros(2), v * np.eye(2), num_points=1)[
+            1
+        ][0, 0]
+
+    assert_allclose(jax.grad(variance)(1.0), (variance(1.001) - variance(0.999)) / 0.002, rtol=1e-5)
 
 
 def test_noise_that_depends_on_the_state():

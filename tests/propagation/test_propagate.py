@@ -125,3 +125,18 @@ def test_no_spread():
     assert_array_equal(
         [result.mean, result.std, result.skewness, result.kurtosis, result.shares, result.status], [0.1, 0, 0, 3, 0, 0]
     )
+
+
+@pytest.mark.slow
+def test_a_norm_at_0_has_a_gradient_and_even_shares():
+    def mean_and_shares(variance):
+        result = tj.propagate(jnp.linalg.norm, np.zeros(30), variance * np.eye(30), order=1)
+        return result.mean, result.shares
+
+    slope, shares = jax.grad(mean_and_shares, has_aux=True)(1.0)
+    assert_allclose(slope, stats.chi(30).mean() / 2, rtol=0.01)
+    assert_allclose(shares, 1 / 30, atol=0.02)
+
+
+def test_a_branch_that_no_point_reaches_is_flagged():
+    assert tj.propagate(lambda x: 1.0 * (x > 9), 0.0, 1.0, order=0).status == tj.Status.UNCALIBRATED
