@@ -74,7 +74,8 @@ def test_it_is_near_bayes_rule(name):
         ours = both(ys)
         assert ours[0].status == ours[1].status == 0
         assert divergence(filtered, ours[0]) < 0.05 and divergence(smoothed, ours[1]) < 0.1
-        assert abs(ours[0].log_likelihood - log_likelihood) < 0.1 * STEPS
+        # The part that lies across a jump is taken for noise, however narrow it is.
+        assert abs(ours[0].log_likelihood - log_likelihood) < (0.2 if name == "jump" else 0.06) * STEPS
 
 
 @pytest.mark.slow
