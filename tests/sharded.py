@@ -1,5 +1,7 @@
 """Run by `test_scale.py`, in a process of its own that has four devices."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,6 +51,11 @@ def smoother(ys):
     return result.means, result.log_likelihood
 
 
+def propagation(a):
+    result = tj.propagate(lambda x: jnp.sin(x[0]) + abs(x[1]), a, 0.1 * np.eye(2), order=2)
+    return result.mean, result.std
+
+
 def minimum(target):
     result = tj.optim.minimize(lambda x: jnp.sum(jnp.cosh(x - target)) + jnp.max(x) ** 2, np.array([1.0, 2.0]))
     return result.value, result.status
@@ -66,6 +73,11 @@ def over_mesh(how, function):
         return jax.jit(mapped)(points)
 
 
+@functools.cache
+def unsharded(function):
+    return jax.jit(jax.vmap(function))(POINTS)
+
+
 def assert_same(got, want):
     jax.tree.map(lambda x, y: assert_allclose(x, y, rtol=1e-8, atol=1e-12), got, want)
 
@@ -73,9 +85,9 @@ def assert_same(got, want):
 @pytest.mark.parametrize(
     "how", ["explicit", "explicit set_mesh", "automatic", "automatic shard_map", "explicit set_mesh shard_map"]
 )
-@pytest.mark.parametrize("function", [expansion, high_order, iteration, fitted, smoother, minimum])
+@pytest.mark.parametrize("function", [expansion, high_order, iteration, fitted, smoother, minimum, propagation])
 def test_many_problems(function, how):
-    assert_same(over_mesh(how, function), jax.jit(jax.vmap(function))(POINTS))
+    assert_same(over_mesh(how, function), unsharded(function))
 
 
 def losses(data):

@@ -28,7 +28,7 @@ LAYERS = """
 """
 WITHIN_DIFFERENTIATION = """
     __init__
-    methods
+    methods maps
     expansion nested directional data
     passes reverse
     rules

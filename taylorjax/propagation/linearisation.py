@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from taylorjax import sharding
 from taylorjax.checks import static_count
 from taylorjax.differentiation import in_basis
 from taylorjax.numerics import clipped, gram, product, ratio, smoothstep
@@ -114,7 +115,8 @@ def expanded(model: Model, x: Belief, order: int) -> Linearisation:
 
 def jacobian(f: Program, point: jax.Array) -> jax.Array:
     """Values will check it, so at a tie either side will do."""
-    if contains(f.code.jaxpr.jaxpr, "custom_vjp_call"):
+    # `jacfwd` fails on a reverse rule, and under a mesh that f was not traced with.
+    if contains(f.code.jaxpr.jaxpr, "custom_vjp_call") or sharding.is_automatic():
         return in_basis(f, point, jnp.eye(len(point), dtype=point.dtype), 1)[1:].T
     return jax.jacfwd(f)(point)
 
