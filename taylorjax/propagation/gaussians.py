@@ -102,11 +102,6 @@ class Joint(NamedTuple):
         return Belief(self.y_mean, self.factor[:size, :size])
 
     @property
-    def cross_covariance(self) -> jax.Array:
-        """Cov[x, y]."""
-        return product(self._gain, self.y.factor.T)
-
-    @property
     def _gain(self) -> jax.Array:
         return self.factor[len(self.y_mean) :, : len(self.y_mean)]
 

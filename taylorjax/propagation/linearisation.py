@@ -126,7 +126,7 @@ class _Sample(NamedTuple):
     centre: jax.Array
     changes: jax.Array  # (points, outputs)
     noise: jax.Array
-    check: Check
+    check: Check  # with no misfit yet
 
 
 def _sample(model: Model, x: Belief, rule: Rule, refuge: jax.Array) -> _Sample:
@@ -143,11 +143,8 @@ def _sample(model: Model, x: Belief, rule: Rule, refuge: jax.Array) -> _Sample:
     changes = jnp.where(is_lost[:, None], -mirrored, changes)
 
     refuge = refuge_among(points, is_lost, refuge)
-    signs, noises = (
-        is_lost[:, None].astype(weights.dtype),
-        model.noise_at(jnp.where(is_lost[:, None], refuge[None], points)),
-    )
-    noise = noises[0]
+    noises = model.noise_at(jnp.where(is_lost[:, None], refuge[None], points))
+    noise, signs = noises[0], is_lost[:, None].astype(weights.dtype)
     if isinstance(model.noise, Program):
         noise = jnp.tensordot(weights, noises, 1, precision="highest")
         variances = jnp.diagonal(noise)
@@ -159,7 +156,7 @@ def _sample(model: Model, x: Belief, rule: Rule, refuge: jax.Array) -> _Sample:
         values[0],
         changes,
         noise,
-        Check(noise, trends, unrest, is_lost[0], refuge),
+        Check(jnp.zeros_like(noise), trends, unrest, is_lost[0], refuge),
     )
 
 

@@ -102,6 +102,7 @@ def every_operation(m):
         jax.lax.reduce_window(m, s * np.inf, op, (2, 2), (1, 1), "SAME")
         for s, op in ((-1, jax.lax.max), (1, jax.lax.min))
     ]
+    yield [getattr(jax.extend.core.primitives, f"{name}_to_p").bind(v, v) for name in ("eq", "le", "lt")]
     yield k & k, k | k, k ^ k, ~k, m**3, m @ m.T, jnp.round(m), jax.lax.clamp(0.3, m, 0.6), jnp.signbit(m)
     yield (
         jax.lax.top_k(m, 2),
@@ -142,7 +143,7 @@ def test_every_operation_that_may_be_replayed_has_a_portable_form():
             run(inner)
 
     run(jax.make_jaxpr(lambda m: list(every_operation(m)))(jnp.ones((2, 3))).jaxpr)
-    assert slicing.REPLAYABLE - seen <= {"eq_to", "name", "pvary", "reshard", "ruled", "sharding_constraint"}
+    assert slicing.REPLAYABLE - seen <= {"name", "pvary", "reshard", "ruled", "sharding_constraint"}
 
 
 class Own(tj.SeriesKernel):
