@@ -4,8 +4,6 @@ All the turns of one fit the observations equally well, so the moments of all of
 The filter keeps to the nearest. This is exact, up to whole turns.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +33,7 @@ def trial_points(x: Belief) -> jax.Array:
 
 
 def effects(model: Model, point: jax.Array, is_dynamics: bool) -> tuple[jax.Array, jax.Array]:
-    """The changes in the outputs, as (periods, coordinates, turns, outputs), and which of them are beyond rounding.
+    """The changes in the outputs, as (periods, coordinates, turns, outputs), and whether each turn is passed on.
 
     Those of the dynamics are less the turn itself, which they must pass on.
     """
@@ -78,7 +76,7 @@ def narrowed(x: Belief, periods: jax.Array) -> Belief:
     )
 
 
-def unwrapping(model: Model, mean: jax.Array, periods: jax.Array) -> Callable[[jax.Array, jax.Array], jax.Array]:
+def unwrapped(model: Model, mean: jax.Array, periods: jax.Array) -> Model:
     """For dynamics that wrap their angles: keeps them all on the turn to which the `mean` goes."""
     step = jnp.nan_to_num(jax.lax.stop_gradient(model.f(mean) - mean))
-    return lambda x, value: -whole_turns(value - x - step, periods)
+    return model._replace(unwrap=lambda x, value: -whole_turns(value - x - step, periods))

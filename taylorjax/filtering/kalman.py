@@ -286,11 +286,8 @@ def rts_smoother(
         >>> print(f"{result.means[0]:.2f}")  # The filter has 1.00 there.
         2.00
     """
-    if static_count("num_iterations", num_iterations) and callable(R):
+    num_iterations = static_count("num_iterations", num_iterations)
+    if num_iterations and callable(R):
         raise ValueError("`num_iterations` must be 0 if `R` is a function: a linear model would lose what R says of x.")
     problem = _problem(dynamics, observation, residual, Q, R, m0, P0, ys, inputs)
-    return _estimate(
-        problem,
-        arguments.method(len(problem.start.mean), order, remainder, num_points),
-        static_count("num_iterations", num_iterations),
-    )
+    return _estimate(problem, arguments.method(len(problem.start.mean), order, remainder, num_points), num_iterations)

@@ -66,7 +66,7 @@ def predicted(model: Model, modes: Modes, periods: jax.Array, method: Method, jo
     x, count = modes.pooled, len(modes.weights)
     if model.is_exact(method, 1 if count > 1 else method.order):
         return _by_a_line(model, modes, method.order)
-    model, periods = model._replace(unwrap=angles.unwrapping(model, x.mean, periods)), periods * joins_turns
+    model, periods = angles.unwrapped(model, x.mean, periods), periods * joins_turns
 
     def assess(x: Belief, leniency: jax.Array | float, refuge: jax.Array) -> tuple[Linearisation, Check, jax.Array]:
         line, check = linearise(model, x, method.order, refuge)

@@ -25,10 +25,6 @@ def _line(model: Model, x: Belief, method: Method, refuge: jax.Array) -> Lineari
     return line._replace(mean=jnp.where(check.is_lost, jnp.nan, line.mean))
 
 
-def _unwrapped(dynamics: Model, x: Belief, periods: jax.Array) -> Model:
-    return dynamics._replace(unwrap=angles.unwrapping(dynamics, x.mean, periods))
-
-
 def _on_turn(x: Belief, mean: jax.Array, periods: jax.Array) -> Belief:
     return x._replace(mean=x.mean - angles.whole_turns(x.mean - mean, periods))
 
@@ -67,7 +63,7 @@ def _origins(weights: jax.Array, joints: Joint, periods: jax.Array, later: Belie
 
 
 def _step_back(dynamics: Model, filtered: Modes, later: Modes, periods: jax.Array, method: Method) -> Modes:
-    dynamics = _unwrapped(dynamics, filtered.pooled, periods)
+    dynamics = angles.unwrapped(dynamics, filtered.pooled.mean, periods)
 
     def joint_of(x: Belief) -> Joint:
         return _line(dynamics, x, method, filtered.pooled.mean).joint(x)
@@ -112,7 +108,7 @@ def again(problem: Problem, smoothed: Belief, periods: jax.Array, method: Method
     def forth(x: Belief, now: PyTree) -> tuple[Belief, Joint]:
         step, before, after = now
         dynamics, sensor = problem.models(step)
-        joint = line_for(_unwrapped(dynamics, before, periods), x, before).joint(x)
+        joint = line_for(angles.unwrapped(dynamics, before.mean, periods), x, before).joint(x)
         return at_z(joint.y, conditioned(sensor, line_for(sensor, joint.y, after), step[0])[0]), joint
 
     def back(x: Belief, joint: Joint) -> tuple[Belief, Belief]:

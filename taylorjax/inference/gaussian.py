@@ -30,13 +30,8 @@ def times_envelope(coefficients: jax.Array, lam: jax.Array, order: int) -> jax.A
     if order < 2:
         return coefficients
     # Entry (α, i) is the row of α + 2eᵢ.
-    raised = np.concatenate(
-        [
-            multiindex.times_variable(dim, k + 1)[multiindex.times_variable(dim, k), np.arange(dim)]
-            + multiindex.count(dim, k + 1)
-            for k in range(order - 1)
-        ]
-    )
+    once = multiindex.raised_rows(dim, order - 1)
+    raised = once[once[: multiindex.count(dim, order - 2)], np.arange(dim)]
 
     def horner(total: jax.Array, j: jax.Array) -> tuple[jax.Array, None]:
         return coefficients.at[raised].add(jnp.outer(total[: len(raised)], -lam / (2 * j))), None

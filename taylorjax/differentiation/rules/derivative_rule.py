@@ -35,8 +35,7 @@ class NoDerivativeError(TypeError):
 @functools.lru_cache(maxsize=256)
 def _gradient_table(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     """For every α below `order` and every i: the row of α + eᵢ among the blocks, and αᵢ + 1."""
-    rows = [multiindex.times_variable(dim, k) + multiindex.count(dim, k) - 1 for k in range(order)]
-    return np.concatenate(rows), multiindex.indices(dim, order - 1) + 1
+    return multiindex.raised_rows(dim, order - 1) - 1, multiindex.indices(dim, order - 1) + 1
 
 
 def _degree_of(algebra: Algebra, rows: int) -> int:
