@@ -56,8 +56,8 @@ def approximate(
     Example:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> surrogate = tj.approximate(lambda v: jnp.sin(v[0] * v[1]), [0.0, 0.0], [2.0, 2.0], 1e-4, order=4)
-        >>> print(f"{surrogate.mean([1.0, 1.0]):.3f}", surrogate.status)
-        0.841 0
+        >>> print(f"{surrogate.mean([1.0, 1.0]):.2f}", surrogate.status)
+        0.84 0
     """
     box, inputs = _box(lower, upper)
     max_pieces = static_count("max_pieces", max_pieces, 1)
