@@ -27,7 +27,7 @@ def _is_scalar_sequence(node: object) -> bool:
         return False
 
 
-def _is_number_sequence(node: object) -> bool:
+def is_number_sequence(node: object) -> bool:
     """Typed-in numbers make it a vector. A sequence of arrays alone stays a pytree."""
     return _is_scalar_sequence(node) and any(isinstance(x, int | float | np.number) for x in jax.tree.leaves(node))
 
@@ -46,7 +46,7 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
             raise TypeError(f"`{name}` must hold real numbers, got {found}.")
         return leaf
 
-    return jax.tree.map(convert, tree, is_leaf=_is_number_sequence)
+    return jax.tree.map(convert, tree, is_leaf=is_number_sequence)
 
 
 def float_dtype(name: str, tree: PyTree) -> np.dtype:

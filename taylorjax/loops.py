@@ -77,10 +77,14 @@ def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
     return jax.lax.switch(index, [jax.tree_util.Partial(typed, branch) for branch in branches])
 
 
+def either(condition: jax.Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
 def cond(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """Both branches may be run: JAX cannot `vmap` a choice that differs between devices if what it reads does not."""
     if _is_manual() and jax.typeof(condition).manual_axis_type.varying:
-        return jax.tree.map(functools.partial(jnp.where, condition), if_true(), if_false())
+        return either(condition, if_true(), if_false())
     return switch(condition, [if_false, if_true])
 
 

@@ -49,6 +49,11 @@ def safe_norm(x: jax.Array, axis: int = 0) -> jax.Array:
     return jnp.squeeze(scale, axis) * safe_sqrt(jnp.sum((x / scale) ** 2, axis=axis))
 
 
+def largest(x: jax.Array) -> jax.Array:
+    """The maximum norm, which is one kernel where `safe_norm` is three."""
+    return jnp.max(jnp.abs(x))
+
+
 def psd_factor(matrix: jax.Array) -> jax.Array:
     """L with L Lᵀ = `matrix`, which may be singular.
 

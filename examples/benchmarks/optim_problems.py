@@ -1,8 +1,9 @@
-"""Least-squares test problems: the Moré-Garbow-Hillstrom set, and badly scaled curve fits."""
+"""Problems for the minimisers. The defaults were chosen on Moré, Garbow and Hillstrom's, and on six curve fits."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,25 +12,32 @@ class Problem(NamedTuple):
     name: str
     f: Callable
     x0: np.ndarray
-    minima: tuple[float, ...]  # the known values of f at its local minima
+    minima: tuple[float, ...] = ()  # the known values of f at its local minima
+    residuals: Callable | None = None  # if f is the sum of their squares
 
     def is_solved_by(self, x):
+        """Is f at a known minimum's value? If none is known, Newton's method must have nothing to gain."""
         value = float(self.f(jnp.asarray(x)))
-        return any(abs(value - least) <= 1e-4 * least + 1e-8 for least in self.minima)
+        if self.minima:
+            return any(abs(value - least) <= 1e-4 * least + 1e-8 for least in self.minima)
+        gradient, hessian = (np.asarray(each) for each in _derivatives(self.f, x))
+        if not np.all(np.isfinite(hessian)) or np.linalg.eigvalsh(hessian)[0] <= 0:
+            return False
+        return gradient @ np.linalg.solve(hessian, gradient) <= 1e-8 * max(1, abs(value))
 
 
-PROBLEMS = []
+_derivatives = jax.jit(lambda f, x: (jax.grad(f)(x), jax.hessian(f)(x)), static_argnums=0)
+TUNED_ON = []
 
 
-def problem(x0, *minima):
+def problem(x0, *minima, into=TUNED_ON):
     """Register the sum of squares of a function's residuals."""
 
     def register(residuals):
         def f(x):
-            parts = residuals(x)
-            return sum(jnp.sum(part**2) for part in (parts if isinstance(parts, tuple) else (parts,)))
+            return sum(jnp.sum(part**2) for part in jax.tree.leaves(residuals(x)))
 
-        PROBLEMS.append(Problem(residuals.__name__, f, np.array(x0, float), minima or (0,)))
+        into.append(Problem(residuals.__name__, f, np.array(x0, float), minima or (0,), residuals))
 
     return register
 
@@ -239,7 +247,7 @@ def chebyquad(x):
     return jnp.mean(jnp.stack(chebyshev[1:]), axis=1) - integrals
 
 
-def fit(t, truth, x0):
+def fit(t, truth, x0, into=TUNED_ON):
     """Register a fit to data that the curve matches exactly at the parameters `truth`."""
 
     def register(curve):
@@ -247,7 +255,7 @@ def fit(t, truth, x0):
             return curve(x, t) - curve(np.array(truth), t)
 
         residuals.__name__ = curve.__name__
-        problem(x0)(residuals)
+        problem(x0, into=into)(residuals)
 
     return register
 

@@ -1,16 +1,22 @@
-"""`minimize` beside SciPy's trust-exact, and our line search beside optax's, on classical problems."""
+"""`minimize` beside Optimistix and SciPy's trust-exact, and our line search beside optax's.
+
+Name the tables to print, among "minimize", "search", "large" and "variance". The default is all.
+"""
 
 import contextlib
 import functools
 import itertools
+import sys
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import optimistix
 import scipy.optimize
-from optim_problems import PROBLEMS
+from optim_held_out import HELD_OUT
+from optim_problems import TUNED_ON, Problem
 from timing import first_call, print_row, print_table, run_time
 
 import taylorjax as tj
@@ -19,7 +25,9 @@ jax.config.update("jax_enable_x64", True)
 GTOL, MAX_STEPS = 1e-8, 2000
 
 
-def trust_exact(f):
+def trust_exact(problem):
+    f = problem.f
+
     def finite(function, fill):
         """SciPy raises at a trial point that is not finite. This lets it back off."""
         compiled = jax.jit(function)
@@ -38,17 +46,35 @@ def trust_exact(f):
     return solve
 
 
-def minimize(f, **options):
+def bfgs(problem):
     def solve(x0):
-        result = tj.optim.minimize(f, x0, max_steps=MAX_STEPS, gtol=GTOL, **options)
+        solver = optimistix.BFGS(rtol=GTOL, atol=GTOL)
+        result = optimistix.minimise(lambda x, _: problem.f(x), solver, x0, max_steps=10 * MAX_STEPS, throw=False)
+        return result.value, result.stats["num_steps"], result.stats["num_steps"] - result.state.num_accepted_steps
+
+    return jax.jit(solve)
+
+
+def levenberg_marquardt(problem):
+    def solve(x0):
+        solver, residuals = optimistix.LevenbergMarquardt(rtol=GTOL, atol=GTOL), lambda x, _: problem.residuals(x)
+        result = optimistix.least_squares(residuals, solver, x0, max_steps=MAX_STEPS, throw=False)
+        return result.value, result.stats["num_steps"], result.stats["num_steps"] - result.state.num_accepted_steps
+
+    return problem.residuals and jax.jit(solve)
+
+
+def minimize(problem, **options):
+    def solve(x0):
+        result = tj.optim.minimize(problem.f, x0, max_steps=MAX_STEPS, gtol=GTOL, **options)
         return result.x, result.num_steps, result.num_rejected
 
     return jax.jit(solve)
 
 
-def lbfgs(f, **options):
+def lbfgs(problem, **options):
     """It stops at the gradient tolerance, or once a step no longer changes the value."""
-    optimiser = optax.lbfgs(**options)
+    f, optimiser = problem.f, optax.lbfgs(**options)
 
     def step(carry):
         x, state, steps, extra_trials, _ = carry
@@ -68,22 +94,16 @@ def lbfgs(f, **options):
     return jax.jit(solve)
 
 
-# The first of each group is the peer.
-GROUPS = [
-    {
-        "trust-exact": trust_exact,
-        "minimize": minimize,
-        "minimize, variance off": functools.partial(minimize, variance=False),
-        "minimize, order 3": functools.partial(minimize, order=3),
-    },
-    {
-        "L-BFGS, zoom": lbfgs,
-        "L-BFGS, ours": functools.partial(lbfgs, linesearch=tj.optim.scale_by_taylor_linesearch()),
-        "L-BFGS, variance off": functools.partial(
-            lbfgs, linesearch=tj.optim.scale_by_taylor_linesearch(variance=False)
-        ),
-    },
-]
+SOLVERS = {
+    "minimize": minimize,
+    "minimize, variance off": functools.partial(minimize, variance=False),
+    "BFGS": bfgs,
+    "Levenberg-Marquardt": levenberg_marquardt,
+    "trust-exact": trust_exact,
+    "L-BFGS, ours": functools.partial(lbfgs, linesearch=tj.optim.scale_by_taylor_linesearch()),
+    "L-BFGS, zoom": lbfgs,
+}
+SETS = {"tuned on": TUNED_ON, "held out": HELD_OUT}
 
 
 class Run(NamedTuple):
@@ -94,33 +114,35 @@ class Run(NamedTuple):
     compile_seconds: float
 
 
-def measure(make, problem, starts):
-    solve = make(problem.f)
-    first = first_call(solve, starts[0])
-    runs = []
-    for x0 in starts:
+def measure(name, problem):
+    """An array of runs, which is NaN if the solver does not take such a problem."""
+    solve, points = SOLVERS[name](problem), starts(problem)
+    if solve is None:
+        return np.full((len(points), len(Run._fields)), np.nan)
+    first, runs = first_call(solve, jnp.asarray(points[0])), []
+    for x0 in map(jnp.asarray, points):
         x, steps, rejected = solve(x0)
-        runs.append([problem.is_solved_by(x), int(steps), int(rejected), run_time(solve, x0, budget=0.01)])
-    return [Run(*run, first - runs[0][-1]) for run in runs]
+        runs.append([problem.is_solved_by(x), max(steps, 1), rejected, run_time(solve, x0, budget=0.01)])
+    return np.array([[*run, first - runs[0][-1]] for run in runs], float)
 
 
-def report(solvers, starts_of):
-    """Ratios are geometric means, over the runs that both the solver and its peer solved."""
-    results = {
-        name: np.array([measure(make, problem, starts_of(problem)) for problem in PROBLEMS], float)
-        for name, make in solvers.items()
-    }
-    peer = next(iter(results.values()))
-    for label, part in (("standard", slice(1)), ("perturbed", slice(1, None))):
-        theirs = Run(*peer[:, part].reshape(-1, 5).T)
-        for name, table in results.items():
-            ours = Run(*table[:, part].reshape(-1, 5).T)
-            both = ours.solved * theirs.solved > 0
-            steps, seconds = (np.exp(np.mean(np.log(ours[k] / theirs[k])[both])) for k in (1, 3))
-            rejected = ours.rejected[both].sum() / ours.steps[both].sum()
-            slower = f"{np.sum((ours.seconds > theirs.seconds)[both])} of {both.sum()}"
-            solved = f"{ours.solved.sum():.0f} of {len(both)}"
-            print_row([label, name, solved, steps, rejected, seconds, slower, np.median(table[:, 0, 4])])
+def comparison(ours, theirs):
+    """Ratios are geometric means, over the runs that both solved."""
+    ours, theirs = (Run(*table[~np.isnan(theirs[:, 0])].T) for table in (ours, theirs))
+    both = ours.solved * theirs.solved > 0
+    solved = f"{ours.solved.sum():.0f}, {theirs.solved.sum():.0f} of {len(both)}"
+    rejected = ", ".join(f"{each.rejected[both].sum() / each.steps[both].sum():.2f}" for each in (ours, theirs))
+    return [solved, rejected, *(np.exp(np.mean(np.log(ours[k] / theirs[k])[both])) for k in (1, 3, 4))]
+
+
+def compare(ours, *peers):
+    print_table(["problems", f"{ours} beside", "solved", "rejected per step", "steps", "run time", "compile time"], [])
+    for label, problems in SETS.items():
+        # Problem by problem, so that a drift in the machine's speed cancels.
+        tables = np.concatenate([[measure(name, problem) for name in (ours, *peers)] for problem in problems], axis=1)
+        for peer, table in zip(peers, tables[1:]):
+            print_row([label, peer, *comparison(tables[0], table)])
+    print()
 
 
 def starts(problem):
@@ -142,8 +164,8 @@ def many_parameters():
             lambda x, value, grad, s=search: s.update(grad, s.init(x), x, value=value, grad=grad, value_fn=f)
         )
         row = [size, run_time(trial, x, value, grad) / run_time(both, x)]
-        for make in list(GROUPS[1].values())[:2]:
-            solve = make(f)
+        for name in ("L-BFGS, zoom", "L-BFGS, ours"):
+            solve = SOLVERS[name](Problem("chain", f, x))
             end, steps, extra_trials = solve(x)
             assert f(end) < 1e-10
             row += [f"{steps} + {extra_trials}", run_time(solve, x)]
@@ -159,10 +181,13 @@ def many_parameters():
     print_table(header, rows)
 
 
+TABLES = {
+    "minimize": lambda: compare("minimize", "BFGS", "Levenberg-Marquardt", "trust-exact"),
+    "search": lambda: compare("L-BFGS, ours", "L-BFGS, zoom"),
+    "large": many_parameters,
+    "variance": lambda: compare("minimize", "minimize, variance off"),
+}
+
 if __name__ == "__main__":
-    many_parameters()
-    print_table(
-        ["starts", "solver", "solved", "steps", "rejected per step", "wall time", "slower on", "compile, s"], []
-    )
-    for group in GROUPS:
-        report(group, starts)
+    for name in sys.argv[1:] or TABLES:
+        TABLES[name]()

@@ -8,6 +8,7 @@ from taylorjax.errors.program.polynomials import Polynomials
 from taylorjax.errors.program.portable import Portable
 from taylorjax.errors.program.reading import decides
 from taylorjax.errors.program.replay import Branches, Place, Script
+from taylorjax.errors.program.rounding import rounding_at
 
 __all__ = [
     "Branches",
@@ -23,4 +24,5 @@ __all__ = [
     "decides",
     "default_posterior",
     "differentiate_with_hazards",
+    "rounding_at",
 ]

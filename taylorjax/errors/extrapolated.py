@@ -62,10 +62,16 @@ def _logs(terms: jax.Array) -> jax.Array:
     return jnp.where(terms == 0, _LOG_ZERO, jnp.log(jnp.abs(jnp.where(terms == 0, 1, terms))))
 
 
-def _last_four(terms: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The position of the last term that is not 0, and that term with the three before it."""
-    last = jnp.max(jnp.where(terms != 0, np.arange(len(terms)), 0))
-    return last, jnp.concatenate([jnp.zeros_like(terms, shape=3), terms])[last + np.arange(3, -1, -1)]
+def _last(terms: jax.Array) -> jax.Array:
+    """The position of the last term that is not 0."""
+    return jnp.max(jnp.where(terms != 0, np.arange(len(terms), dtype=np.int32), 0))
+
+
+def _recent(values: jax.Array, last: jax.Array, count: int) -> list[jax.Array]:
+    """The value at `last`, and those before it. They are kept apart, for XLA then needs fewer kernels."""
+    padded = jnp.concatenate([jnp.zeros_like(values, shape=count - 1), values])
+    window = jax.lax.dynamic_slice_in_dim(padded, last, count, allow_negative_indices=False)
+    return [window[count - 1 - back] for back in range(count)]
 
 
 def log_rate(terms: jax.Array) -> jax.Array:
@@ -74,25 +80,24 @@ def log_rate(terms: jax.Array) -> jax.Array:
     The rate at a term is the least slope to it from any earlier one, so earlier terms that are small
     by accident do not count. The last may be small by accident too, so the one before has a say.
     """
-    last, recent = _last_four(terms)
-    back, logs = np.arange(2)[:, None], _logs(terms)[None]
-    distance = (last - back - np.arange(len(terms))[None]).astype(terms.dtype)
-    slopes = (_logs(recent)[:2, None] - logs) / jnp.maximum(distance, 1)
+    last, back, logs = _last(terms), np.arange(2, dtype=np.int32)[:, None], _logs(terms)
+    distance = (last - back - np.arange(len(terms), dtype=np.int32)[None]).astype(terms.dtype)
+    slopes = (jnp.where(back == 0, *_recent(logs, last, 2)) - logs[None]) / jnp.maximum(distance, 1)
     # A term with none before it has no rate, which counts as huge only if it is the last.
-    no_rate = jnp.where(back == 0, -_LOG_ZERO, _LOG_ZERO).astype(terms.dtype)
+    no_rate = np.where(back == 0, -_LOG_ZERO, _LOG_ZERO).astype(terms.dtype)
     rates = jnp.min(jnp.where((distance > 0) & (terms != 0)[None], slopes, -_LOG_ZERO), axis=1, keepdims=True)
     return jnp.max(jnp.where(rates == -_LOG_ZERO, no_rate, rates))
 
 
-def _log_capped(log_q: jax.Array, cap: float) -> jax.Array:
-    """log q, levelling off smoothly at `cap`."""
-    return -jnp.logaddexp(-2 * log_q, -2 * jnp.log(cap)) / 2
+def _capped(log_q: jax.Array, caps: jax.Array) -> jax.Array:
+    """q, levelling off smoothly at each of the `caps`."""
+    return jnp.exp(-jnp.logaddexp(-2 * log_q, -2 * jnp.log(caps)) / 2)
 
 
-def _agreement(recent: jax.Array, softness: float) -> jax.Array:
+def _agreement(recent: list[jax.Array], softness: float) -> jax.Array:
     """1 if three terms have one sign, 0 if they alternate, and smooth in between."""
-    energy = recent[0] ** 2 + recent[1] ** 2 + recent[2] ** 2
-    a, b, c = recent * jax.lax.rsqrt(recent**2 + softness * energy + _TINY_SIGN)
+    terms, energy = jnp.stack(recent), recent[0] ** 2 + recent[1] ** 2 + recent[2] ** 2
+    a, b, c = terms * jax.lax.rsqrt(terms**2 + softness * energy + _TINY_SIGN)
     return ((a + b) ** 2 + (b + c) ** 2) / (2 * (a**2 + 2 * b**2 + c**2) + _TINY_SIGN)
 
 
@@ -106,7 +111,7 @@ def _next_by_recurrence(recent: jax.Array) -> jax.Array:
     return (a * (a * d - b * c) + b * (b * b - a * c)) * determinant / (determinant**2 + _TINY_DETERMINANT)
 
 
-def _envelope(recent: jax.Array, step: jax.Array, has_lookahead: bool, tuning: Tuning) -> jax.Array:
+def _envelope(recent: list[jax.Array], step: jax.Array, has_lookahead: bool, tuning: Tuning) -> jax.Array:
     """The size that the last term would have, were it not small by accident."""
     if has_lookahead:
         return jnp.sqrt(recent[0] ** 2 + (recent[1] * step * tuning.previous_weight) ** 2 + _TINY_SQUARE)
@@ -115,10 +120,9 @@ def _envelope(recent: jax.Array, step: jax.Array, has_lookahead: bool, tuning: T
     return envelope * jnp.clip(jnp.abs(_next_by_recurrence(levelled)), 1, tuning.blind_largest_rise)
 
 
-def _pile_up(recent: jax.Array, log_q: jax.Array, tuning: Tuning) -> jax.Array:
+def _pile_up(recent: list[jax.Array], q: jax.Array, tuning: Tuning) -> jax.Array:
     """How many times the next term all further ones add up to."""
-    q = jnp.exp(_log_capped(log_q, tuning.pile_largest_ratio))
-    agreement = _agreement(jnp.stack([recent[back] * q**back for back in range(3)]), tuning.sign_softness)
+    agreement = _agreement([recent[back] * q**back for back in range(3)], tuning.sign_softness)
     return 1 + tuning.pile_gain * agreement**tuning.pile_agreement_power * q**tuning.pile_ratio_power
 
 
@@ -126,16 +130,14 @@ def rest_std(terms: jax.Array, has_lookahead: bool, tuning: Tuning) -> jax.Array
     """The standard deviation of the sum of all the terms after these."""
     if len(terms) == 0:
         return jnp.full_like(terms, jnp.inf, shape=())
-    last, recent = _last_four(terms)
-    size = jax.lax.stop_gradient(jnp.max(jnp.abs(recent[:2])))
-    recent /= jnp.where(size > 0, size, 1)
-    log_q = log_rate(terms)
-    log_step = _log_capped(log_q, tuning.largest_step)
-    step = jnp.exp(log_step)
+    last = _last(terms)
+    size = jax.lax.stop_gradient(jnp.maximum(*_recent(jnp.abs(terms), last, 2)))
+    recent = list(jnp.stack(_recent(terms, last, 4)) / jnp.where(size > 0, size, 1))
+    step, q = _capped(log_rate(terms), jnp.array([tuning.largest_step, tuning.pile_largest_ratio], terms.dtype))
     # Each trailing term that is 0 is one more step down.
-    gap = jnp.exp((len(terms) - 1 - last).astype(terms.dtype) * jnp.minimum(log_step, 0))
+    gap = jnp.prod(jnp.where(np.arange(len(terms), dtype=np.int32) > last, jnp.minimum(step, 1), 1))
     next_term = size * _envelope(recent, step, has_lookahead, tuning) * step * gap
-    return jnp.where(jnp.isinf(size), jnp.inf, next_term * _pile_up(recent, log_q, tuning))
+    return jnp.where(jnp.isinf(size), jnp.inf, next_term * _pile_up(recent, q, tuning))
 
 
 _tuned_rest_std = jax.jit(functools.partial(rest_std, tuning=Tuning()), static_argnums=1)

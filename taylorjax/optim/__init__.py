@@ -1,7 +1,7 @@
 """Minimisation with steps sized by the posterior variance."""
 
-from taylorjax.optim.iteration import State
 from taylorjax.optim.linesearch import LinesearchState, scale_by_taylor_linesearch
 from taylorjax.optim.minimiser import init, minimize, step
+from taylorjax.optim.state import State
 
 __all__ = ["LinesearchState", "State", "init", "minimize", "scale_by_taylor_linesearch", "step"]

@@ -15,7 +15,7 @@ from taylorjax import loops, printing
 from taylorjax.checks import require, static_count
 from taylorjax.differentiation import along
 from taylorjax.layout import Layout, PyTree
-from taylorjax.optim.step_length import backed_off, pays, propose, rounding
+from taylorjax.optim.step_length import backed_off, has_fallen, noise_of, propose, rounding
 from taylorjax.sharding import sharded_like
 from taylorjax.status import Status, flag
 from taylorjax.tracing import Program, compiled, trace
@@ -57,21 +57,26 @@ def _moved(params: PyTree, direction: PyTree, t: jax.Array) -> PyTree:
 
 
 def _slope(grad: PyTree, direction: PyTree, dtype: DTypeLike) -> jax.Array:
-    return jnp.asarray(optax.tree.vdot(grad, direction), dtype)
+    """`grad` is as `jax.grad` gives it, and not conjugated."""
+    return jnp.asarray(jnp.real(optax.tree.vdot(optax.tree.conj(grad), direction)), dtype)
 
 
-@compiled("order", "variance", "max_trials")
+@compiled("order", "variance", "max_trials", few_launches=True)
 def _search(
     line: Program, start: LinesearchState, max_rate: float, order: int, variance: bool, max_trials: int
 ) -> LinesearchState:
     params, direction = line.extra
     dtype = start.value.dtype
-    first_slope = _slope(start.grad, direction, dtype)
-    sign = jnp.where(first_slope > 0, -1, 1).astype(dtype)
-    sizes = [jnp.asarray(optax.tree.norm(tree), dtype) for tree in (params, direction)]
 
     def value_at(point: PyTree) -> jax.Array:
         return dataclasses.replace(line, extra=(point, direction))(jnp.zeros(1, dtype))[0]
+
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
+        # optax's zoom is given the gradient conjugated, and its backtracking is not. So neither can be assumed.
+        start = start._replace(grad=jax.grad(value_at)(params))
+    first_slope = _slope(start.grad, direction, dtype)
+    sign = jnp.where(first_slope > 0, -1, 1).astype(dtype)
+    sizes = [jnp.asarray(optax.tree.norm(tree), dtype) for tree in (params, direction)]
 
     def attempt(carry: tuple[LinesearchState, jax.Array, jax.Array]) -> tuple[LinesearchState, jax.Array, jax.Array]:
         best, limit, _ = carry
@@ -80,15 +85,18 @@ def _search(
         rate = best.learning_rate + sign * proposal.length
         value, grad = jax.value_and_grad(value_at)(_moved(params, direction, rate))
         before, after = (sign * _slope(each, direction, dtype) for each in (best.grad, grad))
-        # Where f is small through cancellation, its curvature shows the size of what cancelled. That is a
-        # guess, so the slope must then all but vanish.
-        cancelled = jnp.nan_to_num(jnp.abs(terms[1]) * (sizes[0] / sizes[1]) ** 2, posinf=0)
-        noise = rounding(jnp.abs(best.value) + cancelled)
-        easing = jnp.where(proposal.decrease <= rounding(best.value), 1, _VANISHED)
-        is_confirmed = (proposal.decrease <= noise) & (jnp.abs(after) < easing * jnp.abs(before))
-        is_accepted = pays(best.value, value, proposal.decrease, noise, is_confirmed) & jnp.isfinite(after)
+
+        def pays_within_noise() -> jax.Array:
+            noise = noise_of(line, best.learning_rate[None], best.value, jnp.zeros((), dtype))
+            # Where f is small through cancellation, the slope must all but vanish.
+            easing = jnp.where(proposal.decrease <= rounding(best.value), 1, _VANISHED)
+            is_confirmed = (proposal.decrease <= noise) & (jnp.abs(after) < easing * jnp.abs(before))
+            return jnp.isfinite(value) & (value <= best.value + noise) & is_confirmed
+
+        is_plain = has_fallen(best.value, value, proposal.decrease)
+        is_accepted = loops.if_needed(~is_plain, pays_within_noise, is_plain) & jnp.isfinite(after)
         trial = best._replace(learning_rate=rate, value=value, grad=grad, status=jnp.int32(0))
-        best = jax.tree.map(functools.partial(jnp.where, is_accepted), trial, best)
+        best = loops.either(is_accepted, trial, best)
         best = best._replace(num_trials=best.num_trials + 1, num_rejected=best.num_rejected + ~is_accepted)
         # Quasi-Newton methods need the slope to have eased, so a step that ends as steep as it began goes on.
         is_far_enough = (after > -_EASED * jnp.abs(first_slope)) | (jnp.abs(rate) >= _AT_LIMIT * max_rate)
@@ -143,9 +151,10 @@ def scale_by_taylor_linesearch(
 
     def init(params: PyTree) -> LinesearchState:
         params = jax.tree.map(jnp.asarray, params)
-        dtype, zero = jnp.promote_types(jnp.result_type(*jax.tree.leaves(params)), jnp.float32), jnp.int32(0)
-        if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(params)):
-            raise TypeError("`params` must hold real floating-point arrays.")
+        if not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(params)):
+            raise TypeError("`params` must hold floating-point or complex arrays.")
+        kinds = (jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(params))
+        dtype, zero = functools.reduce(jnp.promote_types, kinds, jnp.dtype(jnp.float32)), jnp.int32(0)
         grad = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), params)
         return LinesearchState(jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), grad, zero, zero, zero)
 

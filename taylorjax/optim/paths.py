@@ -1,4 +1,4 @@
-"""Paths worth following from a point, according to the Taylor polynomial there."""
+"""The step to try next: along Newton's path, or along others if the posterior shows that one to be poor."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,106 +7,150 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax import polynomials
-from taylorjax.differentiation import along, taylor_coefficients
-from taylorjax.numerics import log_abs, matmul
-from taylorjax.polynomials import multiindex
+from taylorjax import loops, polynomials
+from taylorjax.differentiation import along
+from taylorjax.numerics import log_abs
+from taylorjax.optim.box import Box, newton_within
+from taylorjax.optim.curvature import Quadratic, Site
+from taylorjax.optim.step_length import propose
+from taylorjax.tracing import Program
 
-# All tuned on the optimisation benchmark's problems. A variable's scale is at most eps to this power times its own
-# curvature's, at least this share of what its slope suggests, and at least eps to this power times the others'.
-_MEMORY_POWER, _SLOPE_SHARE, _FLOOR_POWER = -0.3, 0.1, 0.25
-# So many damped paths, with dampings from eps to this power up to 1.
-_DAMPED_PATHS, _LEAST_DAMPING_POWER = 10, 0.6
+# The rest were tuned on the training problems of the optimisation benchmark.
+# Along a path, further orders are cheap in any dimension.
+_FURTHER_TERMS = 4
+# A blurred curvature limits a step only beyond this length, in units of Newton's.
+_LEAST_REACH = 0.25
+# A path is poor unless its step ends this near t = 1. The next is damped more, by a factor in this range.
+_GOOD_WITHIN, _LEAST_RISE, _MOST_RISE = 0.15, 4.0, 1e3
+_MOST_DAMPED_PATHS = 8
+# f is quadratic along a path if its higher terms are within this share of its slope.
+_QUADRATIC_SHARE = 0.1
 
-
-class Curvature(NamedTuple):
-    """The Hessian in the variables scale · x, in which its rows are of one size."""
-
-    scale: jax.Array
-    values: jax.Array
-    vectors: jax.Array
-
-    @property
-    def size(self) -> jax.Array:
-        return jnp.maximum(jnp.max(jnp.abs(self.values)), 1)
-
-    @property
-    def is_indefinite(self) -> jax.Array:
-        return self.values[0] < -(jnp.finfo(self.values.dtype).eps ** 0.5) * self.size
-
-    def solve(self, gradient: jax.Array, damping: jax.Array | float = 0.0) -> jax.Array:
-        """(|H| + damping)⁻¹ `gradient`, where a little damping is always added."""
-        values = jnp.abs(self.values) + (damping + jnp.finfo(gradient.dtype).eps) * self.size
-        along_axes = matmul(gradient / self.scale, self.vectors)
-        return matmul(self.vectors, along_axes / values) / self.scale
+# What the search follows next.
+_DAMPED, _SOFTEST, _SOFTEST_BACK, _NOTHING = range(4)
 
 
-def coefficients_at(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: int) -> jax.Array:
-    return taylor_coefficients(f, point, order)[:, 0]
+class Step(NamedTuple):
+    offset: jax.Array
+    length: jax.Array  # in the scaled variables
+    decrease: jax.Array  # as predicted
 
 
-def hessian_of(coefficients: jax.Array, dim: int) -> jax.Array:
-    return coefficients[dim + 1 + multiindex.times_variable(dim, 1)] * (1 + np.eye(dim, dtype=coefficients.dtype))
+class Outlook(NamedTuple):
+    """What the paths from a point show."""
+
+    best: Step
+    newton: jax.Array  # Newton's step, in the scaled variables
+    damping: jax.Array  # the least that rounding allowed it
+    is_quadratic: jax.Array  # do the higher terms leave that step as it is?
+    quadratic_range: jax.Array  # the least scaled length at which one rivals a unit curvature; inf if none
 
 
-def curvature(coefficients: jax.Array, point: jax.Array, previous_scale: jax.Array) -> Curvature:
-    dim, eps, span = len(point), jnp.finfo(point.dtype).eps, 1 + jnp.abs(point)
-    hessian = hessian_of(coefficients, dim)
-    # The scale forgets slowly, so that an entry which passes through 0 does not free its variable.
-    scale = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
-    scale = jnp.clip(previous_scale / 2, scale, scale * eps**_MEMORY_POWER)
-    # Nor does a variable in which f is all but linear go free.
-    scale = jnp.maximum(scale, jnp.sqrt(jnp.abs(coefficients[1 : dim + 1])) * jax.lax.rsqrt(span) * _SLOPE_SHARE)
-    scale = jnp.where(scale > 0, scale, 1)
-    # Nor one on which f hardly depends: its row is rounding error, and would swamp the true curvature.
-    others = jnp.minimum(jnp.sqrt(jnp.abs(coefficients[0])), jnp.max(scale * span))
-    scale = jnp.maximum(scale, eps**_FLOOR_POWER * others / span)
-    for _ in range(2):
-        largest = jnp.max(jnp.abs(hessian / scale[:, None] / scale[None]), axis=1)
-        scale *= jnp.sqrt(jnp.clip(largest, 1, jnp.finfo(scale.dtype).max))
-    return Curvature(scale, *jnp.linalg.eigh(hessian / scale[:, None] / scale[None]))
+class Policy(NamedTuple):
+    order: int
+    variance: bool
 
 
-def position(path: jax.Array, t: jax.Array) -> jax.Array:
+def _position(path: jax.Array, t: jax.Array) -> jax.Array:
     """The offset Σ tᵏ⁺¹ path[k]."""
-    offset = jnp.zeros_like(path[0])
-    for row in path[::-1]:
-        offset = (offset + row) * t
+    offset = path[-1] * t
+    for k in reversed(range(len(path) - 1)):
+        offset = (offset + path[k]) * t
     return offset
 
 
-def terms_on(f: Callable[[jax.Array], jax.Array], path: jax.Array, order: int) -> jax.Array:
+def _terms_on(f: Callable[[jax.Array], jax.Array], path: jax.Array, order: int) -> jax.Array:
     """The Taylor coefficients of t ↦ f(position(path, t))."""
     origin = jnp.zeros_like(path, shape=1)
-    return along(lambda t: f(position(path, t[0])), origin, origin + 1, order)
+    return along(lambda t: f(_position(path, t[0])), origin, origin + 1, order)
 
 
-def quadratic_range(terms: jax.Array, speed: jax.Array) -> jax.Array:
-    """The scaled length at which one of a path's `terms`, from degree 1 up, rivals a unit curvature; inf if none."""
+def _quadratic_range(terms: jax.Array, speed: jax.Array) -> jax.Array:
     degrees = np.arange(3, len(terms) + 1, dtype=terms.dtype)
     logs = (degrees * jnp.log(speed) - log_abs(terms[2:])) / (degrees - 2)
     return jnp.exp(jnp.min(jnp.where(jnp.isfinite(logs), logs, jnp.inf)))
 
 
-def candidates(coefficients: jax.Array, hessian: Curvature, order: int) -> jax.Array:
-    """Paths of shape (order − 1, d), for `position`: Newton's, ever more damped ones, and two of least curvature.
+def _damped(site: Site, model: Quadratic, box: Box | None, damping: jax.Array, order: int) -> jax.Array:
+    """A path of shape (order − 1, d), along which the polynomial's gradient shrinks as 1 − t if it is undamped.
 
-    Along Newton's, the polynomial's gradient shrinks as 1 − t. Beyond order 2 that bends it round a valley.
+    Beyond order 2 that bends it round a valley.
     """
-    dim, dtype = len(hessian.scale), coefficients.dtype
-    gradient = coefficients[1 : dim + 1]
-    model_gradient = jax.grad(lambda h: polynomials.evaluate(coefficients, h, order))
+    if box is None:
+        solve = model.solver(damping, None)
+        step = -solve(model.gradient)
+    else:
+        step, is_free = newton_within(box, site, model, damping)
+        solve = model.solver(damping, is_free)
+    path, model_gradient = (
+        (step / model.scale)[None],
+        jax.grad(lambda h: polynomials.evaluate(site.coefficients, h, order)),
+    )
+    for degree in range(2, order):
+        bend = -solve(_terms_on(model_gradient, path, degree)[degree] / model.scale) / model.scale
+        end = site.point + jnp.sum(path, axis=0) + bend
+        is_usable = jnp.isfinite(bend) if box is None else (bend == 0) | (box.clip(end) == end)
+        path = jnp.concatenate([path, jnp.where(jnp.all(is_usable), bend, 0)[None]])
+    return path
 
-    def bend(direction: jax.Array, damping: jax.Array) -> jax.Array:
-        path = direction[None]
-        for degree in range(2, order):
-            rise = terms_on(model_gradient, path, degree)
-            path = jnp.concatenate([path, -hessian.solve(rise[degree], damping)[None]])
-        return path
 
-    least = float(jnp.finfo(dtype).eps) ** _LEAST_DAMPING_POWER
-    dampings = jnp.asarray(np.append(0, np.geomspace(least, 1, _DAMPED_PATHS)), dtype)
-    directions = jax.vmap(lambda damping: -hessian.solve(gradient, damping))(dampings)
-    softest = hessian.vectors[:, 0] / hessian.scale
-    bent = jax.vmap(bend)(directions, dampings)
-    return jnp.concatenate([bent, jnp.pad(jnp.stack([softest, -softest])[:, None], ((0, 0), (0, order - 2), (0, 0)))])
+class _Search(NamedTuple):
+    stage: jax.Array
+    count: jax.Array
+    damping: jax.Array
+    merit: jax.Array
+    outlook: Outlook
+
+
+def look_ahead(
+    f: Program, site: Site, model: Quadratic, box: Box | None, radius: jax.Array, policy: Policy, is_wanted: jax.Array
+) -> Outlook:
+    """The paths are followed in one loop, so that f's expansion along them is compiled once."""
+    dtype = site.point.dtype
+
+    def path_of(search: _Search) -> jax.Array:
+        softest = jnp.where(search.stage == _SOFTEST, model.softest, -model.softest) / model.scale
+        softest = softest if box is None else jnp.where(box.blocks(site.point, softest), 0, softest)
+        straight = jnp.pad(softest[None], ((0, policy.order - 2), (0, 0)))
+        return jnp.where(search.stage == _DAMPED, _damped(site, model, box, search.damping, policy.order), straight)
+
+    def follow(search: _Search) -> _Search:
+        path, old = path_of(search), search.outlook
+        terms = _terms_on(lambda offset: f(site.point + offset), path, policy.order + _FURTHER_TERMS)[1:, 0]
+        scaled = model.scale * path[0]
+        speed = jnp.sqrt(jnp.sum(scaled**2))
+        # Rounding blurs the curvature, and along a null direction that alone can promise a decrease far away.
+        blur = model.blur * speed * speed
+        reach = -terms[0] / (2 * blur)
+        limit = jnp.minimum(radius / speed, jnp.where(reach > _LEAST_REACH, reach, jnp.inf))
+        limit = limit if box is None else jnp.minimum(limit, jnp.min(box.reaches(site.point, path[0])))
+        t, decrease, std = propose(terms, limit, policy.variance)
+        is_usable = jnp.isfinite(t * speed) & (decrease > blur * t * t) & jnp.isfinite(decrease - std)
+        is_better = is_usable & (decrease - std > search.merit)
+        best = loops.either(is_better, Step(_position(path, t), t * speed, decrease), old.best)
+        is_quadratic = jnp.sum(jnp.abs(terms[2:])) <= -_QUADRATIC_SHARE * terms[0]
+        new = Outlook(
+            best, scaled, search.damping, is_quadratic, jnp.minimum(old.quadratic_range, _quadratic_range(terms, speed))
+        )
+        is_first = jnp.isinf(old.damping) & jnp.isfinite(speed) & (search.stage == _DAMPED)
+        outlook = loops.either(is_first, new, old)._replace(best=best, quadratic_range=new.quadratic_range)
+
+        is_poor = ~(is_usable & (jnp.abs(t - 1) <= _GOOD_WITHIN)) & (speed != 0)
+        damps_more = (search.stage == _DAMPED) & is_poor & (is_better | jnp.isinf(search.merit))
+        following = jnp.where(jnp.any(model.softest != 0), search.stage + 1, _NOTHING)
+        # The curvature along this path, damping included, times the factor that would shorten it to the step.
+        curvature = jnp.fmax(-terms[0] / speed / speed, search.damping)
+        return _Search(
+            jnp.where(damps_more & (search.count + 1 < _MOST_DAMPED_PATHS), _DAMPED, following),
+            search.count + 1,
+            curvature * jnp.where(jnp.isfinite(speed), jnp.fmax(jnp.fmin(1 / t, _MOST_RISE), _LEAST_RISE), _LEAST_RISE),
+            jnp.where(is_better, decrease - std, search.merit),
+            outlook,
+        )
+
+    zero, infinity, zeros = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.zeros_like(site.point)
+    nothing = Outlook(Step(zeros, zero, zero), zeros + jnp.nan, infinity, jnp.array(False), infinity)
+    start = _Search(
+        jnp.where(is_wanted, _DAMPED, _NOTHING).astype(jnp.int32), jnp.int32(0), model.blur, -infinity, nothing
+    )
+    return loops.while_loop(lambda search: search.stage < _NOTHING, follow, start).outlook

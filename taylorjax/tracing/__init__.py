@@ -3,15 +3,18 @@
 from taylorjax.tracing import custom_rules, fingerprint, flow, jaxprs
 from taylorjax.tracing.compilation import compiled
 from taylorjax.tracing.degree import degree_after, polynomial_degrees
-from taylorjax.tracing.program import Program, trace
+from taylorjax.tracing.launches import in_few_launches
+from taylorjax.tracing.program import Program, adapted, trace
 
 __all__ = [
     "Program",
+    "adapted",
     "compiled",
     "custom_rules",
     "degree_after",
     "fingerprint",
     "flow",
+    "in_few_launches",
     "jaxprs",
     "polynomial_degrees",
     "trace",

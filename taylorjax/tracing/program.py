@@ -5,6 +5,7 @@ compiles once per computation, and gradients reach closed-over values.
 """
 
 import dataclasses
+import functools
 import types
 import weakref
 from collections.abc import Callable
@@ -34,8 +35,12 @@ class Program:
     outputs: Layout = dataclasses.field(metadata={"static": True})
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        results = self.code(*jax.tree.leaves((self.constants, self.inputs.unflatten(x), self.extra)))
-        return self.outputs.flatten("f", self.outputs.treedef.unflatten(results), x.dtype)
+        return self.outputs.flatten("f", self.results(x), x.dtype)
+
+    def results(self, x: jax.Array) -> PyTree:
+        """As f returns them."""
+        arguments = jax.tree.leaves((self.constants, self.inputs.unflatten(x), self.extra))
+        return self.outputs.treedef.unflatten(self.code(*arguments))
 
 
 @jax.tree_util.register_static
@@ -51,6 +56,7 @@ def _current_context() -> _Context:
 
 _CODES: weakref.WeakKeyDictionary[core.Jaxpr, Code] = weakref.WeakKeyDictionary()
 _PROGRAMS: weakref.WeakKeyDictionary[Any, dict[Any, Program]] = weakref.WeakKeyDictionary()
+_ADAPTED: weakref.WeakKeyDictionary[Any, dict[Any, Callable[..., PyTree]]] = weakref.WeakKeyDictionary()
 
 
 def trace(name: str, f: Callable[..., PyTree], inputs: Layout, like: jax.Array, *extra: PyTree) -> Program:
@@ -72,6 +78,18 @@ def _is_cacheable(f: Callable[..., PyTree]) -> bool:
     """A pytree's fields may have changed since the last call, and a bound method equals its earlier self."""
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(f)) and jax.tree.leaves(f)
     return bool(is_leaf) and is_hashable(f) and not isinstance(f, np.ufunc | types.MethodType)
+
+
+def adapted(f: Callable[..., PyTree], adapter: Callable[..., PyTree], is_single_use: bool) -> Callable[..., PyTree]:
+    """`adapter` with f as its first argument. It is one object each time, so that its trace is cached as f's is."""
+    if (
+        is_single_use
+        or not _is_cacheable(f)
+        or type(f).__hash__ is not object.__hash__
+        or not type(f).__weakrefoffset__
+    ):
+        return functools.partial(adapter, f)
+    return _ADAPTED.setdefault(f, {}).setdefault(adapter, functools.partial(adapter, weakref.proxy(f)))
 
 
 def _without_outer_jit(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:

@@ -64,6 +64,27 @@ def test_it_chains_on_float32_pytrees(first):
     assert_allclose([*end["a"], end["b"]], [1, 1, 0], atol=1e-2)
 
 
+@pytest.mark.slow
+def test_complex_parameters_reach_the_least_squares_solution():
+    rng = np.random.default_rng(0)
+    matrix, target = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((6, 3), (6,)))
+    optimiser = optax.lbfgs(linesearch=scale_by_taylor_linesearch())
+
+    def f(p):
+        return jnp.log1p(jnp.sum(jnp.abs(matrix @ p["z"] - target) ** 2)) + jnp.cosh(p["r"])
+
+    def step(carry, _):
+        p, state = carry
+        value, grad = optax.value_and_grad_from_state(f)(p, state=state)
+        grad = optax.tree.conj(grad)
+        updates, state = optimiser.update(grad, state, p, value=value, grad=grad, value_fn=f)
+        return (optax.apply_updates(p, updates), state), None
+
+    start = {"z": jnp.zeros(3, complex), "r": jnp.ones(())}
+    end = jax.lax.scan(step, (start, optimiser.init(start)), length=40)[0][0]
+    assert_allclose(end["z"], np.linalg.lstsq(matrix, target)[0], atol=1e-7)
+
+
 def test_a_decrease_that_cancellation_hides_is_taken():
     def land(y):
         x = jnp.log(y) + 1e-9
@@ -102,6 +123,6 @@ def test_errors_name_the_argument():
     with pytest.raises(ValueError, match="`params`"):
         search.update(1.0, search.init(0.0), value=0.0, grad=1.0, value_fn=jnp.sin)
     with pytest.raises(TypeError, match="`params`"):
-        search.init(1j)
+        search.init(1)
     with pytest.raises(ValueError, match="`order`"):
         scale_by_taylor_linesearch(order=1)

@@ -132,6 +132,37 @@ def test_it_backs_off_from_values_that_are_not_finite():
     assert 0 < result.num_rejected[0] < 20
 
 
+@pytest.mark.parametrize(
+    ("f", "starts"),
+    [
+        (lambda x: 1e4 * (x[1] - x[0] ** 2) ** 2 - x[0], [[100, 1e4], [-150, 22500], [0, 0]]),
+        (lambda x: (x[0] * x[1] - 1) ** 2 + x[0] ** 2, [[1, 2], [0.1, 30]]),
+        (lambda x: jnp.sum(jax.nn.softplus(-np.array([[1, 2], [2, -1], [1, 0]], x.dtype) @ x)), [[0, 0], [-3, 1]]),
+        (lambda x: sum((y - x[0] * (1 - x[1] ** i)) ** 2 for i, y in ((1, 1.5), (2, 2.25), (3, 2.625))), [[-30, 1.03]]),
+    ],
+    ids=["unbounded", "hyperbola", "separable classes", "Beale"],
+)
+@pytest.mark.slow
+def test_a_valley_that_falls_for_ever_is_no_minimum_in_float32(f, starts):
+    assert np.all(jax.vmap(lambda x0: minimize(f, x0).status)(np.float32(starts)) & Status.NOT_CONVERGED)
+
+
+@pytest.mark.slow
+def test_two_decays_that_merge_for_ever_are_no_minimum_but_degenerate_ones_are():
+    t = np.arange(1, 14, dtype=np.float32) / 10
+
+    def biggs(x):
+        target = np.exp(-t) - 5 * np.exp(-10 * t) + 3 * np.exp(-4 * t)
+        return jnp.sum(
+            (x[2] * jnp.exp(-t * x[0]) - x[3] * jnp.exp(-t * x[1]) + x[5] * jnp.exp(-t * x[4]) - target) ** 2
+        )
+
+    merging = minimize(biggs, np.float32([0.3, 0.05, 3, 6, 0.3, 3]))
+    assert merging.value > 0.24 and merging.status & Status.NOT_CONVERGED
+    for f in (lambda x: (x[0] + x[1]) ** 2 + (x[0] - 1) ** 4 + 1, lambda x: jnp.sum((x[0] * x[1] * t - t**2) ** 2)):
+        assert minimize(f, np.float32([3, 2])).status == 0
+
+
 def test_the_scale_keeps_up_with_a_curvature_that_collapses():
     result = minimize(jnp.cosh, np.float32(60))
     assert result.status == 0 and abs(result.x) < 1e-3

@@ -26,7 +26,7 @@ from taylorjax.differentiation.series.algebra import (
 from taylorjax.differentiation.series.graded import Graded
 from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
 
-_HIGHEST_UNROLLED_ORDER = 5
+_HIGHEST_UNROLLED_ORDER = 6
 
 
 def algebra_for(dim: int, order: int) -> Algebra:

@@ -7,7 +7,7 @@ one more set holds the true errors of the sums in loops.
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from taylorjax import loops
 from taylorjax.differentiation import pushforward
 from taylorjax.errors.program.decisions import KINDS
 from taylorjax.errors.program.facts import MOVES, is_discrete
-from taylorjax.errors.program.reading import RULED, value_operands
+from taylorjax.errors.program.reading import RULED, can_be_read, read, value_operands
 from taylorjax.layout import PyTree
 from taylorjax.numerics import safe_norm
 from taylorjax.tracing.flow import Flow, Loop, Step, Walker, backward, walk
@@ -214,3 +214,12 @@ def rounding_std(flow: Flow, point: jax.Array) -> jax.Array:
     start = {key: _Noisy(value) for key, value in jax.lax.stop_gradient({**flow.constants, flow.point: point}).items()}
     value, errors = _Rounder(flow).run(flow.steps, start)[flow.output]
     return jnp.zeros_like(value) if errors is None else safe_norm(jnp.where(jnp.isfinite(errors), errors, 0))
+
+
+def rounding_at(f: Callable[[jax.Array], jax.Array], point: jax.Array) -> jax.Array:
+    """`rounding_std`, or 0 if f's program cannot be read."""
+    traced = jax.make_jaxpr(f)(point)
+    if not can_be_read(traced.jaxpr):
+        return jnp.zeros(traced.out_avals[0].shape, point.dtype)
+    with jax.numpy_dtype_promotion("standard"):
+        return rounding_std(read(traced), point)
