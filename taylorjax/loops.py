@@ -102,3 +102,10 @@ def _(size: int, is_batched: list[bool], count: jax.Array) -> tuple[jax.Array, b
 def if_needed(is_needed: jax.Array, costly: Callable[[], T], otherwise: T) -> T:
     """Under `vmap`, `cond` always runs both sides. This runs `costly` only if some lane needs it."""
     return cond(most_in_any_lane(is_needed), lambda: cond(is_needed, costly, lambda: otherwise), lambda: otherwise)
+
+
+def apart(function: Callable[..., jax.Array], *operands: jax.Array | None) -> jax.Array:
+    """In a branch that is always taken, which XLA's CPU backend does not fuse across, as it does a barrier."""
+    function = jax.jit(function, inline=True)
+    result = jax.eval_shape(function, *operands)
+    return jax.lax.cond(jax.lax.optimization_barrier(True), function, lambda *_: jnp.zeros_like(result), *operands)

@@ -1,10 +1,12 @@
-"""`tj.derivatives` beside nested `jacfwd`, `jet` and DACE: first call, run time and peak memory.
+"""`tj.derivatives` beside heyoka, GTPSA, DACE, nested `jacfwd` and `jet`, on the same points.
 
-Every measurement runs in a process of its own, which is stopped if the first call takes over a minute.
-That method is then not run at higher orders.
+Each is measured in a process of its own, which is stopped if its first call takes too long. A cell is µs per point,
+with the first call in seconds in brackets. For JAX that is under `vmap`, and with "in turn" in `lax.map`. GTPSA and
+DACE take the points in turn, on one core. Every result is checked against ours.
 """
 
 import argparse
+import functools
 import json
 import resource
 import signal
@@ -12,25 +14,36 @@ import subprocess
 import sys
 import time
 
+import derivative_peers
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import first_call, print_table, run_time
+from timing import print_table, run_time
 
 import taylorjax as tj
+from taylorjax.polynomials import multiindex
 
-CELLS = ["6,2", "20,3", "6,4", "2,6", "3,8", "6,6", "1,12", "1,30", "500,1", "100,2"]
-METHODS = ["auto", "jacfwd", "jet", "dace"]
+CELLS = ["6,2", "3,3", "6,4", "20,3", "2,6", "3,8", "6,6", "1,30"]
+KEPLER_CELLS = ["4,1", "4,2", "4,3"]
+METHODS = ["auto", "auto in turn", "heyoka", "GTPSA", "DACE", "jacfwd", "jet"]
+FUNCTIONS = ["composite", "scalars", "network", "least_squares", "kepler"]
+# A slow method gets fewer points, so that a call takes no more than about this long.
+SECONDS_PER_CALL, CHECKED_POINTS = 0.5, 4
+ORBIT, DURATION, TOLERANCE = np.array([0.7, 0, 0, 1.36]), 2 * np.pi, 1e-12
 
 
 def make_function(name, dim, m):
-    """With `m` as `jax.numpy`, or as NumPy acting on DACE's numbers."""
+    """With `m` as `jax.numpy`, or its like for a peer's numbers."""
     rng = np.random.default_rng(0)
     first, second, last = rng.normal(size=(16, dim)) / dim**0.5, rng.normal(size=(16, 16)) / 4, rng.normal(size=16)
 
     def composite(x):
         s, q = m.sum(first[0] * x), m.sum(x * x)
         return m.exp(m.sin(s)) * m.log(2 + q) / m.sqrt(1 + q)
+
+    def scalars(x):
+        a, b, c = x[0], x[dim // 2], x[-1]
+        return m.exp(-a * c) * m.cos(b) / m.sqrt(2 + a * a + b * b) + m.log(2 + b * c) * m.sin(m.sum(x))
 
     def network(x):
         return last @ m.tanh(second @ m.tanh(first @ x + last))
@@ -39,85 +52,104 @@ def make_function(name, dim, m):
         residuals = m.exp(0.3 * (first @ x)) / (2 + x[0] * x[-1]) - last
         return m.sum(residuals * residuals)
 
-    return {"composite": composite, "network": network, "least_squares": least_squares}[name]
+    return {"composite": composite, "scalars": scalars, "network": network, "least_squares": least_squares}[name]
 
 
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+def gravity(state):
+    x, y, u, v = state
+    pull = -((x * x + y * y) ** -1.5)
+    return [u, v, pull * x, pull * y]
 
 
-def measure(name, cell, method, num_points):
-    """Seconds for the first call, µs per point, and megabytes beyond those of an idle process."""
+def kepler(start):
+    import diffrax
+
+    term = diffrax.ODETerm(lambda t, state, _: jnp.stack(gravity(state)))
+    control = diffrax.PIDController(TOLERANCE, TOLERANCE)
+    options = {"stepsize_controller": control, "adjoint": diffrax.ForwardMode()}
+    return diffrax.diffeqsolve(term, diffrax.Dopri8(), 0, DURATION, 0.1, start, **options).ys[0]
+
+
+def prepare(name, dim, order, method):
+    """A function from points to what is timed, and one from the result of that to coefficients."""
+    indices, make = multiindex.indices(dim, order), functools.partial(make_function, name, dim)
+    if method == "heyoka" and name == "kepler":
+        return derivative_peers.heyoka_flow(gravity, DURATION, TOLERANCE, indices)
+    if method == "heyoka":
+        return derivative_peers.heyoka_function(make, indices)
+    if method in ("GTPSA", "DACE"):
+        return derivative_peers.c_function(method, make, indices)
+    f = kepler if name == "kepler" else make(jnp)
+
+    def expand(a):
+        return tj.derivatives(f, a, order, method.split()[0]).coefficients
+
+    over = jax.jit(functools.partial(jax.lax.map, expand) if method.endswith("in turn") else jax.vmap(expand))
+    return lambda points: functools.partial(over, jnp.asarray(points)), np.asarray
+
+
+def measure(name, cell, method, num_points, patience):
+    """µs per point, seconds for the first call, and the coefficients at a few points."""
     jax.config.update("jax_enable_x64", True)
-    signal.alarm(62)
     dim, order = map(int, cell.split(","))
     points = np.random.default_rng(1).uniform(-0.5, 0.5, (num_points, dim))
+    points = ORBIT + points[:64] / 50 if name == "kepler" else points
     jax.jit(jnp.sin)(points).block_until_ready()
-    idle = peak_megabytes()
-    if method == "dace":
-        from daceypy import DA
-
-        f, start = make_function(name, dim, np), time.perf_counter()
-        DA.init(order, dim)
-        DA.setEps(0.0)
-        variables = np.array([DA(i + 1) for i in range(dim)], object)
-        f(variables + points[0])
-        first = time.perf_counter() - start
-        # DACE takes one point at a time, so a few of them give its rate.
-        per_point = run_time(lambda: [f(variables + point) for point in points[:8]] and None) / len(points[:8])
-    else:
-        f, points = make_function(name, dim, jnp), jnp.asarray(points)
-        expand = jax.jit(jax.vmap(lambda a: tj.derivatives(f, a, order, method).coefficients))
-        first = first_call(expand, points)
-        signal.alarm(60)
-        per_point = run_time(expand, points) / num_points
-    return first, per_point * 1e6, peak_megabytes() - idle
+    signal.alarm(patience)
+    start = time.perf_counter()
+    bind, to_coefficients = prepare(name, dim, order, method)
+    if method in ("GTPSA", "DACE"):
+        points = points[: max(CHECKED_POINTS, int(SECONDS_PER_CALL / run_time(bind(points[:1]), budget=0)))]
+    result = jax.block_until_ready((call := bind(points))())
+    first = time.perf_counter() - start
+    signal.alarm(0)
+    return run_time(call) / len(points) * 1e6, first, to_coefficients(result)[:CHECKED_POINTS].tolist()
 
 
 def in_subprocess(*case):
-    limit = (16 * 2**30,) * 2
     done = subprocess.run(
         [sys.executable, __file__, "--one", json.dumps(case)],
         capture_output=True,
         text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, limit),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (8 * 2**30,) * 2),
     )
     if done.returncode == 0:
         return json.loads(done.stdout.splitlines()[-1])
-    return "over 60 s" if done.returncode == -signal.SIGALRM else "fails"
+    return f"over {case[-1]} s" if done.returncode == -signal.SIGALRM else "fails"
 
 
-def rows(arguments, num_points, hopeless):
-    for name in arguments.functions:
-        for cell in arguments.cells:
-            row, own = [name, cell], None
-            for method in arguments.methods:
-                order = int(cell.split(",")[1])
-                is_hopeless = order > hopeless.get((name, method), order) or (name, method, cell) in hopeless
-                result = "not run" if is_hopeless else in_subprocess(name, cell, method, num_points)
-                if isinstance(result, str):
-                    if result == "over 60 s":
-                        hopeless[name, method] = hopeless[name, method, cell] = order
-                    row.append(result)
-                    continue
-                own = own or result
-                ratio = "" if result is own else f" ({result[1] / own[1]:.1f}×)"
-                row.append(f"{result[0]:.1f} / {float(f'{result[1]:.3g}'):g}{ratio} / {result[2]:.0f}")
-            yield row
+def row(name, cell, arguments, too_slow):
+    """`too_slow` has the cells that a method ran out of time on. It is not tried on larger ones."""
+    shown, ours, size = [name, cell], None, np.array(cell.split(","), int)
+    for method in arguments.methods:
+        is_hopeless = any(np.all(size >= other) for other in too_slow.setdefault((name, method), []))
+        if is_hopeless or (name == "kepler" and not method.startswith(("auto", "heyoka"))):
+            shown.append("not run")
+            continue
+        patience = arguments.patience * (4 if name == "kepler" else 1)
+        result = in_subprocess(name, cell, method, arguments.points, patience)
+        if isinstance(result, str):
+            too_slow[name, method] += [size] * result.startswith("over")
+            shown.append(result)
+            continue
+        ours = np.array(result[2]) if ours is None else ours
+        agrees = np.abs(result[2] - ours).max() <= 1e-7 * np.abs(ours).max()
+        shown.append(f"{float(f'{result[0]:.3g}'):g} ({result[1]:.1f})" + ("" if agrees else " DISAGREES"))
+    return shown
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--functions", nargs="+", default=["composite", "network", "least_squares"])
-    parser.add_argument("--cells", nargs="+", default=CELLS, metavar="D,N")
+    parser.add_argument("--functions", nargs="+", default=FUNCTIONS)
+    parser.add_argument("--cells", nargs="+", metavar="D,N")
     parser.add_argument("--methods", nargs="+", default=METHODS)
-    parser.add_argument("--points", nargs="+", type=int, default=[256, 1])
+    parser.add_argument("--points", type=int, default=4096)
+    parser.add_argument("--patience", type=int, default=25, help="seconds for a first call")
     parser.add_argument("--one", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
+    arguments, too_slow = parser.parse_args(), {}
     if arguments.one:
         print(json.dumps(measure(*json.loads(arguments.one))))
     else:
-        hopeless = {}
-        for num_points in arguments.points:
-            print(f"{num_points} points. First call in s / µs per point (as a multiple of the first method's) / MB\n")
-            print_table(["function", "d, n", *arguments.methods], rows(arguments, num_points, hopeless))
+        cells = {name: arguments.cells or (KEPLER_CELLS if name == "kepler" else CELLS) for name in arguments.functions}
+        rows = (row(name, cell, arguments, too_slow) for name in cells for cell in cells[name])
+        print_table(["function", "d, n", *arguments.methods], rows)

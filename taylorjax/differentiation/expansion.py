@@ -10,6 +10,7 @@ from jax.extend import core
 from taylorjax.differentiation import reverse
 from taylorjax.differentiation.passes import survey, verdicts
 from taylorjax.differentiation.passes.interpreter import interpret, is_smooth
+from taylorjax.differentiation.passes.values import at_point
 from taylorjax.differentiation.rules.derivative_rule import antiderivative
 from taylorjax.differentiation.rules.scope import Scope
 from taylorjax.differentiation.series.algebra import Series
@@ -42,7 +43,7 @@ def _smooth_series(
 ) -> list[Series]:
     if order == 0:
         return list(map(Series, core.jaxpr_as_fun(traced)(point)))
-    return interpret(algebra_for(len(seed), order), traced, [Series(point, (seed,))], scope)
+    return interpret(algebra_for(len(seed), order), traced, [at_point(Series(point, (seed,)))], scope)
 
 
 def _expand(

@@ -1,6 +1,7 @@
 """The entry point, and the choice between the ways to differentiate."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -14,11 +15,13 @@ from taylorjax.layout import Function, PyTree, flatten_point
 from taylorjax.numerics import matmul
 from taylorjax.polynomials import multiindex
 from taylorjax.status import Status, flag
-from taylorjax.tracing import Program, compiled, trace
+from taylorjax.tracing import Program, compiled, trace, tuned
 from taylorjax.tracing.custom_rules import is_built_in
 from taylorjax.tracing.jaxprs import CUSTOM_CALLS, equations
 
 METHODS = ("auto", "series", "jacfwd", "jet")
+# Measured on the derivatives benchmark: below this, chunks of points only take longer to compile.
+_LEAST_CHUNKED_ORDER = 3
 
 
 def derivatives(f: Function, a: PyTree, order: int, method: str = "auto") -> Derivatives:
@@ -56,7 +59,8 @@ def check_method(method: str) -> str:
 def differentiate(program: Program, point: jax.Array, order: int, method: str = "auto") -> Derivatives:
     if method in ("auto", "series"):
         # Series arithmetic is the only method that is right on every function, and is seldom slower.
-        (table,), status = expansion.tables_with_status(program, point, order, may_reverse=method == "auto")
+        expand = functools.partial(expansion.tables_with_status, order=order, may_reverse=method == "auto")
+        (table,), status = tuned(expand, program, point, may_chunk=order >= _LEAST_CHUNKED_ORDER)
     else:
         table, status = _by_jax(program, point, order, method)
     return from_table(point, table, order, program.inputs, program.outputs, status)

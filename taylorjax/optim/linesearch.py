@@ -61,7 +61,7 @@ def _slope(grad: PyTree, direction: PyTree, dtype: DTypeLike) -> jax.Array:
     return jnp.asarray(jnp.real(optax.tree.vdot(optax.tree.conj(grad), direction)), dtype)
 
 
-@compiled("order", "variance", "max_trials", few_launches=True)
+@compiled("order", "variance", "max_trials", is_tuned=True)
 def _search(
     line: Program, start: LinesearchState, max_rate: float, order: int, variance: bool, max_trials: int
 ) -> LinesearchState:

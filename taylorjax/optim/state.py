@@ -17,7 +17,7 @@ from taylorjax.optim.iteration import Progress, begin, iterate
 from taylorjax.optim.leaves import Mixed
 from taylorjax.optim.paths import Policy
 from taylorjax.status import Status, flag
-from taylorjax.tracing import compiled, in_few_launches
+from taylorjax.tracing import compiled, tuned
 
 
 @jax.tree_util.register_dataclass
@@ -146,7 +146,7 @@ def continued(
 ) -> Report:
     fixed, start, held, gtol, max_steps = jax.lax.stop_gradient((f, start, box, gtol, max_steps))
     settings = held and held.inner, gtol, jnp.asarray(is_stale), max_steps, jnp.asarray(tests_last)
-    end = in_few_launches(functools.partial(iterate, policy), fixed.value, _moved_in(start, held), *settings)
+    end = tuned(functools.partial(iterate, policy), fixed.value, _moved_in(start, held), *settings)
     (shown, value), point, is_free = _on_bounds(fixed, end, held), end.site.point, None
     if box is not None:
         inner = box.inner

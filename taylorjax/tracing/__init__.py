@@ -2,8 +2,8 @@
 
 from taylorjax.tracing import custom_rules, fingerprint, flow, jaxprs
 from taylorjax.tracing.compilation import compiled
+from taylorjax.tracing.cpu.tuned import tuned
 from taylorjax.tracing.degree import degree_after, polynomial_degrees
-from taylorjax.tracing.launches import in_few_launches
 from taylorjax.tracing.program import Program, adapted, trace
 
 __all__ = [
@@ -14,8 +14,8 @@ __all__ = [
     "degree_after",
     "fingerprint",
     "flow",
-    "in_few_launches",
     "jaxprs",
     "polynomial_degrees",
     "trace",
+    "tuned",
 ]

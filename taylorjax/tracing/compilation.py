@@ -17,8 +17,8 @@ import jax
 from taylorjax import sharding
 from taylorjax.layout import PyTree
 from taylorjax.tracing.code import Code
+from taylorjax.tracing.cpu.tuned import tuned
 from taylorjax.tracing.jaxprs import mesh_of
-from taylorjax.tracing.launches import in_few_launches
 from taylorjax.tracing.program import Program
 
 F = TypeVar("F", bound=Callable[..., PyTree])
@@ -66,25 +66,25 @@ def _with_automatic_axes(function: Callable[..., PyTree], static: tuple[str, ...
     return run
 
 
-def _with_few_launches(function: Callable[..., PyTree], static: tuple[str, ...]) -> Any:
+def _tuned(function: Callable[..., PyTree], static: tuple[str, ...]) -> Any:
     @functools.wraps(function)
     def run(**given: PyTree) -> PyTree:
         traced = {name: value for name, value in given.items() if name not in static}
-        return in_few_launches(lambda traced: function(**given | traced), traced)
+        return tuned(lambda traced: function(**given | traced), traced)
 
     return run
 
 
 def compiled(
-    *static_argnames: str, spec: Callable[..., jax.P] = lambda **_: jax.P(), few_launches: bool = False
+    *static_argnames: str, spec: Callable[..., jax.P] = lambda **_: jax.P(), is_tuned: bool = False
 ) -> Callable[[F], F]:
     """Programs must be positional arguments. Under explicit mesh axes, `spec` of the arguments shards the results.
 
-    `few_launches` suits a function of many small operations.
+    If it `is_tuned`, it is called through `tuned`.
     """
 
     def decorate(function: F) -> F:
-        function = _with_few_launches(function, static_argnames) if few_launches else function
+        function = _tuned(function, static_argnames) if is_tuned else function
         function = _with_automatic_axes(function, static_argnames, spec)
         shared = jax.jit(function, static_argnames=static_argnames)
         private: dict[Hashable, Callable[..., PyTree]] = {}

@@ -20,7 +20,7 @@ U = TypeVar("U")
 Atom = core.Var | core.Literal
 AnyJaxpr = core.Jaxpr | core.ClosedJaxpr
 
-CALLS = frozenset(["jit", "remat2", "checkpoint", "closed_call", "core_call", "eval_jaxpr", "few_launches"])
+CALLS = frozenset(["jit", "remat2", "checkpoint", "closed_call", "core_call", "eval_jaxpr", "tuned"])
 CUSTOM_CALLS = frozenset(["custom_jvp_call", "custom_vjp_call"])
 COMPARISONS = frozenset(["lt", "le", "gt", "ge", "eq", "ne", "eq_to", "lt_to", "le_to"])
 # Affine in all their floating-point operands together.

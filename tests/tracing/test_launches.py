@@ -6,7 +6,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import taylorjax as tj
-from taylorjax.tracing import in_few_launches
+from taylorjax.tracing import tuned
 
 X = np.random.default_rng(0).uniform(0.2, 0.9, (4, 4))
 
@@ -61,7 +61,7 @@ def ignoring_an_operand(x):
 @pytest.mark.sweep
 def test_values_are_those_of_plain_jax(f, dtype):
     x = X.astype(dtype)
-    ours = jax.jit(lambda x: in_few_launches(f, x)).lower(x)
+    ours = jax.jit(lambda x: tuned(f, x)).lower(x)
     for got, expected in zip(*(jax.tree.leaves(each(x)) for each in (ours.compile(), jax.jit(f)))):
         assert got.dtype == expected.dtype
         assert_allclose(got, expected, rtol=2000 * np.finfo(dtype).eps)
@@ -74,7 +74,7 @@ def test_it_passes_through_transformations():
         return jnp.sum(jnp.sin(x) * jnp.exp(x[::-1]) / (1 + x @ x))
 
     def wrapped(x):
-        return in_few_launches(f, x)
+        return tuned(f, x)
 
     for transform in (
         jax.vmap,

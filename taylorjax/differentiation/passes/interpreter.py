@@ -72,7 +72,12 @@ def _apply(op: Operation, operands: Sequence[Value], call: library.Call | None, 
 
 def _identity(x: Value) -> Hashable:
     arrays = x.value, *x.series.blocks, x.series.beside_value
-    return tuple(map(fingerprint.constant, arrays)), x.series.is_faithful, fingerprint.Identity(x.direction)
+    return (
+        tuple(map(fingerprint.constant, arrays)),
+        x.series.is_faithful,
+        fingerprint.Identity(x.direction),
+        x.variables,
+    )
 
 
 def _apply_once(op: Operation, operands: list[Value], call: library.Call | None, arguments: list[Value]) -> list[Value]:

@@ -1,12 +1,14 @@
 """Applies the rule of an operation that takes no decision, and keeps what a `Value` holds beyond its series."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from taylorjax.differentiation.passes.values import Value
+from taylorjax.differentiation.passes.values import Value, in_common_variables
 from taylorjax.differentiation.rules import library, linear, ordering, roots, ties
 from taylorjax.differentiation.rules.operation import Need, Operation, Rule
 from taylorjax.differentiation.rules.scope import Finding
@@ -14,7 +16,7 @@ from taylorjax.differentiation.series import elementary, special
 from taylorjax.differentiation.series.algebra import Series
 from taylorjax.differentiation.series.packed import algebra_for
 from taylorjax.differentiation.series.ridge import common_direction
-from taylorjax.tracing.jaxprs import is_inexact
+from taylorjax.tracing.jaxprs import AFFINE, BILINEAR, aval_of, is_inexact
 
 _ARITHMETIC = frozenset(["add", "add_any", "sub", "neg", "mul", "div"])
 # Or so nearly that they need no jitter: rescaling the variables rounds them otherwise.
@@ -32,9 +34,10 @@ def _singular_operand(op: Operation, name: str) -> int | None:
 def _elementwise(op: Operation, name: str, rule: elementary.Rule, value: jax.Array, operands: Sequence[Value]) -> Value:
     varies = [bool(x.series.blocks) for x in operands]
     is_affine = name in _ARITHMETIC and not (name == "mul" and all(varies)) and not (name == "div" and varies[1])
-    ridge = common_direction(op.algebra, [x.form for x in operands], value.shape, may_start=not is_affine)
-    algebra = algebra_for(1, op.algebra.order) if ridge else op.algebra
-    series = ridge[1] if ridge else [x.plain(algebra) for x in operands]
+    operands, algebra, variables = in_common_variables(operands, op.algebra)
+    ridge = common_direction(algebra, [x.form for x in operands], value.shape, may_start=not is_affine)
+    algebra = algebra_for(1, algebra.order) if ridge else algebra
+    series = ridge[1] if ridge else [x.spread(algebra.order) for x in operands]
     keeps_scalars = name in _ARITHMETIC or name == "pow"
     series = [x if keeps_scalars and not x.blocks else x.broadcast(value.shape) for x in series]
 
@@ -48,7 +51,31 @@ def _elementwise(op: Operation, name: str, rule: elementary.Rule, value: jax.Arr
         value = op.scope.jittered(value)
     result = rule(algebra, value, *series).at(value)
     result = result.map_blocks(lambda block: block.astype(value.dtype) if block.dtype != value.dtype else block)
-    return Value(result, ridge[0] if ridge and result.blocks else None)
+    return Value(result, ridge and ridge[0], variables=variables) if result.blocks else Value(result)
+
+
+def _picked(op: Operation, inputs: np.ndarray) -> list[np.ndarray] | None:
+    """What an operation that only picks or reshapes does to an array."""
+    name, params = op.eqn.primitive.name, op.eqn.params
+    if name == "slice":
+        strides = params["strides"] or [1] * inputs.ndim
+        return [inputs[(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]]
+    if name == "unstack":
+        return list(map(np.asarray, np.moveaxis(inputs, params["axis"], 0)))
+    if name == "split":
+        return np.split(inputs, np.cumsum(params["sizes"])[:-1], params["axis"])
+    is_reshaped = name == "squeeze" or (name == "reshape" and params["dimensions"] is None)
+    return [inputs.reshape(aval_of(op.eqn.outvars[0]).shape)] if is_reshaped else None
+
+
+def _linear(op: Operation, name: str, operands: Sequence[Value]) -> list[Value]:
+    if name not in AFFINE | BILINEAR:
+        return list(map(Value, _RULES[name](op, *(x.plain(op.algebra) for x in operands))))
+    narrow, algebra, variables = in_common_variables(operands, op.algebra)
+    series = _RULES[name](dataclasses.replace(op, algebra=algebra), *(x.spread(algebra.order) for x in narrow))
+    results = [Value(y, variables=variables if y.blocks else None) for y in series]
+    parts = None if operands[0].inputs is None else _picked(op, operands[0].inputs)
+    return [y.as_part_of_point(part, op.algebra) for y, part in zip(results, parts)] if parts else results
 
 
 def _past_singularity(op: Operation, operand: Series, y: Value) -> Value:
@@ -103,7 +130,7 @@ def apply(op: Operation, operands: Sequence[Value]) -> list[Value]:
     if name == "stop_gradient" or not _needs_series(op, operands):
         results = _bare_values(op, operands)
     elif name in _RULES:
-        results = list(map(Value, _RULES[name](op, *(x.plain(op.algebra) for x in operands))))
+        results = _linear(op, name, operands)
     else:
         rule = _ELEMENTWISE.get(name) or functools.partial(elementary.integer_power, exponent=op.eqn.params["y"])
         results = [_elementwise(op, name, rule, _bare_values(op, operands)[0].value, operands)]

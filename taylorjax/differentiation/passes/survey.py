@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 from taylorjax import loops
 from taylorjax.differentiation.passes import verdicts
 from taylorjax.differentiation.passes.interpreter import interpret
+from taylorjax.differentiation.passes.values import at_point
 from taylorjax.differentiation.rules import references
 from taylorjax.differentiation.rules.scope import Finding, Findings, Scope, Side, no_findings
 from taylorjax.differentiation.series.algebra import Algebra, Series
@@ -102,7 +103,7 @@ class _Function:
         scope = Scope(Side(_monomials(ray, self.order)[1:], step / scale, is_followed, is_jittered), sought=self.sought)
         beside = jax.lax.stop_gradient(problem.point + step * matmul(ray, problem.seed))
         x, algebra = Series(problem.point, (problem.seed * scale,)).moved_to(beside), algebra_for(dim, self.order)
-        ys = interpret(algebra, self.jaxpr, [*map(Series, problem.constants), x], scope)
+        ys = interpret(algebra, self.jaxpr, [*map(Series, problem.constants), at_point(x)], scope)
         factors = scale ** -multiindex.degrees(dim, self.order).astype(scale.dtype)
         # Devices that f makes communicate must all take the same passes.
         findings = jax.lax.pmax(scope.findings(), self.axes) if self.axes else scope.findings()

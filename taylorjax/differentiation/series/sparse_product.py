@@ -6,6 +6,9 @@ reverse mode needs no scatter of every term.
 """
 
 import functools
+import math
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,8 +17,14 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-# Terms summed by one fused loop. More run faster, and compile more slowly.
+from taylorjax import loops
+
+# Measured on the derivatives benchmark. So many terms are summed by one unrolled loop: more compile slowly.
 _LANES = 8
+# A reduction compiles faster, and for one point runs faster too, up to the size at which XLA hands it to a library.
+_LARGEST_REDUCTION, _FEWEST_COLUMNS = 4000, 4
+# Padding to one length may multiply the terms by this much. Beyond it they are summed in two stages.
+_MOST_PADDING = 2.0
 
 
 class Plan:
@@ -39,52 +48,58 @@ class Plan:
         return Plan(self.right, self.left, self.out, (self.sizes[2], self.sizes[1], self.sizes[0]))
 
     @functools.cached_property
-    def lanes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The terms cut into short runs: (left, right) rows per lane, −1 for padding, and each run's output."""
-        counts = np.bincount(self.out, minlength=self.sizes[0])
-        width = int(min(counts.max(), _LANES))
-        runs = np.maximum(1, -(-counts // width))
-        by_output = np.argsort(self.out, kind="stable")
-        out = self.out[by_output]
-        rank = np.arange(len(out)) - (np.cumsum(counts) - counts)[out]
-        table = np.full((2, width, runs.sum()), -1, np.int32)
-        table[:, rank % width, (np.cumsum(runs) - runs)[out] + rank // width] = (
-            self.left[by_output],
-            self.right[by_output],
-        )
-        return table[0], table[1], np.repeat(np.arange(len(runs), dtype=np.int32), runs)
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.out, minlength=self.sizes[0])
+
+
+@functools.lru_cache(maxsize=1024)
+def _runs(plan: Plan, width: int) -> tuple[np.ndarray, np.ndarray, Plan | None]:
+    """The left and right rows of the terms, as (width, runs) with −1 for padding; and what then adds the runs up."""
+    counts, by_output = plan.counts, np.argsort(plan.out, kind="stable")
+    runs, out = np.maximum(1, -(-counts // width)), plan.out[by_output]
+    rank = np.arange(len(out)) - (np.cumsum(counts) - counts)[out]
+    table = np.full((2, width, runs.sum()), -1, np.int32)
+    table[:, rank % width, (np.cumsum(runs) - runs)[out] + rank // width] = plan.left[by_output], plan.right[by_output]
+    owners = np.repeat(np.arange(len(runs)), runs)
+    rest = Plan(owners, np.arange(len(owners)), np.zeros_like(owners), (len(runs), len(owners), 1))
+    return table[0], table[1], rest if len(owners) > len(runs) else None
 
 
 def take_rows(array: jax.Array, rows: np.ndarray) -> jax.Array:
     """`array[rows]`, without the checks that static rows don't need."""
-    numbers = jax.lax.GatherDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
-    return jax.lax.gather(array, rows[:, None], numbers, (1, *array.shape[1:]), mode="promise_in_bounds")
+    numbers = jax.lax.GatherDimensionNumbers(tuple(range(rows.ndim, rows.ndim + array.ndim - 1)), (0,), (0,))
+    return jax.lax.gather(array, rows[..., None], numbers, (1, *array.shape[1:]), mode="promise_in_bounds")
 
 
-def _compute(left: jax.Array, right: jax.Array, *, plan: Plan) -> jax.Array:
-    *lanes, owners = plan.lanes
-    total = None
-    for i, j in zip(*lanes):
-        term = take_rows(left, np.maximum(i, 0)) * take_rows(right, np.maximum(j, 0))
-        if np.any(i < 0):
-            term = jnp.where(np.expand_dims(i >= 0, tuple(range(1, term.ndim))), term, 0)
-        total = term if total is None else total + term
-    assert total is not None
-    if len(owners) == plan.sizes[0]:
-        return total
-    return jax.ops.segment_sum(total, owners, plan.sizes[0], indices_are_sorted=True, mode="promise_in_bounds")
+def _terms(left: jax.Array, right: jax.Array | None, i: np.ndarray, j: np.ndarray) -> jax.Array:
+    terms = take_rows(left, np.maximum(i, 0))
+    terms = terms if right is None else terms * take_rows(right, np.maximum(j, 0))
+    if np.all(i >= 0):
+        return terms
+    is_term = jax.lax.broadcast_in_dim(i >= 0, terms.shape, range(i.ndim))
+    return jax.lax.select(is_term, terms, jax.lax.full_like(terms, 0))
 
 
-def _compute_alone(left: jax.Array, right: jax.Array, *, plan: Plan) -> jax.Array:
-    """In a branch that is always taken, which XLA's CPU backend does not fuse across, as it does a barrier.
+def _compute(
+    left: jax.Array, right: jax.Array | None, *, plan: Plan, isolated: Callable[..., jax.Array] = operator.call
+) -> jax.Array:
+    longest, shapes = max(int(plan.counts.max()), 1), [x.shape[1:] for x in (left, right) if x is not None]
+    columns = math.prod(jnp.broadcast_shapes(*shapes))
+    is_even = longest * plan.sizes[0] <= _MOST_PADDING * len(plan.out)
+    i, j, rest = _runs(plan, longest if is_even else min(longest, _LANES))
+    is_narrow = isinstance(columns, int) and columns < _FEWEST_COLUMNS
+    is_reduced = is_narrow and i.size * columns <= _LARGEST_REDUCTION
+    if not is_reduced:
+        i, j, rest = _runs(plan, -(-longest // -(-longest // _LANES)))
 
-    Fused, an operand's row would be computed again for every term that reads it.
-    """
-    compute = functools.partial(_compute, plan=plan)
-    if plan.may_fuse:
-        return compute(left, right)
-    result = jax.eval_shape(compute, left, right)
-    return jax.lax.cond(jax.lax.optimization_barrier(True), compute, lambda *_: jnp.zeros_like(result), left, right)
+    def total(left: jax.Array, right: jax.Array | None) -> jax.Array:
+        if is_reduced:
+            return jnp.sum(_terms(left, right, i, j), axis=0)
+        return functools.reduce(jax.lax.add, (_terms(left, right, *lane) for lane in zip(i, j)))
+
+    # Fused, an operand's row would be computed again for every term that reads it.
+    runs = total(left, right) if plan.may_fuse and is_narrow else isolated(total, left, right)
+    return runs if rest is None else _compute(runs, None, plan=rest, isolated=isolated)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -115,7 +130,7 @@ primitive = core.Primitive("sparse_product")
 primitive.def_impl(jax.jit(_compute, static_argnames="plan"))
 primitive.def_abstract_eval(_result_type)
 mlir.register_lowering(primitive, mlir.lower_fun(_compute, multiple_results=False))
-mlir.register_lowering(primitive, mlir.lower_fun(_compute_alone, multiple_results=False), platform="cpu")
+mlir.register_lowering(primitive, mlir.lower_fun(functools.partial(_compute, isolated=loops.apart), False), "cpu")
 batching.fancy_primitive_batchers[primitive] = _batch
 ad.defbilinear(
     primitive,

@@ -8,7 +8,6 @@ XLA accepts in those loops, and only when lowering, once `vmap` has settled the 
 import collections
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -18,26 +17,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 
-from taylorjax.layout import PyTree
-from taylorjax.tracing import small_matrices
+from taylorjax.tracing.cpu import small_matrices
+from taylorjax.tracing.cpu.once import bind_once
 from taylorjax.tracing.jaxprs import (
     CALLS,
     CUSTOM_CALLS,
     AnyJaxpr,
     aval_of,
-    bind,
     cached_by_jaxpr,
     called_jaxpr,
     equations,
-    is_reference,
-    of_varying,
     open_jaxpr,
 )
 
 # The mark is not documented, so it is used only where it is tested. On JAX 0.12 it doubles the compile time.
-_IS_SUPPORTED = jax.__version_info__[:2] == (0, 10)
+IS_SUPPORTED = jax.__version_info__[:2] == (0, 10)
 # Measured on the optimisation benchmark: fewer operations gain nothing.
 _FEWEST_OPERATIONS = 8
 
@@ -47,7 +42,8 @@ _SELF_CONTAINED = frozenset(
     cosh div dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite
     le log log1p logistic lt max min mul ne neg not optimization_barrier or pad platform_index pow reduce_and
     reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt select_n sign sin sinh slice
-    sparse_product split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack xor""".split()
+    split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack xor
+    sparse_product""".split()
 )
 _DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
 _CALLS = CALLS | CUSTOM_CALLS | {"custom_vmap_call"}
@@ -69,7 +65,8 @@ def _operations_in(jaxpr: core.Jaxpr) -> float:
 def _operations(eqn: core.JaxprEqn) -> float:
     """How many it stands for; inf if it cannot be part of a kernel."""
     name = eqn.primitive.name
-    if not _is_small(eqn):
+    # The result of a loop's body must be a tuple: XLA fails on any other that it splits between threads.
+    if not _is_small(eqn) or (name == "while" and len(eqn.outvars) == 1):
         return math.inf
     if name in _CALLS | _CONTROL:
         return sum(map(_operations_in, core.jaxprs_in_params(eqn.params)))
@@ -83,7 +80,7 @@ def _holds_matrices(jaxpr: core.Jaxpr) -> bool:
 
 def _stays_whole(eqn: core.JaxprEqn) -> bool:
     """Can this call, loop or branch go into a kernel as it is?"""
-    is_ours = eqn.primitive is primitive
+    is_ours = eqn.primitive.name == "tuned"
     return (
         not is_ours and _operations(eqn) < math.inf and not any(map(_holds_matrices, core.jaxprs_in_params(eqn.params)))
     )
@@ -150,9 +147,9 @@ def _run(nodes: Sequence[_Node], values: dict[_Cell, Any]) -> None:
     for eqn, operands, results in nodes:
         if eqn.primitive.name in _CONTROL and not _stays_whole(eqn):
             # Its bodies are part of this kernel, or else they get their own.
-            run = functools.partial(_in_kernels, may_mark=_operations(eqn) == math.inf)
+            run = functools.partial(in_kernels, may_mark=_operations(eqn) == math.inf)
             eqn = eqn.replace(params={name: _rewritten(param, run) for name, param in eqn.params.items()})
-        values.update(zip(results, bind(eqn, *(_read(x, values) for x in operands))))
+        values.update(zip(results, bind_once(eqn, *(_read(x, values) for x in operands))))
 
 
 def _run_as_one(nodes: Sequence[_Node], wanted: list[_Cell], values: dict[_Cell, Any]) -> None:
@@ -171,7 +168,7 @@ def _run_as_one(nodes: Sequence[_Node], wanted: list[_Cell], values: dict[_Cell,
     values.update(zip(wanted, results))
 
 
-def _in_kernels(*arrays: jax.Array, jaxpr: core.ClosedJaxpr, may_mark: bool = True) -> list[jax.Array]:
+def in_kernels(*arrays: jax.Array, jaxpr: core.ClosedJaxpr, may_mark: bool = True) -> list[jax.Array]:
     nodes: list[_Node] = []
     values = {_Cell(): x for x in arrays}
     outputs = _flatten(jaxpr, list(values), nodes)
@@ -188,55 +185,3 @@ def _in_kernels(*arrays: jax.Array, jaxpr: core.ClosedJaxpr, may_mark: bool = Tr
         else:
             _run(backwards[::-1], values)
     return [_read(x, values) for x in outputs]
-
-
-def _as_it_is(*arrays: Any, jaxpr: core.ClosedJaxpr) -> list[jax.Array]:
-    return core.jaxpr_as_fun(jaxpr)(*arrays)
-
-
-def _lower_for_cpu(context: Any, *arrays: Any, jaxpr: core.ClosedJaxpr) -> Any:
-    is_alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
-    return mlir.lower_fun(_in_kernels if is_alone else _as_it_is)(context, *arrays, jaxpr=jaxpr)
-
-
-def _batch(axis: Any, arrays: Sequence[jax.Array], axes: Sequence[int | None], *, jaxpr: core.ClosedJaxpr) -> Any:
-    varying = [each is not None for each in axes]
-    if not any(varying):
-        return primitive.bind(*arrays, jaxpr=jaxpr), [None] * len(jaxpr.out_avals)
-    mapped = jax.vmap(core.jaxpr_as_fun(jaxpr), tuple(axes), axis_name=axis.name, spmd_axis_name=axis.spmd_name)
-    return in_few_launches(mapped, *arrays), [0] * len(jaxpr.out_avals)
-
-
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: core.ClosedJaxpr) -> Any:
-    moves = [not isinstance(each, ad.Zero) for each in tangents]
-    moving = (list(itertools.compress(each, moves)) for each in (primals, tangents))
-    return jax.jvp(of_varying(core.jaxpr_as_fun(jaxpr), primals, moves), *moving)
-
-
-primitive = core.Primitive("few_launches")
-primitive.multiple_results = True
-primitive.def_impl(_as_it_is)
-primitive.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
-mlir.register_lowering(primitive, mlir.lower_fun(_as_it_is))
-mlir.register_lowering(primitive, _lower_for_cpu, platform="cpu")
-batching.fancy_primitive_batchers[primitive] = _batch
-ad.primitive_jvps[primitive] = _jvp
-
-
-def _is_plain(traced: core.ClosedJaxpr) -> bool:
-    """Is there nothing in it that JAX must see from outside: effects, references, meshes or symbolic sizes?"""
-    if traced.effects or traced.jaxpr.is_high or any(isinstance(x, jax.core.Tracer) for x in traced.consts):
-        return False
-    variables = [*traced.jaxpr.invars, *(var for eqn in equations(traced.jaxpr) for var in eqn.outvars)]
-    if any(map(is_reference, variables)) or not jax.sharding.get_abstract_mesh().empty:
-        return False
-    return all(isinstance(size, int) for var in variables for size in getattr(var.aval, "shape", ()))
-
-
-def in_few_launches(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`function`(*`arguments`), for use under `jit`."""
-    if not _IS_SUPPORTED:
-        return function(*arguments)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    run = primitive.bind if _is_plain(traced) else _as_it_is
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(*jax.tree.leaves(arguments), jaxpr=traced))

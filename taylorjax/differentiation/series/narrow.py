@@ -1,0 +1,40 @@
+"""Values that depend on only some of the variables, such as x[0] * x[-1]. They are series in those alone."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+
+from taylorjax.differentiation.series.algebra import Series, as_column, collect
+from taylorjax.differentiation.series.packed import algebra_for
+from taylorjax.differentiation.series.sparse_product import Plan
+from taylorjax.polynomials import multiindex
+
+Variables = tuple[int, ...]
+
+
+@functools.lru_cache(maxsize=1024)
+def _rows_within(places: Variables, dim: int, degree: int) -> np.ndarray:
+    """Where the monomials of one degree in some variables are, among those in `dim`."""
+    if degree == 0:
+        return np.zeros(1, np.int32)
+    here, wider = multiindex.level(len(places), degree), multiindex.level(dim, degree - 1)
+    parents = _rows_within(places, dim, degree - 1)[here.parent]
+    return wider.first_child[parents] + np.array(places)[here.last] - wider.last[parents]
+
+
+@functools.lru_cache(maxsize=1024)
+def _plan(places: Variables, dim: int, degree: int) -> Plan:
+    rows = _rows_within(places, dim, degree)
+    return Plan(rows, np.arange(len(rows)), np.zeros_like(rows), (multiindex.degree_count(dim, degree), len(rows), 1))
+
+
+def widened(x: Series, places: Variables, dim: int, order: int) -> Series:
+    """`x` as a series in `dim` variables, among which its own have these `places`, in rising order."""
+    is_packed, blocks = len(algebra_for(len(places), order).block_sizes()) < order, []
+    for degree, block in enumerate(jnp.split(x.blocks[0], len(x.blocks[0])) if is_packed else x.blocks, start=1):
+        plan = _plan(places, dim, degree)
+        blocks.append(
+            jnp.where(as_column(plan.counts, block) > 0, block, 0) if len(block) == 1 else collect(block, plan)
+        )
+    return x._replace(blocks=tuple(blocks))
