@@ -15,7 +15,7 @@ from taylorjax.layout import Function, PyTree, flatten_point
 from taylorjax.numerics import matmul
 from taylorjax.polynomials import multiindex
 from taylorjax.status import Status, flag
-from taylorjax.tracing import Program, compiled, trace, tuned
+from taylorjax.tracing import Program, compiled, is_eager, trace, tuned
 from taylorjax.tracing.custom_rules import is_built_in
 from taylorjax.tracing.jaxprs import CUSTOM_CALLS, equations
 
@@ -55,12 +55,18 @@ def check_method(method: str) -> str:
     return method
 
 
-@compiled("order", "method")
 def differentiate(program: Program, point: jax.Array, order: int, method: str = "auto") -> Derivatives:
+    # A call on its own waits for the compiler far longer than for its kernels.
+    return _differentiate(program, point, order, method, is_tuned=not is_eager())
+
+
+@compiled("order", "method", "is_tuned")
+def _differentiate(program: Program, point: jax.Array, order: int, method: str, is_tuned: bool) -> Derivatives:
     if method in ("auto", "series"):
         # Series arithmetic is the only method that is right on every function, and is seldom slower.
         expand = functools.partial(expansion.tables_with_status, order=order, may_reverse=method == "auto")
-        (table,), status = tuned(expand, program, point, may_chunk=order >= _LEAST_CHUNKED_ORDER)
+        run = functools.partial(tuned, expand, may_chunk=order >= _LEAST_CHUNKED_ORDER) if is_tuned else expand
+        (table,), status = run(program, point)
     else:
         table, status = _by_jax(program, point, order, method)
     return from_table(point, table, order, program.inputs, program.outputs, status)

@@ -181,7 +181,7 @@ def _noise_status(problem: Problem, track: Track, before: jax.Array) -> jax.Arra
     return flag(is_invalid, Status.INVALID_HYPERPARAMETER) | flag(has_lost_digits, Status.INACCURATE)
 
 
-@compiled("method", "num_iterations")
+@compiled("method", "num_iterations", is_tuned=True)
 def _estimate(problem: Problem, method: Method, num_iterations: int | None) -> Estimates:
     """With no `num_iterations` it only filters."""
     periods = periods_of(problem, method)

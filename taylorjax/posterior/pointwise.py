@@ -4,7 +4,7 @@ import abc
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
+import scipy.special
 from jax.typing import ArrayLike
 
 from taylorjax.checks import require
@@ -107,9 +107,12 @@ class Pointwise(HasStatus, abc.ABC):
             True
         """
         require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
-        mean, std = self._at(x, "mean", "std")
-        quantile = -ndtri(jnp.asarray((1 - level) / 2, self._flags.dtype))
-        return (
-            jax.tree.map(lambda mean, std: mean - quantile * std, mean, std),
-            jax.tree.map(lambda mean, std: mean + quantile * std, mean, std),
-        )
+        # SciPy's needs no compiling.
+        ndtri = jax.scipy.special.ndtri if isinstance(level, jax.core.Tracer) else scipy.special.ndtri
+        return _around(*self._at(x, "mean", "std"), -ndtri((1 - level) / 2))
+
+
+@jax.jit
+def _around(mean: PyTree, std: PyTree, quantile: jax.Array) -> tuple[PyTree, PyTree]:
+    width = jax.tree.map(lambda std: quantile.astype(std.dtype) * std, std)
+    return jax.tree.map(jnp.subtract, mean, width), jax.tree.map(jnp.add, mean, width)

@@ -19,7 +19,7 @@ from taylorjax.posterior.process import Frame, Process
 from taylorjax.status import Status
 from taylorjax.tracing import compiled
 
-_Quantity = Callable[..., jax.Array]
+_Quantity = Callable[..., PyTree]
 
 
 @jax.tree_util.register_dataclass
@@ -66,7 +66,7 @@ class Posterior(Pointwise):
             >>> post.covariance(xs[:, None], xs[None, :]).shape
             (5, 5)
         """
-        return self._query((_covariance,), x=x, y=y)[0]
+        return self._query(_covariance, x=x, y=y)
 
     def sample(self, key: jax.Array, xs: PyTree, num_samples: int) -> PyTree:
         """Joint draws of f.
@@ -119,12 +119,15 @@ class Posterior(Pointwise):
         )
 
     def _at(self, x: PyTree, *quantities: str) -> tuple[PyTree, ...]:
-        functions: dict[str, _Quantity] = {"mean": _mean, "variance": _covariance, "std": _std}
-        return self._query(tuple(functions[name] for name in quantities), x=x)
+        if quantities == ("mean",):
+            return (self._query(_mean, x=x),)
+        # All three, so that one compilation serves every query.
+        results = dict(zip(("mean", "variance", "std"), self._query(_summary, x=x)))
+        return tuple(results[name] for name in quantities)
 
-    def _query(self, quantities: tuple[_Quantity, ...], **points: PyTree) -> PyTree:
+    def _query(self, quantity: _Quantity, **points: PyTree) -> PyTree:
         require_single("post", self._flags)
-        return _query(self, quantities, {name: as_arrays(name, point) for name, point in points.items()})
+        return _query(self, quantity, {name: as_arrays(name, point) for name, point in points.items()})
 
 
 def assemble(
@@ -149,31 +152,37 @@ def _covariance(post: Posterior, *points: jax.Array) -> jax.Array:
     return _unless_invalid(post, post._processes.spread(*(x - post._frame.origin for x in points)).covariance())
 
 
-def _std(post: Posterior, x: jax.Array) -> jax.Array:
-    return _unless_invalid(post, post._processes.spread(x - post._frame.origin).std())
+def _summary(post: Posterior, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    spread = post._processes.spread(x - post._frame.origin)
+    return _mean(post, x), _unless_invalid(post, spread.covariance()), _unless_invalid(post, spread.std())
 
 
 def _unless_invalid(post: Posterior, spread: jax.Array) -> jax.Array:
     return jnp.where(post.status & Status.INVALID_HYPERPARAMETER.value, jnp.nan, spread)
 
 
-@compiled("quantities", spec=lambda post, points, **_: batch_spec(post._frame.inputs, points))
-def _query(post: Posterior, quantities: tuple[_Quantity, ...], points: dict[str, PyTree]) -> PyTree:
+@compiled("quantity", spec=lambda post, points, **_: batch_spec(post._frame.inputs, points))
+def _query(post: Posterior, quantity: _Quantity, points: dict[str, PyTree]) -> PyTree:
     flat = {name: post._frame.inputs.flatten(name, point, post._frame.origin.dtype) for name, point in points.items()}
-    return tuple(post._frame.outputs.unflatten(over_batch(functools.partial(each, post), flat)) for each in quantities)
+    return jax.tree.map(post._frame.outputs.unflatten, over_batch(functools.partial(quantity, post), flat))
 
 
 @compiled("num_samples")
 def _sample(post: Posterior, key: jax.Array, xs: PyTree, num_samples: int) -> PyTree:
     points = post._frame.inputs.flatten("xs", xs, post._frame.origin.dtype)
     batch, points = points.shape[:-1], points.reshape(-1, post._frame.inputs.size)
-    mean, std = (jax.vmap(functools.partial(each, post))(points).T for each in (_mean, _std))
+    mean, _, std = (each.T for each in jax.vmap(functools.partial(_summary, post))(points))
     pairs = over_batch(functools.partial(_covariance, post), {"x": points[:, None], "y": points[None]})
     finite = jnp.isfinite(std**2)
     factors = jax.vmap(psd_factor)(jnp.where(finite[:, :, None] & finite[:, None], jnp.moveaxis(pairs, -1, 0), 0))
     normal = jax.random.normal(key, (num_samples, *mean.shape), mean.dtype)
     draws = jnp.where(finite, mean, jnp.nan).T[None] + jnp.einsum("oij,soj->sio", factors, normal, precision="highest")
     return post._frame.outputs.unflatten(draws.reshape(num_samples, *batch, -1))
+
+
+def _excess(t: jax.Array, given: tuple[Posterior, jax.Array, jax.Array, jax.Array]) -> jax.Array:
+    post, h, tolerances, output = given
+    return (_unless_invalid(post, post._processes.spread(t * h).std()) / tolerances - 1)[output]
 
 
 @compiled()
@@ -184,10 +193,7 @@ def _trust_radius(post: Posterior, direction: PyTree, tolerance: PyTree) -> PyTr
         raise ValueError(f"`tolerance` must be a scalar, or have f's {post._frame.outputs}.")
 
     def radii(h: jax.Array) -> jax.Array:
-        def std(t: jax.Array) -> jax.Array:
-            return _unless_invalid(post, post._processes.spread(t * h).std())
-
-        return jax.vmap(lambda i: first_crossing(lambda t: std(t)[i] / tolerances[i] - 1, dtype))(jnp.arange(count))
+        return jax.vmap(lambda i: first_crossing(_excess, (post, h, tolerances, i), dtype))(jnp.arange(count))
 
     return post._frame.outputs.unflatten(
         over_batch(radii, {"direction": post._frame.inputs.flatten("direction", direction, dtype)})

@@ -2,6 +2,7 @@
 
 from taylorjax.tracing import custom_rules, fingerprint, flow, jaxprs
 from taylorjax.tracing.compilation import compiled
+from taylorjax.tracing.cpu.eager import is_eager
 from taylorjax.tracing.cpu.tuned import tuned
 from taylorjax.tracing.degree import degree_after, polynomial_degrees
 from taylorjax.tracing.program import Program, adapted, trace
@@ -14,6 +15,7 @@ __all__ = [
     "degree_after",
     "fingerprint",
     "flow",
+    "is_eager",
     "jaxprs",
     "polynomial_degrees",
     "trace",

@@ -17,6 +17,7 @@ import jax
 from taylorjax import sharding
 from taylorjax.layout import PyTree
 from taylorjax.tracing.code import Code
+from taylorjax.tracing.cpu import eager
 from taylorjax.tracing.cpu.tuned import tuned
 from taylorjax.tracing.jaxprs import mesh_of
 from taylorjax.tracing.program import Program
@@ -46,7 +47,7 @@ def _jit_for(
     def numbered(*args: PyTree, **kwargs: PyTree) -> PyTree:
         return _replacing(function(*_replacing(args, numbers, copies), **kwargs), copies, numbers)
 
-    return jax.jit(numbered, static_argnames=static_argnames)
+    return eager.jit(numbered, static_argnames)
 
 
 def _with_automatic_axes(function: Callable[..., PyTree], static: tuple[str, ...], spec: Callable[..., jax.P]) -> Any:
@@ -86,7 +87,7 @@ def compiled(
     def decorate(function: F) -> F:
         function = _tuned(function, static_argnames) if is_tuned else function
         function = _with_automatic_axes(function, static_argnames, spec)
-        shared = jax.jit(function, static_argnames=static_argnames)
+        shared = eager.jit(function, static_argnames)
         private: dict[Hashable, Callable[..., PyTree]] = {}
 
         def dispatch(*args: PyTree, **kwargs: PyTree) -> PyTree:

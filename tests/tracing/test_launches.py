@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,11 +39,14 @@ def controlling(x):
     return lax.while_loop(lambda carry: carry[1] < 3, advance, (x[0], 0))
 
 
-def solving(x):
-    square, flags = x @ x.T + np.eye(4, dtype=x.dtype), np.ndindex(2, 2, 2, 2)
-    names = "left_side", "lower", "transpose_a", "unit_diagonal"
-    solved = [lax.linalg.triangular_solve(x, square, **dict(zip(names, map(bool, each)))) for each in flags]
-    return solved, jnp.linalg.cholesky(square), jnp.linalg.cholesky(-square), jnp.einsum("ab,cb->bca", x, square)
+def multiplying(x):
+    batched = jnp.einsum("abc,adb->dac", x.reshape(2, 4, 2), x.reshape(2, 2, 4))
+    return (
+        batched,
+        jnp.einsum("ab,cb->bca", x, x),
+        jnp.sin(x @ x[0]) @ x[1] + jnp.tensordot(x, x.T),
+        jnp.linalg.inv(x @ x),
+    )
 
 
 def with_constants(x):
@@ -56,7 +61,7 @@ def ignoring_an_operand(x):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(
-    "f", [ignoring_an_operand, elementwise, rearranging, beside_library_calls, controlling, solving, with_constants]
+    "f", [ignoring_an_operand, elementwise, rearranging, beside_library_calls, controlling, multiplying, with_constants]
 )
 @pytest.mark.sweep
 def test_values_are_those_of_plain_jax(f, dtype):
@@ -66,6 +71,23 @@ def test_values_are_those_of_plain_jax(f, dtype):
         assert got.dtype == expected.dtype
         assert_allclose(got, expected, rtol=2000 * np.finfo(dtype).eps)
     assert "xla_cpu_small_call" in ours.as_text() or jax.__version_info__[:2] != (0, 10)
+
+
+def test_a_kernel_reads_every_argument_though_it_be_constant_or_dropped():
+    """XLA aborts on one that does not."""
+
+    def f(x, constant):
+        return ignoring_an_operand(x * constant + jnp.sin(constant) / (1 + x * x) - constant**3)
+
+    text = jax.jit(lambda x: tuned(f, x, X)).lower(X).compile().as_text()
+    names = re.findall(r"to_apply=%(kernel[\w.]*)", text)
+    bodies = [re.search(rf"^%{re.escape(name)} \(.*?^}}", text, re.M | re.S)[0] for name in names]
+    uses = [
+        len(re.findall(rf"%{re.escape(x)}\b", body))
+        for body in bodies
+        for x in re.findall(r"%(\S+) = \S+ parameter", body)
+    ]
+    assert min(uses, default=2) > 1 and (uses or jax.__version_info__[:2] != (0, 10))
 
 
 @pytest.mark.slow
@@ -82,3 +104,16 @@ def test_it_passes_through_transformations():
         lambda f: lambda x: tj.derivatives(f, x[0], 3)[1, 1, 0, 1],
     ):
         assert_allclose(jax.jit(transform(wrapped))(X), transform(f)(X), rtol=1e-12)
+
+
+@pytest.mark.parametrize("count", [32, 1001])
+@pytest.mark.parametrize("f", [rearranging, elementwise, beside_library_calls, controlling, multiplying])
+@pytest.mark.sweep
+def test_chunks_give_what_vmap_gives(f, count):
+    def with_shared(x, shared):
+        return f(x * shared), shared + 1, jnp.concatenate([x[:1], shared])
+
+    xs = np.random.default_rng(1).uniform(0.2, 0.9, (4, 4, count))
+    ours = jax.jit(jax.vmap(lambda x: tuned(with_shared, x, X, may_chunk=True), -1))
+    for got, expected in zip(*map(jax.tree.leaves, (ours(xs), jax.vmap(with_shared, (-1, None))(xs, X)))):
+        assert_allclose(got, expected, rtol=1e-6)

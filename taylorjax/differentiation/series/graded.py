@@ -17,6 +17,8 @@ from taylorjax.differentiation.series.algebra import ZERO, Algebra, Bilinear, Se
 from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
 from taylorjax.polynomials import multiindex
 
+_HIGHEST_FUSED_DEGREE = 3
+
 
 @functools.lru_cache(maxsize=1024)
 def _product_plan(dim: int, degree: int, splits: range, may_fuse: bool = False) -> Plan:
@@ -29,6 +31,19 @@ def _product_plan(dim: int, degree: int, splits: range, may_fuse: bool = False) 
         left_rows, right_rows = left_rows + table.shape[0], right_rows + table.shape[1]
     out, left, right = map(np.concatenate, zip(*terms))
     return Plan(out, left, right, (multiindex.degree_count(dim, degree), left_rows, right_rows), may_fuse)
+
+
+@functools.lru_cache(maxsize=256)
+def _whole_plan(dim: int, left: int, right: int, top: int) -> Plan:
+    """For operands that hold the degrees from 1 to `left` and `right`. The result holds those from 2 to `top`."""
+    starts, terms = [multiindex.count(dim, k - 1) - 1 for k in range(top + 2)], []
+    for i in range(1, left + 1):
+        for j in range(1, min(right, top - i) + 1):
+            table = multiindex.product_table(dim, i, j)
+            rows, columns = np.indices(table.shape, np.int32)
+            terms.append((table.ravel() + starts[i + j] - dim, rows.ravel() + starts[i], columns.ravel() + starts[j]))
+    out, first, second = map(np.concatenate, zip(*terms))
+    return Plan(out, first, second, (starts[top + 1] - dim, starts[left + 1], starts[right + 1]))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -59,7 +74,7 @@ class _Degree:
             return sum(map(jnp.multiply if op is None else jax.vmap(op), left, right), ZERO)
         if op is None:
             # Nothing gathers from the last degree, and a scalar's has few enough terms to fuse well.
-            may_fuse = self.is_last and self.k <= 3 and left[0].size == len(left[0])
+            may_fuse = self.is_last and self.k <= _HIGHEST_FUSED_DEGREE and left[0].size == len(left[0])
             plan = _product_plan(self.dim, self.k, splits, may_fuse)
             return sparse_product(jnp.concatenate(left), jnp.concatenate(right), plan)
         products = jnp.concatenate([all_pairs(op, *pair) for pair in zip(left, right)])
@@ -75,7 +90,14 @@ class Graded(Algebra):
 
     def cross(self, x: Series, y: Series, op: Bilinear | None = None) -> tuple[Any, ...]:
         top = min(self.order, len(x.blocks) + len(y.blocks)) if x.blocks and y.blocks else 0
-        return tuple(_Degree(self.dim, k, k == self.order).cross(x, y, op=op) for k in range(1, top + 1))
+        if op is not None or self.dim == 1 or top <= _HIGHEST_FUSED_DEGREE:
+            return tuple(_Degree(self.dim, k, k == self.order).cross(x, y, op=op) for k in range(1, top + 1))
+        # One product for all degrees compiles far faster.
+        left, right = x.blocks[: top - 1], y.blocks[: top - 1]
+        rows = sparse_product(
+            jnp.concatenate(left), jnp.concatenate(right), _whole_plan(self.dim, len(left), len(right), top)
+        )
+        return ZERO, *jnp.split(rows, np.cumsum(self.block_sizes()[1 : top - 1]))
 
     def recur(self, values: Sequence[jax.Array], step: Callable[..., Sequence[Any]]) -> list[Series]:
         unknowns = [Series(value) for value in values]

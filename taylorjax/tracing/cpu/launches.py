@@ -18,7 +18,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from taylorjax.tracing.cpu import small_matrices
+from taylorjax.tracing.cpu import small_products
 from taylorjax.tracing.cpu.once import bind_once
 from taylorjax.tracing.jaxprs import (
     CALLS,
@@ -53,7 +53,7 @@ _CONTROL = frozenset(["cond", "scan", "while"])
 def _is_small(eqn: core.JaxprEqn) -> bool:
     kinds = list(map(aval_of, [*eqn.invars, *eqn.outvars]))
     return all(
-        getattr(kind, "dtype", None) in _DTYPES and 0 < kind.size <= small_matrices.LARGEST_ARRAY for kind in kinds
+        getattr(kind, "dtype", None) in _DTYPES and 0 < kind.size <= small_products.LARGEST_ARRAY for kind in kinds
     )
 
 
@@ -70,19 +70,19 @@ def _operations(eqn: core.JaxprEqn) -> float:
         return math.inf
     if name in _CALLS | _CONTROL:
         return sum(map(_operations_in, core.jaxprs_in_params(eqn.params)))
-    return 1 if name in _SELF_CONTAINED or small_matrices.can_be_written_out(eqn) else math.inf
+    return 1 if name in _SELF_CONTAINED or small_products.can_be_written_out(eqn) else math.inf
 
 
 @cached_by_jaxpr
-def _holds_matrices(jaxpr: core.Jaxpr) -> bool:
-    return any(map(small_matrices.can_be_written_out, equations(jaxpr)))
+def _holds_products(jaxpr: core.Jaxpr) -> bool:
+    return any(map(small_products.can_be_written_out, equations(jaxpr)))
 
 
 def _stays_whole(eqn: core.JaxprEqn) -> bool:
     """Can this call, loop or branch go into a kernel as it is?"""
     is_ours = eqn.primitive.name == "tuned"
     return (
-        not is_ours and _operations(eqn) < math.inf and not any(map(_holds_matrices, core.jaxprs_in_params(eqn.params)))
+        not is_ours and _operations(eqn) < math.inf and not any(map(_holds_products, core.jaxprs_in_params(eqn.params)))
     )
 
 
@@ -90,7 +90,7 @@ def _written_out(eqn: core.JaxprEqn) -> AnyJaxpr | None:
     """What to put in its place, so that more can be part of a kernel."""
     if eqn.primitive.name in _CALLS and not _stays_whole(eqn):
         return eqn.params["call"] if eqn.primitive.name == "custom_vmap_call" else called_jaxpr(eqn)
-    return small_matrices.written_out(eqn) if small_matrices.can_be_written_out(eqn) else None
+    return small_products.written_out(eqn) if small_products.can_be_written_out(eqn) else None
 
 
 @dataclasses.dataclass(eq=False)
@@ -162,7 +162,8 @@ def _run_as_one(nodes: Sequence[_Node], wanted: list[_Cell], values: dict[_Cell,
         firsts = (jax.lax.slice(x, (0,) * x.ndim, (1,) * x.ndim).reshape(()).astype(np.float32) for x in arrays)
         return functools.reduce(jax.lax.add, firsts, jnp.ones((), np.float32)), [local[x] for x in wanted]
 
-    witness, results = jax.jit(kernel)(*(values[x] for x in inputs))
+    # Nor may it see that an argument is constant: it would put the constant in its place.
+    witness, results = jax.jit(kernel)(*jax.lax.optimization_barrier([values[x] for x in inputs]))
     # The mark goes on the call that made the value.
     set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
     values.update(zip(wanted, results))
