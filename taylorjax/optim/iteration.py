@@ -97,18 +97,23 @@ def _advance(
     is_accepted = pays & trial.is_finite & ~prospect.is_fading
     is_stuck = ~is_accepted & (jnp.all(point == site.point) | prospect.is_negligible | prospect.is_fading)
     is_minimum = prospect.is_minimum(gtol, now.first_value - site.value, noise, is_accepted, is_stuck)
-
-    # The radius keeps its length along this step while the scale changes under it.
-    radius = jnp.maximum(now.radius, _GROWTH * length) * largest(new_scale * offset) / largest(scale * offset)
-    least, creep = jnp.minimum(now.least_value, trial.value), prospect.creep_after_step
-    moved = now._replace(site=trial, scale=new_scale, radius=radius, least_value=least, creep=creep)
-    stayed = now._replace(radius=length * backed_off(largest(site.point), largest(offset)))
-    tried = loops.either(is_accepted, moved, stayed)._replace(
-        num_steps=now.num_steps + 1, num_rejected=now.num_rejected + ~is_accepted
-    )
     status = jnp.where(is_minimum, 0, now.status | flag(is_stuck, Status.STALLED))
-    after = loops.either(may_try & ~is_minimum & ~is_stuck, tried, now)._replace(status=status)
-    return loops.either(is_stale, _begun(now, trial, new_scale), after)
+
+    def concluded() -> Progress:
+        return now._replace(status=status)
+
+    def stayed() -> Progress:
+        radius = length * backed_off(largest(site.point), largest(offset))
+        return now._replace(num_steps=now.num_steps + 1, num_rejected=now.num_rejected + 1, radius=radius)
+
+    def moved() -> Progress:
+        # The radius keeps its length along this step while the scale changes under it.
+        radius = jnp.maximum(now.radius, _GROWTH * length) * largest(new_scale * offset) / largest(scale * offset)
+        values = now.first_value, jnp.minimum(now.least_value, trial.value), prospect.creep_after_step
+        return Progress(now.num_steps + 1, now.num_rejected, now.status, trial, new_scale, radius, *values)
+
+    outcome = jnp.where(is_stale, 3, jnp.where(may_try & ~is_minimum & ~is_stuck, 1 + is_accepted, 0))
+    return loops.switch(outcome, [concluded, stayed, moved, lambda: _begun(now, trial, new_scale)])
 
 
 def iterate(

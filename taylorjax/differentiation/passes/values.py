@@ -18,7 +18,8 @@ _MOST_VARIABLES, _LARGEST_SHARE = 12, 0.7
 
 def _narrow(variables: Collection[int], algebra: Algebra) -> Variables | None:
     """Those variables, if a series in them alone is worth having."""
-    is_worth_it = algebra.order > 1 and 0 < len(variables) <= min(_MOST_VARIABLES, _LARGEST_SHARE * algebra.dim)
+    is_large = algebra.order > 2 or (algebra.order == 2 and algebra.dim > _MOST_VARIABLES)
+    is_worth_it = is_large and 0 < len(variables) <= min(_MOST_VARIABLES, _LARGEST_SHARE * algebra.dim)
     return tuple(sorted(variables)) if is_worth_it else None
 
 
