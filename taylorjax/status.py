@@ -20,7 +20,7 @@ class Status(enum.IntFlag):
     NONFINITE = 1
     """A derivative, datum or result is NaN or infinite."""
     INVALID_HYPERPARAMETER = 2
-    """A traced hyperparameter or noise level is out of range. Variances are NaN."""
+    """A traced hyperparameter, noise level or pair of bounds is out of range. What depends on it is NaN."""
     INACCURATE = 4
     """Derivatives or quadratures may have lost over half their digits, or a filter's update nearly all. Or the
     precision is too low for a surrogate's tolerance."""

@@ -1,9 +1,11 @@
 """Time and peak memory of expanding at 10⁵ to 10⁶ points, in chunks."""
 
+import resource
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from derivatives import make_function, peak_megabytes
+from derivatives import make_function
 from timing import first_call, print_table
 
 import taylorjax as tj
@@ -25,7 +27,7 @@ def measure(count):
         seconds,
         seconds / count * 1e6,
         compiled.memory_analysis().temp_size_in_bytes / 2**20,
-        peak_megabytes(),
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
     )
 
 

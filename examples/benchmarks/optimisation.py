@@ -1,6 +1,7 @@
 """`minimize` beside Optimistix and SciPy's trust-exact, and our line search beside optax's.
 
-Name the tables to print, among "minimize", "search", "large" and "variance". The default is all.
+Name the tables to print, among "minimize", "search", "large" and "variance"; the default is all. With "held-out", the
+problems on which the defaults were chosen are left out.
 """
 
 import contextlib
@@ -189,5 +190,7 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or TABLES:
+    if "held-out" in sys.argv:
+        del SETS["tuned on"]
+    for name in [name for name in sys.argv[1:] if name != "held-out"] or TABLES:
         TABLES[name]()

@@ -16,14 +16,21 @@ from jax.extend import core
 from taylorjax.differentiation.rules import library, roots
 from taylorjax.differentiation.series import elementary
 from taylorjax.tracing import degree_after
-from taylorjax.tracing.jaxprs import AFFINE, BILINEAR, CALLS, AnyJaxpr, Atom, aval_of, bind, called_jaxpr, open_jaxpr
+from taylorjax.tracing.jaxprs import (
+    AFFINE,
+    BILINEAR,
+    CALLS,
+    SELECTING,
+    AnyJaxpr,
+    Atom,
+    aval_of,
+    bind,
+    called_jaxpr,
+    open_jaxpr,
+)
 
 _ACCURATE = frozenset(
     """add add_any sub neg mul square integer_pow sqrt rsqrt exp log log1p sin cos tan sinh cosh erf erfc""".split()
-)
-# These drop elements. In reverse mode a NaN among the dropped ones would still reach the gradient.
-_SELECTING = frozenset(
-    ["slice", "dynamic_slice", "dynamic_update_slice", "gather", "scatter", "select_n", "pad", "split", "unstack"]
 )
 # Measured on a CPU. The gradient is d wide, which outweighs a function whose values are narrower than this,
 # unless the order is low and d at least this.
@@ -111,7 +118,8 @@ def _rewrite_equation(
     is_root = name == "sqrt" or (name in roots.KEEPING and num_roots > (name == "div" and operands[1].is_root))
     if name in _STAND_INS:
         return [_Tracked(_STAND_INS[name](*arguments), degree, is_root)]
-    if name not in _ACCURATE | AFFINE | BILINEAR or (name in _SELECTING and degree == math.inf):
+    # In reverse mode a NaN among dropped elements would still reach the gradient.
+    if name not in _ACCURATE | AFFINE | BILINEAR or (name in SELECTING and degree == math.inf):
         raise UnsuitableError(name)
     return [_Tracked(value, degree, is_root) for value in bind(_with_definite_indexing(eqn), *arguments)]
 

@@ -82,7 +82,7 @@ def log_rate(terms: jax.Array) -> jax.Array:
     """
     last, back, logs = _last(terms), np.arange(2, dtype=np.int32)[:, None], _logs(terms)
     distance = (last - back - np.arange(len(terms), dtype=np.int32)[None]).astype(terms.dtype)
-    slopes = (jnp.where(back == 0, *_recent(logs, last, 2)) - logs[None]) / jnp.maximum(distance, 1)
+    slopes = (jnp.stack(_recent(logs, last, 2))[:, None] - logs[None]) / jnp.maximum(distance, 1)
     # A term with none before it has no rate, which counts as huge only if it is the last.
     no_rate = np.where(back == 0, -_LOG_ZERO, _LOG_ZERO).astype(terms.dtype)
     rates = jnp.min(jnp.where((distance > 0) & (terms != 0)[None], slopes, -_LOG_ZERO), axis=1, keepdims=True)

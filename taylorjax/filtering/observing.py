@@ -37,7 +37,7 @@ _MOST_EXPANSIONS = 5
 # A part with less weight will be dropped, and needs no other expansion; nor does a move whose square, in stds, is less.
 _LEAST_WEIGHT, _LEAST_MOVE = 2e-6, 0.02
 # Each expansion keeps this share of the spread of the last, so that none loses a direction.
-_KEPT_SPREAD = 0.01
+KEPT_SPREAD = 0.01
 
 
 class _Update(NamedTuple):
@@ -91,7 +91,7 @@ def _step(about: Belief, update: _Update, weight: jax.Array) -> jax.Array:
     """The share of the way to its posterior by which to move an expansion."""
     change = solve(about.factor, jnp.column_stack([update.z.mean - about.mean, update.z.factor - about.factor]))
     gates = update.surprise, jnp.sum(change**2) / _LEAST_MOVE, weight / _LEAST_WEIGHT
-    return (1 - _KEPT_SPREAD) * jnp.prod(ramp(jnp.stack(gates)))
+    return (1 - KEPT_SPREAD) * jnp.prod(ramp(jnp.stack(gates)))
 
 
 def _iterated(model: Model, weights: jax.Array, parts: Belief, y: jax.Array, order: int, refuge: jax.Array) -> _Update:

@@ -8,14 +8,11 @@ import jax.numpy as jnp
 from taylorjax import loops
 from taylorjax.filtering import angles
 from taylorjax.filtering.modes import Modes, gathered
-from taylorjax.filtering.observing import at_z, conditioned
+from taylorjax.filtering.observing import KEPT_SPREAD, at_z, conditioned
 from taylorjax.filtering.passes import Problem
 from taylorjax.layout import PyTree
 from taylorjax.numerics import log_abs, product, safe_sqrt
 from taylorjax.propagation import Belief, Joint, Linearisation, Method, Model, expanded, linearise, sparse_rule
-
-# An expansion for a smoothed state keeps this share of the filter's spread, so that it loses no direction.
-_KEPT_SPREAD = 0.01
 
 
 def _line(model: Model, x: Belief, method: Method, refuge: jax.Array) -> Linearisation:
@@ -102,7 +99,7 @@ def again(problem: Problem, smoothed: Belief, periods: jax.Array, method: Method
     """Filters and smooths the linear model that is got by expanding about the `smoothed` states."""
 
     def line_for(model: Model, x: Belief, about: Belief) -> Linearisation:
-        about = _on_turn(about._replace(factor=about.factor + _KEPT_SPREAD * x.factor), x.mean, periods)
+        about = _on_turn(about._replace(factor=about.factor + KEPT_SPREAD * x.factor), x.mean, periods)
         return _line(model, about, method, about.mean).moved(about, x)
 
     def forth(x: Belief, now: PyTree) -> tuple[Belief, Joint]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ class Objective(NamedTuple):
     with_aux: Program | None
 
 
-def _called(f: Function, x: PyTree, rest: Mixed | None, args: Mixed) -> PyTree:
+def _called(f: Callable[..., PyTree], x: PyTree, rest: Mixed | None, args: Mixed) -> PyTree:
     return f(leaves.joined(x, rest), *args.tree)
 
 
@@ -34,7 +35,7 @@ def _first_of_pair(f: Function, x: PyTree, rest: Mixed | None, args: Mixed) -> P
 def objective(
     f: Function, point: jax.Array, layout: Layout, rest: Mixed | None, args: Mixed, has_aux: bool
 ) -> Objective:
-    def traced(adapter: Function) -> Program:
+    def traced(adapter: Callable[..., PyTree]) -> Program:
         may_change = args.may_change or (rest is not None and rest.may_change)
         program = trace("f", adapted(f, adapter, may_change), layout, point, rest, args)
         # Its code has the static leaves written in.

@@ -43,8 +43,8 @@ def _begun(before: Progress, site: Site, scale: jax.Array) -> Progress:
 
 
 def unexpanded(point: jax.Array, order: int) -> Progress:
-    """Before f has been looked at."""
-    site, count = Site(point, jnp.zeros(multiindex.count(len(point), order), point.dtype)), jnp.int32(0)
+    """Before f has been looked at. The ones stand for a Hessian that needs no eigenvalues."""
+    site, count = Site(point, jnp.ones(multiindex.count(len(point), order), point.dtype)), jnp.int32(0)
     return Progress(count, count, count, site, jnp.ones_like(point), site.value, site.value, site.value, count)
 
 

@@ -43,7 +43,7 @@ class Mixed:
 
     arrays: list[Any]
     treedef: Any = dataclasses.field(metadata={"static": True})
-    others: tuple[Hashable, ...] = dataclasses.field(metadata={"static": True})  # one for each leaf; None for an array
+    others: tuple[Any, ...] = dataclasses.field(metadata={"static": True})  # one for each leaf; None for an array
 
     @classmethod
     def of(cls, tree: PyTree, is_traced: Callable[[object], bool]) -> "Mixed":
@@ -59,8 +59,7 @@ class Mixed:
     def tree(self) -> PyTree:
         arrays = iter(self.arrays)
         return self.treedef.unflatten(
-            next(arrays) if key is None else key.value if isinstance(key, Identity) else key[1]
-            for key in self.others  # type: ignore[index]
+            next(arrays) if key is None else key.value if isinstance(key, Identity) else key[1] for key in self.others
         )
 
     @property

@@ -96,7 +96,7 @@ def _damped(site: Site, model: Quadratic, box: Box | None, damping: jax.Array, o
 
 class _Search(NamedTuple):
     stage: jax.Array
-    count: jax.Array
+    num_paths: jax.Array
     damping: jax.Array
     merit: jax.Array
     outlook: Outlook
@@ -141,8 +141,8 @@ def look_ahead(
         # The curvature along this path, damping included, times the factor that would shorten it to the step.
         curvature = jnp.fmax(-terms[0] / speed / speed, search.damping)
         return _Search(
-            jnp.where(damps_more & (search.count + 1 < _MOST_DAMPED_PATHS), _DAMPED, following),
-            search.count + 1,
+            jnp.where(damps_more & (search.num_paths + 1 < _MOST_DAMPED_PATHS), _DAMPED, following),
+            search.num_paths + 1,
             curvature * jnp.where(jnp.isfinite(speed), jnp.fmax(jnp.fmin(1 / t, _MOST_RISE), _LEAST_RISE), _LEAST_RISE),
             jnp.where(is_better, decrease - std, search.merit),
             outlook,

@@ -15,6 +15,7 @@ from taylorjax.numerics import clipped, gram, matmul, psd_factor, ratio, safe_no
 from taylorjax.polynomials import hermite_components, monomials, multiindex, third_and_fourth_moments
 from taylorjax.propagation import shares
 from taylorjax.propagation.gaussians import Belief
+from taylorjax.propagation.linearisation import ROUNDING_ULPS
 from taylorjax.propagation.sampling import BATCHES, Points
 from taylorjax.propagation.values import values_at
 from taylorjax.status import Status, flag
@@ -29,8 +30,6 @@ _MARGIN, _LARGEST_ERROR = 1.25, 0.02
 _UNSEEN = 2e-4
 # Moments are those within the domain of f. With more than this probability outside it, a flag is set.
 _MOST_LOST = 1e-4
-# A value within so many roundings of the polynomial agrees with it.
-_ROUNDING_ULPS = 8
 # Squaring a polynomial takes the square of this many products. With more coefficients, the sample has to do.
 _MOST_SQUARED = 500
 
@@ -99,7 +98,7 @@ def _sample(f: Program, x: Belief, z: jax.Array, weights: Any, order: int) -> _S
     )
     rounding = jax.lax.stop_gradient(eps * (jnp.abs(origin) / unit + drift + 1))
     errors = jnp.where(is_lost[:, None], 0, changes - p)
-    agrees = jnp.all(jnp.abs(errors) <= _ROUNDING_ULPS * (rounding[None] + eps * jnp.abs(p)), axis=0)
+    agrees = jnp.all(jnp.abs(errors) <= ROUNDING_ULPS * (rounding[None] + eps * jnp.abs(p)), axis=0)
     changes = jnp.where(agrees[None], p, changes)
 
     misfit = ratio(*(_variance(weights, each[:count]) for each in (clipped(changes - p), changes)))
@@ -171,7 +170,7 @@ def estimate(f: Program, mean: jax.Array, cov: jax.Array, points: Points, order:
         kurtosis,
         unit * (mean_error + unseen + rounding),
         unit
-        * (std_error + unseen + jnp.where(is_polynomial, _ROUNDING_ULPS * jnp.finfo(std.dtype).eps * std, rounding)),
+        * (std_error + unseen + jnp.where(is_polynomial, ROUNDING_ULPS * jnp.finfo(std.dtype).eps * std, rounding)),
         _shares(sample, components, points, order),
     )
     status |= flag(~jnp.isfinite(moments.mean + moments.std), Status.NONFINITE)

@@ -20,7 +20,7 @@ from taylorjax.tracing import Program, polynomial_degrees
 from taylorjax.tracing.jaxprs import contains
 
 # A value within so many roundings of the polynomial agrees with it.
-_ROUNDING_ULPS = 8
+ROUNDING_ULPS = 8
 # The exact moments of a polynomial give way to those of the values as its mean square error rises to this share of
 # the variance of f.
 _TRUSTED_ERROR = 0.1
@@ -184,7 +184,7 @@ def linearise(
         - product(monomials(jnp.asarray(offsets.T), order).T if order > 1 else np.c_[0 * weights, offsets], table)
     )
     sizes = jnp.abs(centre) + jnp.max(jnp.abs(changes), axis=0) + product(jnp.abs(slopes), jnp.abs(x.mean))
-    agrees = jnp.max(jnp.abs(errors), axis=0) <= _ROUNDING_ULPS * jnp.finfo(dtype).eps * sizes
+    agrees = jnp.max(jnp.abs(errors), axis=0) <= ROUNDING_ULPS * jnp.finfo(dtype).eps * sizes
     errors = jnp.where(agrees[None], 0, errors)
     check = check._replace(misfit=gram(errors.T * np.sqrt(weights)[None]))
 

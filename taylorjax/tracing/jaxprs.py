@@ -30,6 +30,8 @@ AFFINE = frozenset(
     reduce_window_sum reshape reshard rev scatter scatter-add scatter-sub select_n sharding_constraint slice split
     squeeze stack tile transpose unstack""".split()
 )
+# These drop elements, so that a result need not depend on all of an operand.
+SELECTING = frozenset("dynamic_slice dynamic_update_slice gather pad scatter select_n slice split unstack".split())
 BILINEAR = frozenset(["dot_general", "conv_general_dilated", "sparse_product"])
 
 
@@ -40,6 +42,18 @@ def aval_of(var: Atom) -> Any:
 
 def is_inexact(var: Atom) -> bool:
     return hasattr(var.aval, "dtype") and jax.dtypes.issubdtype(var.aval.dtype, jnp.inexact)
+
+
+def is_real(kind: Any) -> bool:
+    return hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.floating)
+
+
+def hidden_decisions(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
+    """For an operation such as `searchsorted`, whose decisions show only once it is written out: that function."""
+    if eqn.primitive.name != "call_hi_primitive" or any(map(is_inexact, eqn.outvars)):
+        return None
+    (primitive,) = eqn.params.values()
+    return lambda *flat: primitive.expand(*jax.tree.unflatten(primitive.in_tree, flat))
 
 
 def is_reference(var: Atom) -> bool:

@@ -59,7 +59,7 @@ def _picked(op: Operation, inputs: np.ndarray) -> list[np.ndarray] | None:
     name, params = op.eqn.primitive.name, op.eqn.params
     if name == "slice":
         strides = params["strides"] or [1] * inputs.ndim
-        return [inputs[(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]]
+        return [np.asarray(inputs[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))])]
     if name == "unstack":
         return list(map(np.asarray, np.moveaxis(inputs, params["axis"], 0)))
     if name == "split":

@@ -9,7 +9,7 @@ from taylorjax.differentiation.rules.operation import Need, Operation
 from taylorjax.differentiation.rules.scope import Finding, Scope
 from taylorjax.differentiation.series.algebra import Algebra, Series
 from taylorjax.tracing import custom_rules
-from taylorjax.tracing.jaxprs import CUSTOM_CALLS, body_of, called_jaxpr, contains, is_inexact
+from taylorjax.tracing.jaxprs import CUSTOM_CALLS, body_of, called_jaxpr, contains, hidden_decisions, is_inexact
 
 # These may fail or never end at a point that f was not asked for.
 _UNSAFE_BESIDE = ("while", "pure_callback", "io_callback")
@@ -56,10 +56,8 @@ def _has_repeats(spectrum: jax.Array) -> jax.Array:
 
 def rule(op: Operation, *operands: Series) -> list[Series]:
     name = op.eqn.primitive.name
-    if name == "call_hi_primitive" and not any(map(is_inexact, op.eqn.outvars)):
-        # Its decisions, as those of `searchsorted`, show only once it is written out.
-        (primitive,) = op.eqn.params.values()
-        return op.lift(lambda *flat: primitive.expand(*jax.tree.unflatten(primitive.in_tree, flat)), *operands)
+    if written_out := hidden_decisions(op.eqn):
+        return op.lift(written_out, *operands)
     if op.need < Need.SERIES or not any(x.blocks for x in operands):
         return _with_beside(op, operands, _jittered(op, list(map(Series, op.values(operands)))))
     results = derivative_rule.expand(op, *operands)

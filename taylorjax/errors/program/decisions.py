@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from taylorjax.tracing.jaxprs import COMPARISONS, aval_of, is_trivial_test
+from taylorjax.tracing.jaxprs import COMPARISONS, aval_of, is_real, is_trivial_test
 
 Arrays = list[jax.Array]
 
@@ -31,10 +31,6 @@ class Kind(NamedTuple):
     is_piecewise_linear: bool = True
 
 
-def _is_real(x: Any) -> bool:
-    return jnp.issubdtype(x.dtype, jnp.floating)
-
-
 def _frozen_extreme(op: Operation, is_leading: jax.Array, operands: Arrays) -> Arrays:
     axes = tuple(op.params["axes"])
     total, count = (jnp.sum(jnp.where(is_leading, x, 0), axes) for x in (operands[0], jnp.ones_like(operands[0])))
@@ -47,14 +43,14 @@ def _permutation(op: Operation, operands: Arrays, _: Arrays) -> jax.Array:
 
 
 def _pool(operands: Arrays) -> jax.Array:
-    return jnp.concatenate([jnp.ravel(x) for x in operands if _is_real(x)])
+    return jnp.concatenate([jnp.ravel(x) for x in operands if is_real(x)])
 
 
 def _sources(op: Operation, operands: Arrays, _: Arrays) -> jax.Array:
     """Where in the pool each result came from, found by running the operation on ranks."""
-    order, reals = jnp.argsort(_pool(operands)), list(filter(_is_real, operands))
+    order, reals = jnp.argsort(_pool(operands)), list(filter(is_real, operands))
     ranks = iter(jnp.split(jnp.argsort(order).astype(reals[0].dtype), np.cumsum([x.size for x in reals])[:-1]))
-    (rank,) = op.bind(*(next(ranks).reshape(x.shape) if _is_real(x) else x for x in operands))
+    (rank,) = op.bind(*(next(ranks).reshape(x.shape) if is_real(x) else x for x in operands))
     return order[jnp.clip(rank, 0, len(order) - 1).astype(np.int32)]
 
 
@@ -105,4 +101,4 @@ def may_decide(eqn: core.JaxprEqn) -> bool:
         aval_of(eqn.outvars[0]).dtype, jnp.inexact
     ):
         return False
-    return any(_is_real(kind) and kind.size for kind in types)
+    return any(is_real(kind) and kind.size for kind in types)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax.errors.program.facts import Analysis, is_real, is_square
+from taylorjax.errors.program.facts import Analysis, is_square
 from taylorjax.errors.program.polynomials import Polynomials
 from taylorjax.numerics import matmul
 from taylorjax.tracing.flow import Step, walk
-from taylorjax.tracing.jaxprs import COMPARISONS
+from taylorjax.tracing.jaxprs import COMPARISONS, is_real
 
 # So that a long simulation stays cheap to query, only the nearest edge in each of this many directions is kept.
 MOST_EDGES = 16

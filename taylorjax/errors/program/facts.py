@@ -11,7 +11,7 @@ from taylorjax.errors.program.decisions import KINDS, STAIRCASES, may_decide
 from taylorjax.errors.program.reading import RULED, SEALED
 from taylorjax.tracing import degree_after
 from taylorjax.tracing.flow import Facts, Flow, Loop, Step, backward, forward, walk
-from taylorjax.tracing.jaxprs import COMPARISONS, CUSTOM_CALLS, body_of, contains, is_trivial_test
+from taylorjax.tracing.jaxprs import COMPARISONS, CUSTOM_CALLS, body_of, contains, is_real, is_trivial_test
 
 # These only move numbers about.
 MOVES = frozenset(
@@ -22,10 +22,6 @@ _NEVER_NEGATIVE = frozenset(["abs", "cosh", "erfc", "exp", "exp2", "logistic", "
 _KEEPS_SIGN = MOVES | set(
     "add add_any cumsum div dot_general integer_pow min mul pow reduce_max reduce_min reduce_sum".split()
 )
-
-
-def is_real(kind: Any) -> bool:
-    return hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.floating)
 
 
 def is_discrete(kind: Any) -> bool:

@@ -32,11 +32,7 @@ from taylorjax.sharding import varying_like
 from taylorjax.status import HasStatus, Status
 from taylorjax.tracing import Program, compiled, polynomial_degrees
 from taylorjax.tracing.flow import Flow, forward, walk
-
-# These drop elements, so that an output may not depend on all that came before.
-_SELECTING = frozenset(
-    ["select_n", "slice", "dynamic_slice", "dynamic_update_slice", "gather", "scatter", "split", "unstack"]
-)
+from taylorjax.tracing.jaxprs import SELECTING
 
 
 @jax.tree_util.register_dataclass
@@ -106,7 +102,7 @@ def _reaches(plan: Plan, point: jax.Array, outcomes: sweeps.Arrays) -> jax.Array
     """(outputs, edges): would a NaN from that operation reach the output? Unlike a derivative, NaN survives a 0."""
     flow, outputs, size = plan.cut.flow, plan.outputs, plan.size(plan.edges)
     after = forward(flow.steps, {}, lambda step, result, operands: result in plan.edges or any(operands))
-    may_drop = outcomes or any(step.name in _SELECTING and after[step.results[0]] for step in walk(flow.steps))
+    may_drop = outcomes or any(step.name in SELECTING and after[step.results[0]] for step in walk(flow.steps))
     if (outputs == 1 and not may_drop) or outputs * size > MAX_STORED:
         return jnp.ones((outputs, size), bool)
     constants, point, outcomes = jax.lax.stop_gradient((flow.constants, point, outcomes))

@@ -23,7 +23,7 @@ from taylorjax.tracing.jaxprs import (
     called_jaxpr,
     contains,
     equations,
-    is_inexact,
+    hidden_decisions,
     is_reference,
     open_jaxpr,
     scan_counts,
@@ -85,10 +85,7 @@ def _written_out(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     """An operation in terms of simpler ones, if that shows its decisions."""
     if eqn.primitive.name == "clamp":
         return lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high)
-    if eqn.primitive.name == "call_hi_primitive" and not any(map(is_inexact, eqn.outvars)):
-        (primitive,) = eqn.params.values()
-        return lambda *flat: primitive.expand(*jax.tree.unflatten(primitive.in_tree, flat))
-    return None
+    return hidden_decisions(eqn)
 
 
 class _Reader:

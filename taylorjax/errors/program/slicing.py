@@ -10,9 +10,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from taylorjax.errors.program.decisions import KINDS
-from taylorjax.errors.program.facts import MOVES, Analysis, is_blind, is_discrete, is_real
+from taylorjax.errors.program.facts import MOVES, Analysis, is_blind, is_discrete
 from taylorjax.errors.program.reading import RULED, value_operands
 from taylorjax.tracing.flow import Carry, Flow, Loop, Stack, Step, forward, stacked_shapes, walk
+from taylorjax.tracing.jaxprs import is_real
 
 ENTER, LEAVE = "enter", "leave"
 # The slice reaches this many operations past a decision, which takes in a stable softplus, hypot or logsumexp.

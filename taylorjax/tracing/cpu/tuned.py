@@ -55,8 +55,8 @@ def _batch(axis: Any, arrays: Sequence[jax.Array], axes: Sequence[int | None], *
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
     moves = [not isinstance(each, ad.Zero) for each in tangents]
-    moving = (list(itertools.compress(each, moves)) for each in (primals, tangents))
-    return jax.jvp(of_varying(functools.partial(_as_it_is, **params), primals, moves), *moving)
+    at, along = (list(itertools.compress(each, moves)) for each in (primals, tangents))
+    return jax.jvp(of_varying(functools.partial(_as_it_is, **params), primals, moves), at, along)
 
 
 _primitive = core.Primitive("tuned")
