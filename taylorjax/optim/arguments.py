@@ -14,6 +14,7 @@ from taylorjax.optim import leaves
 from taylorjax.optim.box import Box
 from taylorjax.optim.leaves import Mixed
 from taylorjax.tracing import Program, adapted, trace
+from taylorjax.tracing.jaxprs import contains
 
 
 class Objective(NamedTuple):
@@ -59,7 +60,10 @@ def objective_with(
     concrete = Mixed.of(args, leaves.is_inexact)
     if len(traced.arrays) > len(concrete.arrays):
         with contextlib.suppress(TypeError, IndexError, ValueError):
-            return objective(f, point, layout, rest, traced, has_aux), traced
+            found = objective(f, point, layout, rest, traced, has_aux)
+            # A traced count makes a loop one that reverse mode cannot pass through.
+            if not contains(found.value.code.jaxpr.jaxpr, "while"):
+                return found, traced
     return objective(f, point, layout, rest, concrete, has_aux), concrete
 
 
@@ -79,12 +83,25 @@ def _flat_bound(bound: PyTree, default: float, layout: Layout, rest: Mixed | Non
     return flat
 
 
+def _are_scipy_pairs(bounds: PyTree) -> bool:
+    """In two variables those would pass for (lower, upper), but seldom for a likely one."""
+    if not all(type(each) is tuple and len(each) == 2 for each in bounds):
+        return False
+    entries = [*bounds[0], *bounds[1]]
+    is_pinned = any(
+        isinstance(low, int | float) and isinstance(high, int | float) and low == high for low, high in zip(*bounds)
+    )
+    return isinstance(bounds, list) or is_pinned or any(x is None for x in entries)
+
+
 def box_of(bounds: PyTree, layout: Layout, rest: Mixed | None, dtype: np.dtype) -> Box | None:
     if bounds is None:
         return None
-    is_pair = type(bounds) in (tuple, list) and len(bounds) == 2
-    if not is_pair or (isinstance(bounds, list) and all(type(each) is tuple for each in bounds)):
-        raise ValueError(f"`bounds` must be a tuple (lower, upper), not a pair for each variable; got {bounds!r}.")
+    if type(bounds) not in (tuple, list) or len(bounds) != 2 or (layout.is_array and _are_scipy_pairs(bounds)):
+        raise ValueError(
+            f"`bounds` must be (lower, upper), and not a pair for each variable; got {bounds!r}. "
+            "Write each side as a list or an array."
+        )
     with jax.ensure_compile_time_eval():
         box = Box(*(_flat_bound(*side, layout, rest, dtype) for side in zip(bounds, (-np.inf, np.inf))))
         is_valid = box.is_valid

@@ -7,13 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from taylorjax import loops
-from taylorjax.numerics import matmul
-from taylorjax.optim.curvature import Quadratic, Site
+from taylorjax.numerics import matmul, ratio
+from taylorjax.optim.curvature import Quadratic, Site, quadratic_at, restricted, scale_at
 
 # The shares of a step that are tried, each clipped to the box, so that many variables can reach a bound at once.
 _SHARES = 4.0 ** -np.arange(4)
 # A step that ends within so many ulps of its length from a bound ends on it.
 _LANDING_ULPS = 8
+_LEAST_MARGIN = 1e-17
+# A slope is none if it is at most this many times what the margin alone would give it. That of √x is 3 times.
+_MARGIN_SLOPES = 1.5
+_CONE_ITERATIONS = 50
+
+
+def _margin(bound: jax.Array) -> jax.Array:
+    info = jnp.finfo(bound.dtype)
+    # The least at which the curvature of a logarithm is well within range.
+    least = min(float(info.eps) ** 2, _LEAST_MARGIN)
+    return jax.lax.stop_gradient(jnp.maximum(info.eps * jnp.where(jnp.isfinite(bound), jnp.abs(bound), 0), least))
 
 
 class Box(NamedTuple):
@@ -27,9 +38,7 @@ class Box(NamedTuple):
     @property
     def inner(self) -> "Box":
         """Smaller by a rounding error. f is expanded in this, for on a bound it may have a kink or no slope, as √x."""
-        eps, half_width = jnp.finfo(self.lower.dtype).eps, (self.upper - self.lower) / 2
-        sizes = (jnp.where(jnp.isfinite(bound), jnp.abs(bound), 0) for bound in self)
-        low, high = (jax.lax.stop_gradient(jnp.minimum(eps * jnp.maximum(size, eps), half_width)) for size in sizes)
+        low, high = (jnp.minimum(_margin(bound), jax.lax.stop_gradient(self.upper - self.lower) / 2) for bound in self)
         return Box(self.lower + low, jnp.maximum(self.upper - high, self.lower + low))
 
     def clip(self, point: jax.Array) -> jax.Array:
@@ -79,3 +88,44 @@ def newton_within(box: Box, site: Site, model: Quadratic, damping: jax.Array) ->
 
     start = jnp.zeros_like(site.point), box.frees(site), jnp.array(True)
     return loops.while_loop(lambda carry: carry[2], advance, start)[:2]
+
+
+def _inwards(box: Box, point: jax.Array) -> jax.Array:
+    return (point <= box.lower).astype(point.dtype) - (point >= box.upper)
+
+
+def _rests(box: Box, site: Site) -> jax.Array:
+    """Which variables are on a bound with no slope to hold them there? They may still lead down by the curvature."""
+    shift = _inwards(box, site.point) * _margin(site.point)
+    slope = jnp.abs(site.gradient - matmul(site.hessian, shift))
+    return (shift != 0) & (slope <= _MARGIN_SLOPES * matmul(jnp.abs(site.hessian), jnp.abs(shift)))
+
+
+def scale_within(box: Box, site: Site, previous: jax.Array) -> jax.Array:
+    rests = _rests(box, site)
+    level = site.coefficients.at[1 : len(rests) + 1].multiply(1 - rests.astype(previous.dtype))
+    return scale_at(site._replace(coefficients=level), previous, box.frees(site) | rests)
+
+
+def quadratic_within(box: Box, site: Site, scale: jax.Array) -> Quadratic:
+    inwards, is_free = _inwards(box, site.point), box.frees(site) | _rests(box, site)
+    model = quadratic_at(site, scale, is_free)
+    model = model._replace(gradient=jnp.where(box.frees(site), model.gradient, 0))
+
+    def within_cone() -> Quadratic:
+        """A power iteration among the directions that stay inside, from each axis and from the softest direction."""
+        matrix = restricted(site.hessian / scale[:, None] / scale[None], is_free)
+        size = model.blur / jnp.finfo(scale.dtype).eps
+
+        def inside(rows: jax.Array) -> jax.Array:
+            rows = jnp.where(is_free[None] & (rows * inwards[None] >= 0), rows, 0)
+            return ratio(rows, jnp.linalg.norm(rows, axis=1, keepdims=True))
+
+        starts = jnp.concatenate([jnp.diag(inwards + (inwards == 0)), jnp.stack([model.softest, -model.softest])])
+        rows = loops.scan(
+            lambda rows, _: (inside(rows - matmul(rows, matrix) / size), None), inside(starts), length=_CONE_ITERATIONS
+        )[0]
+        curvatures = jnp.sum(matmul(rows, matrix) * rows, axis=1)
+        return model._replace(softest=rows[jnp.argmin(curvatures)], least_curvature=jnp.min(curvatures))
+
+    return loops.if_needed(model.is_indefinite & jnp.any(is_free & (inwards != 0)), within_cone, model)

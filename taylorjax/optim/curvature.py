@@ -85,8 +85,12 @@ class Quadratic(NamedTuple):
     matrix: jax.Array  # the Hessian, with its negative eigenvalues turned positive
     blur: jax.Array  # the rounding error of those
     softest: jax.Array  # the direction of least curvature if that is not clearly positive, else 0
-    is_indefinite: jax.Array
+    least_curvature: jax.Array  # along that
     null_slope: jax.Array  # the gradient's norm in the directions whose curvature is lost in the blur
+
+    @property
+    def is_indefinite(self) -> jax.Array:
+        return self.least_curvature < -self.blur / float(jnp.finfo(self.blur.dtype).eps) ** 0.5
 
     def solver(self, damping: jax.Array, is_free: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
         """v ↦ (matrix + `damping`)⁻¹ v among the free variables. It is NaN if rounding left that indefinite."""
@@ -103,7 +107,9 @@ def quadratic_at(site: Site, scale: jax.Array, is_free: jax.Array | None) -> Qua
     eps, matrix = float(jnp.finfo(scale.dtype).eps), restricted(site.hessian / scale[:, None] / scale[None], is_free)
     blur = eps * jnp.maximum(jnp.max(jnp.sum(jnp.abs(matrix), axis=1)), 1)
     gradient = site.gradient / scale if is_free is None else jnp.where(is_free, site.gradient / scale, 0)
-    as_it_is = Quadratic(scale, gradient, matrix, blur, jnp.zeros_like(scale), jnp.array(False), jnp.zeros_like(blur))
+    as_it_is = Quadratic(
+        scale, gradient, matrix, blur, jnp.zeros_like(scale), jnp.zeros_like(blur), jnp.zeros_like(blur)
+    )
 
     def examined() -> Quadratic:
         vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
@@ -111,7 +117,7 @@ def quadratic_at(site: Site, scale: jax.Array, is_free: jax.Array | None) -> Qua
         return as_it_is._replace(
             matrix=matrix - matmul(vectors * 2 * jnp.minimum(values, 0)[None], vectors.T),
             softest=vectors[:, 0] if is_free is None else jnp.where(is_free, vectors[:, 0], 0),
-            is_indefinite=values[0] < -blur / eps**0.5,
+            least_curvature=values[0],
             null_slope=jnp.sqrt(jnp.sum(slopes**2)),
         )
 

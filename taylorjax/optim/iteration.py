@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from taylorjax import loops
 from taylorjax.numerics import largest, product
-from taylorjax.optim.box import Box
+from taylorjax.optim.box import Box, quadratic_within, scale_within
 from taylorjax.optim.convergence import Prospect
 from taylorjax.optim.curvature import Site, coefficients_at, quadratic_at, scale_at
 from taylorjax.optim.paths import Policy, look_ahead
@@ -50,7 +50,8 @@ def unexpanded(point: jax.Array, order: int) -> Progress:
 
 def _visit(f: Program, point: jax.Array, scale: jax.Array, box: Box | None, order: int) -> tuple[Site, jax.Array]:
     site = Site(point, coefficients_at(f, point, order))
-    return site, scale_at(jax.lax.stop_gradient(site), scale, box and box.frees(site))
+    held = jax.lax.stop_gradient(site)
+    return site, scale_at(held, scale, None) if box is None else scale_within(box, held, scale)
 
 
 def begin(f: Program, start: Progress, box: Box | None, order: int) -> Progress:
@@ -77,7 +78,7 @@ def _advance(
 ) -> Progress:
     """If the expansion `is_stale`, this only renews it. That way f's expansion is compiled once."""
     site, scale = now.site, now.scale
-    model = quadratic_at(site, scale, box and box.frees(site))
+    model = quadratic_at(site, scale, None) if box is None else quadratic_within(box, site, scale)
     prospect = Prospect(site, model, look_ahead(f, site, model, box, now.radius, policy, ~is_stale), now.creep)
     offset, length, predicted = prospect.outlook.best
     point = site.point + offset if box is None else box.moved(site.point, offset)
@@ -112,8 +113,16 @@ def _advance(
         values = now.first_value, jnp.minimum(now.least_value, trial.value), prospect.creep_after_step
         return Progress(now.num_steps + 1, now.num_rejected, now.status, trial, new_scale, radius, *values)
 
+    def renewed() -> Progress:
+        # If f turns out to be the same, a step that was rejected must not be tried again.
+        fresh, is_same = (
+            _begun(now, trial, new_scale),
+            jnp.all(trial.coefficients == site.coefficients) & (now.num_steps > 0),
+        )
+        return loops.either(is_same & ~now.is_done, now, fresh)
+
     outcome = jnp.where(is_stale, 3, jnp.where(may_try & ~is_minimum & ~is_stuck, 1 + is_accepted, 0))
-    return loops.switch(outcome, [concluded, stayed, moved, lambda: _begun(now, trial, new_scale)])
+    return loops.switch(outcome, [concluded, stayed, moved, renewed])
 
 
 def iterate(

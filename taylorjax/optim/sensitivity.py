@@ -29,9 +29,9 @@ def _location_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Arr
     f, point, is_free = primals[0], location(*primals), primals[2]
     hessian = restricted(hessian_of(coefficients_at(f, point, 2), len(point)), is_free)
 
-    def condition(moving: tuple[Program, jax.Array]) -> jax.Array:
+    def condition(moving: tuple[Program, jax.Array]) -> tuple[jax.Array, jax.Array]:
         gradient = coefficients_at(*moving, 1)[1:]
-        return gradient if is_free is None else jnp.where(is_free, gradient, -moving[1])
+        return gradient if is_free is None else jnp.where(is_free, gradient, 0), moving[1]
 
     def solve(_: object, right: jax.Array) -> jax.Array:
         return jnp.linalg.solve(hessian, right)
@@ -40,8 +40,9 @@ def _location_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Arr
         # A point that is not used must not spoil other gradients, though its Hessian be singular.
         return jnp.where(jnp.any(right != 0), solve(_, right), 0)
 
-    change = jvp_of_moving(condition, (f, point), tangents[:2])
-    return point, jax.lax.custom_linear_solve(functools.partial(matmul, hessian), -change, solve, transpose_solve)
+    change, with_bounds = jvp_of_moving(condition, (f, point), tangents[:2])
+    moved = jax.lax.custom_linear_solve(functools.partial(matmul, hessian), -change, solve, transpose_solve)
+    return point, moved if is_free is None else jnp.where(is_free, moved, with_bounds)
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax import printing
+from taylorjax import loops, printing
 from taylorjax.layout import Layout, PyTree
 from taylorjax.optim import leaves, sensitivity
 from taylorjax.optim.arguments import Objective
@@ -110,7 +110,7 @@ def _moved_in(progress: Progress, box: Box | None) -> Progress:
 
 
 def _on_bounds(f: Objective, progress: Progress, box: Box | None) -> tuple[jax.Array, jax.Array]:
-    """The point, moved from the inner box to the true bounds unless f has no value there; and f at it."""
+    """The point, moved from the inner box to the true bounds unless f has no value there or jumps up; and f at it."""
     site = progress.site
     if box is None:
         return site.point, site.value
@@ -118,7 +118,11 @@ def _on_bounds(f: Objective, progress: Progress, box: Box | None) -> tuple[jax.A
         site.point <= box.inner.lower, box.lower, jnp.where(site.point >= box.inner.upper, box.upper, site.point)
     )
     value = f.value(point)[0]
-    return jnp.where(jnp.isfinite(value), point, site.point), jnp.where(jnp.isfinite(value), value, site.value)
+    sizes = jnp.abs(site.value) + jnp.abs(progress.first_value - site.value) + jnp.sum(jnp.abs(site.gradient * point))
+    is_as_good = value <= site.value + jnp.finfo(value.dtype).eps ** 0.5 * sizes + jnp.sum(
+        jnp.abs(site.gradient * (point - site.point))
+    )
+    return loops.either(is_as_good & jnp.isfinite(value), (point, value), (site.point, site.value))
 
 
 def _reported(f: Objective, progress: Progress, box: Box | None, point: jax.Array, value: jax.Array) -> Report:

@@ -37,7 +37,7 @@ def _natural_length(terms: jax.Array) -> jax.Array:
     is_rival = (gaps > 0) & (terms != 0)[None]
     rivalled = jnp.min(jnp.where(is_rival, (logs[:, None] - logs[None]) * (1 / np.maximum(gaps, 1)), jnp.inf), axis=1)
     leads = (degrees <= 1) | ~jnp.any((gaps < 0) & (terms != 0)[None], axis=1)
-    longest = jnp.max(jnp.where((terms < 0) & leads & jnp.isfinite(rivalled), rivalled, -jnp.inf))
+    longest = jnp.max(jnp.where((terms < 0) & leads, jnp.where(jnp.isfinite(rivalled), rivalled, 0), -jnp.inf))
     return jnp.exp(jnp.where(longest > -jnp.inf, longest, 0))
 
 

@@ -52,6 +52,26 @@ def test_args_may_hold_anything_and_a_changed_object_is_seen():
 
 
 @pytest.mark.slow
+def test_steps_that_are_given_an_opaque_object_each_time_get_past_a_rejection():
+    def f(x, settings):
+        return (x - 3) ** 2 + settings.weight * jnp.maximum(x - 1, 0) ** 2
+
+    args = (types.SimpleNamespace(weight=100),)
+    state = tj.optim.init(f, 0.0, args=args)
+    while not (state := tj.optim.step(f, state, args=args)).done:
+        assert state.num_steps < 20
+    assert_allclose(state.x, 103 / 101)
+
+
+@pytest.mark.slow
+def test_a_count_of_passes_among_the_args_leaves_reverse_mode_open():
+    def f(x, factor, count):
+        return (jax.lax.fori_loop(0, count, lambda _, y: y * factor, x) - 1) ** 2
+
+    assert_allclose(jax.grad(lambda factor: minimize(f, 1.0, args=(factor, 3)).x)(2.0), -3 / 16)
+
+
+@pytest.mark.slow
 def test_an_equinox_model_comes_back_whole():
     class Model(eqx.Module):
         net: eqx.nn.MLP

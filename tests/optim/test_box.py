@@ -57,6 +57,34 @@ def test_a_bound_may_be_a_kink_the_end_of_the_domain_or_a_saddle(dtype):
     assert_allclose(result.value, 0.04 - 1 / np.e - 1, rtol=1e-6)
 
 
+@pytest.mark.parametrize("corner", [0.0, 1.0])
+@pytest.mark.slow
+def test_a_corner_with_no_slope_is_a_minimum_only_if_no_direction_inside_curves_down(corner):
+    halves = np.random.default_rng(0).integers(-2, 4, (200, 3, 3)).astype(float)
+    matrices, rays = halves + halves.swapaxes(1, 2), np.random.default_rng(1).dirichlet([0.3] * 3, 20_000)
+    falls = np.einsum("ri,mij,rj->mr", rays, matrices, rays).min(axis=1) < -1e-3
+
+    def solve(matrix):
+        return minimize(lambda x: (x - corner) @ matrix @ (x - corner), np.full(3, corner), bounds=(corner, corner + 1))
+
+    result = jax.vmap(solve)(matrices)
+    assert 20 < falls.sum() < 180 and not result.status.any()
+    assert np.all(result.value[falls] < -1e-3)
+
+
+@pytest.mark.slow
+def test_a_jump_on_the_bound_tiny_units_and_an_infinite_slope_of_aux():
+    assert minimize(lambda x: x + jnp.where(x > 0, 0, 5), 1.0, bounds=(0, 2)).value < 1e-9
+    assert_allclose(minimize(lambda x: (x / 1e-15 - 3) ** 2, np.float32(1e-15), bounds=(0, None)).x, 3e-15, rtol=1e-3)
+
+    def roots(a):
+        return minimize(
+            lambda x: (jnp.sum((x - a) ** 2), jnp.sqrt(x).sum()), np.ones(2), has_aux=True, bounds=(0, None)
+        ).aux
+
+    assert_allclose(jax.grad(roots)(np.array([-1.0, 4])), [0, 0.25])
+
+
 @pytest.mark.parametrize("jacobian", [jax.jacrev, jax.jacfwd])
 @pytest.mark.slow
 def test_derivatives_at_an_active_bound(jacobian):
@@ -96,7 +124,19 @@ def test_steps_keep_the_bounds_or_take_new_ones():
 
 
 @pytest.mark.parametrize(
-    "bounds", [(1, 0), ([0, 2], 1), (np.nan, 1), (np.inf, None), ([0, 0, 0], 1), [(0, 1), (0, 2)], 1.0, ({"a": 0}, 1)]
+    "bounds",
+    [
+        (1, 0),
+        ([0, 2], 1),
+        (np.nan, 1),
+        (np.inf, None),
+        ([0, 0, 0], 1),
+        [(0, 1), (0, 2)],
+        ((0, 5), (0, 5)),
+        ((1, None), (2, None)),
+        1.0,
+        ({"a": 0}, 1),
+    ],
 )
 def test_bad_bounds_get_an_error(bounds):
     def solve(x):
