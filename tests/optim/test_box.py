@@ -11,7 +11,7 @@ from taylorjax.optim import minimize
 
 
 def convex(x, matrix, target):
-    return jnp.sum(jnp.logaddexp(matrix @ x, target) ** 2) + 0.05 * jnp.sum((x - target) ** 2)
+    return jnp.sum(jnp.logaddexp(matrix @ x + target, 0) ** 2) + 0.05 * jnp.sum((x - target) ** 2)
 
 
 @pytest.mark.parametrize(("dim", "order"), [(5, 2), (40, 2), (3, 3)])
