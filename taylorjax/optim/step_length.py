@@ -21,7 +21,7 @@ _FURTHER_POWER = 1
 # must gain, and how a rejected one shrinks, to no more than so many times the size of the point.
 _ROUNDING_POWER, _SUFFICIENT_SHARE, _BACK_OFF, _FARTHEST = 0.75, 0.05, 0.25, 4
 # Two values of f differ by rounding alone if they are within so many of its standard deviations.
-_NOISE_STDS = 8
+_NOISE_STDS = 10
 
 
 class Proposal(NamedTuple):

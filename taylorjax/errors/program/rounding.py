@@ -209,17 +209,22 @@ class _Rounder(Walker):
         return end
 
 
-def rounding_std(flow: Flow, point: jax.Array) -> jax.Array:
-    """By output."""
+def _errors(flow: Flow, point: jax.Array) -> jax.Array:
+    """By set and output."""
     start = {key: _Noisy(value) for key, value in jax.lax.stop_gradient({**flow.constants, flow.point: point}).items()}
     value, errors = _Rounder(flow).run(flow.steps, start)[flow.output]
-    return jnp.zeros_like(value) if errors is None else safe_norm(jnp.where(jnp.isfinite(errors), errors, 0))
+    return jnp.zeros_like(value)[None] if errors is None else jnp.where(jnp.isfinite(errors), errors, 0)
+
+
+def rounding_std(flow: Flow, point: jax.Array) -> jax.Array:
+    """By output."""
+    return safe_norm(_errors(flow, point))
 
 
 def rounding_at(f: Callable[[jax.Array], jax.Array], point: jax.Array) -> jax.Array:
-    """`rounding_std`, or 0 if f's program cannot be read."""
+    """About `rounding_std`, in half the code; or 0 if f's program cannot be read."""
     traced = jax.make_jaxpr(f)(point)
     if not can_be_read(traced.jaxpr):
         return jnp.zeros(traced.out_avals[0].shape, point.dtype)
     with jax.numpy_dtype_promotion("standard"):
-        return rounding_std(read(traced), point)
+        return jnp.max(jnp.abs(_errors(read(traced), point)), axis=0)
