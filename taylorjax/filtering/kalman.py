@@ -17,7 +17,10 @@ from taylorjax.numerics import gram
 from taylorjax.propagation import Belief, Method, belief, covariance, covariance_axes, is_covariance
 from taylorjax.sharding import varying_like
 from taylorjax.status import HasStatus, Status, flag
-from taylorjax.tracing import Program, compiled
+from taylorjax.tracing import Program, compiled, tuned
+
+# Measured on the filter benchmark. With more states, fewer kernels gain nothing and take longer to compile.
+_MOST_TUNED_STATES = 3
 
 Model = Callable[..., PyTree]
 Residual = Callable[[PyTree, PyTree], PyTree]
@@ -181,11 +184,12 @@ def _noise_status(problem: Problem, track: Track, before: jax.Array) -> jax.Arra
     return flag(is_invalid, Status.INVALID_HYPERPARAMETER) | flag(has_lost_digits, Status.INACCURATE)
 
 
-@compiled("method", "num_iterations", is_tuned=True)
+@compiled("method", "num_iterations")
 def _estimate(problem: Problem, method: Method, num_iterations: int | None) -> Estimates:
     """With no `num_iterations` it only filters."""
     periods = periods_of(problem, method)
-    track = forward(problem, periods, method)
+    run = functools.partial(forward, method=method)
+    track = tuned(run, problem, periods) if len(periods) <= _MOST_TUNED_STATES else run(problem, periods)
     filtered = preceded(track.filtered, starting_modes(problem, periods, method))
     states, status = filtered.pooled, _noise_status(problem, track, filtered.pooled.mean[:-1])
     if num_iterations is not None:
