@@ -85,7 +85,8 @@ def tuned(function: Callable[..., PyTree], *arguments: PyTree, may_chunk: bool =
     """`function`(*`arguments`), for use under `jit`. It suits many small operations, whose results are all needed."""
     # JAX keeps the structure of what it is called with, and that of a program holds the user's objects.
     leaves, tree = jax.tree.flatten(arguments)
-    traced, shapes = jax.make_jaxpr(lambda *leaves: function(*tree.unflatten(leaves)), return_shape=True)(*leaves)
+    trace = jax.make_jaxpr(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)), return_shape=True)
+    traced, shapes = trace(*leaves)
     run = _primitive.bind if _is_plain(traced) else _as_it_is
     results = run(*leaves, jaxpr=traced, batch=None, may_chunk=may_chunk)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
