@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from taylorjax.checks import static_count
 from taylorjax.differentiation import Derivatives, check_method, differentiate
-from taylorjax.errors import default_posterior, differentiate_with_hazards
+from taylorjax.errors import default_posterior, differentiate_with_error_sources
 from taylorjax.inference import (
     Coefficients,
     Noise,
@@ -23,7 +23,7 @@ from taylorjax.kernels import BasisKernel, DerivativeKernel, Exponential, Gaussi
 from taylorjax.layout import Function, Layout, PyTree, flatten_point
 from taylorjax.polynomials import multiindex
 from taylorjax.posterior import Posterior
-from taylorjax.tracing import Program, trace
+from taylorjax.program import Program, trace
 
 DEFAULT_LOOKAHEAD = 2
 # Beyond this many coefficients, the default looks ahead along each x − a instead of storing them.
@@ -83,13 +83,13 @@ def expand(
     is_stored = multiindex.count(inputs.size, top) <= MAX_STORED_LOOKAHEAD
     stored = multiindex.check_order(inputs.size, top) if is_stored else order
     if prior_mean is None:
-        data, hazards = differentiate_with_hazards(program, point, stored, top, method)
-        return default_posterior(kernel, observe(kernel, data, None, noise, order), top, program, hazards)
+        data, sources = differentiate_with_error_sources(program, point, stored, top, method)
+        return default_posterior(kernel, observe(kernel, data, None, noise, order), top, program, sources)
     observed = observe(kernel, differentiate(program, point, stored, method), prior_mean, noise, order)
     # The mean follows the prior's own decisions, so it is those of f − m that count.
     difference = trace("f", Partial(_difference, program, observed.frame.prior_mean), Layout.of(point), point)
-    hazards = differentiate_with_hazards(difference, point, stored, top, method)[1]
-    return default_posterior(kernel, observed, top, program, hazards)
+    sources = differentiate_with_error_sources(difference, point, stored, top, method)[1]
+    return default_posterior(kernel, observed, top, program, sources)
 
 
 def _difference(f: Program, prior_mean: Program, x: jax.Array) -> jax.Array:

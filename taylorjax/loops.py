@@ -108,4 +108,10 @@ def apart(function: Callable[..., jax.Array], *operands: jax.Array | None) -> ja
     """In a branch that is always taken, which XLA's CPU backend does not fuse across, as it does a barrier."""
     function = jax.jit(function, inline=True)
     result = jax.eval_shape(function, *operands)
-    return jax.lax.cond(jax.lax.optimization_barrier(True), function, lambda *_: jnp.zeros_like(result), *operands)
+    # The other branch returns an operand if it can, since zeros would be one more kernel to compile.
+    alike = [i for i, x in enumerate(operands) if x is not None and (x.shape, x.dtype) == (result.shape, result.dtype)]
+
+    def never(*operands: jax.Array) -> jax.Array:
+        return operands[alike[0]] if alike and not _is_manual() else jnp.zeros_like(result)
+
+    return jax.lax.cond(jax.lax.optimization_barrier(True), function, never, *operands)

@@ -79,6 +79,20 @@ def psd_factor(matrix: jax.Array) -> jax.Array:
     return std[:, None] * columns.T
 
 
+@jax.jit
+def sech_squared(x: jax.Array) -> jax.Array:
+    """Not 1 − tanh², which is 0 long before this underflows."""
+    decay = jnp.exp(-2 * jnp.where(jnp.real(x) < 0, -x, x))
+    return 4 * decay / (1 + decay) ** 2
+
+
+@jax.jit
+def atan_ratio(u: jax.Array) -> jax.Array:
+    """atan(√u) / √u"""
+    root = jnp.sqrt(jnp.where(u == 0, 1, u))
+    return jnp.where(u == 0, 1, jnp.arctan(root) / root)
+
+
 def smoothstep(t: jax.Array) -> jax.Array:
     """From 0 at t ≤ 0 to 1 at t ≥ 1, with a continuous slope."""
     t = jnp.clip(t, 0, 1)

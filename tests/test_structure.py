@@ -20,7 +20,7 @@ LAYERS = """
     inference
     posterior
     kernels differentiation
-    tracing printing
+    program printing
     polynomials
     numerics
     loops
@@ -30,6 +30,7 @@ WITHIN_DIFFERENTIATION = """
     __init__
     methods maps
     expansion nested directional data
+    strategy
     passes reverse
     rules
     series

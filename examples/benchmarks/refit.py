@@ -14,7 +14,7 @@ import scipy.optimize
 from calibration_corpus import HIGHEST_ORDER, corpus, rays
 from timing import print_table
 
-from taylorjax.errors.extrapolated import Tuning, rest_std
+from taylorjax.errors.truncation import Tuning, rest_std
 
 COVERAGE = 0.97
 # The pull towards the starting values, which settles the constants that the data hardly see.

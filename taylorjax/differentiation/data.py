@@ -13,8 +13,8 @@ from taylorjax import printing
 from taylorjax.checks import require_single, static_count
 from taylorjax.layout import Layout, PyTree, as_arrays, batch_spec, flatten_point, over_batch
 from taylorjax.polynomials import evaluate, multiindex
+from taylorjax.program import compiled
 from taylorjax.status import HasStatus, Status, flag
-from taylorjax.tracing import compiled
 
 
 class FlatData(NamedTuple):

@@ -8,15 +8,19 @@ import numpy as np
 from jax.extend import core
 
 from taylorjax.differentiation import reverse
-from taylorjax.differentiation.passes import survey, verdicts
+from taylorjax.differentiation.passes import audit, flags
 from taylorjax.differentiation.passes.interpreter import interpret, is_smooth
 from taylorjax.differentiation.passes.values import at_point
 from taylorjax.differentiation.rules.derivative_rule import antiderivative
 from taylorjax.differentiation.rules.scope import Scope
-from taylorjax.differentiation.series.algebra import Series
-from taylorjax.differentiation.series.packed import algebra_for
+from taylorjax.differentiation.series.algebra import Algebra, Series
+from taylorjax.differentiation.series.layouts import algebra_for
+from taylorjax.differentiation.strategy import Checks, Request, Strategy, choose
 from taylorjax.layout import PyTree
 from taylorjax.polynomials import multiindex
+from taylorjax.program import Context
+from taylorjax.program.analysis import Analysis
+from taylorjax.program.flattening import flatten
 from taylorjax.sharding import varying_like
 
 MAX_PRODUCT_TERMS = 100_000_000
@@ -31,68 +35,78 @@ def check_size(dim: int, order: int) -> None:
     multiindex.check_size(multiindex.count(dim, order) * dim, multiindex.MAX_TABLE_ENTRIES, "table entries", dim, order)
 
 
-def _traced_at(f: Callable[[jax.Array], PyTree], point: jax.Array) -> tuple[core.ClosedJaxpr, jax.Array]:
+def traced_at(f: Callable[[jax.Array], PyTree], point: jax.Array) -> tuple[core.ClosedJaxpr, jax.Array]:
     """Inside `shard_map`, the point is marked as differing between devices wherever f does."""
     traced = jax.make_jaxpr(f)(point)
     marked = varying_like(point, traced.out_avals)
-    return (traced, point) if marked is point else _traced_at(f, marked)
+    return (traced, point) if marked is point else traced_at(f, marked)
 
 
 def _smooth_series(
-    traced: core.ClosedJaxpr, point: jax.Array, seed: jax.Array, order: int, scope: Scope
+    algebra: Algebra, traced: core.ClosedJaxpr, point: jax.Array, seed: jax.Array, scope: Scope
 ) -> list[Series]:
-    if order == 0:
+    if algebra.order == 0:
         return list(map(Series, core.jaxpr_as_fun(traced)(point)))
-    return interpret(algebra_for(len(seed), order), traced, [at_point(Series(point, (seed,)))], scope)
+    return interpret(algebra, traced, [at_point(Series(point, (seed,)))], scope)
 
 
 def _expand(
-    traced: core.ClosedJaxpr, point: jax.Array, seed: jax.Array, order: int, is_checked: bool
+    traced: core.ClosedJaxpr, point: jax.Array, seed: jax.Array, order: int, strategy: Strategy
 ) -> tuple[list[jax.Array], jax.Array]:
     """In the variables z of point + z · `seed`: a table for each result, and the status of the first."""
+    algebra = algebra_for(len(seed), order, strategy.is_compact)
     if order and not is_smooth(traced.jaxpr):
         # Its flags and counters mix types, which a user's strict promotion is not meant to judge.
         with jax.numpy_dtype_promotion("standard"):
-            return survey.expand(traced, point, seed, order, is_checked)
+            if strategy.checks is Checks.SCREEN:
+                return audit.screen(algebra, traced, point, seed, strategy.may_jump)
+            return audit.expand(algebra, traced, point, seed, is_checked=strategy.checks is Checks.AUDIT)
     scope = Scope(None)
-    tables = survey.tables_of(algebra_for(len(seed), order), _smooth_series(traced, point, seed, order, scope))
-    return tables, verdicts.status_of(scope.findings(), tables[0])
+    tables = audit.tables_of(algebra, _smooth_series(algebra, traced, point, seed, scope))
+    return tables, flags.status_of(scope.diagnostics(), tables[0])
 
 
-def _expand_fully(
-    f: Callable[[jax.Array], PyTree], point: jax.Array, order: int, may_reverse: bool, is_checked: bool
+def _identity_seed(point: jax.Array) -> jax.Array:
+    eye = np.eye if len(point) <= _LARGEST_FOLDED_SEED else jnp.eye
+    return varying_like(jnp.asarray(eye(len(point), dtype=point.dtype)), point)
+
+
+def all_tables(
+    traced: core.ClosedJaxpr, point: jax.Array, order: int, strategy: Strategy
 ) -> tuple[list[jax.Array], jax.Array]:
-    dim, (traced, point) = point.shape[0], _traced_at(f, point)
-    jacobian = reverse.jacobian(traced, point, order) if may_reverse else None
-    check_size(dim, order if jacobian is None else order - 1)
-    seed = (
-        jnp.asarray(np.eye(dim, dtype=point.dtype)) if dim <= _LARGEST_FOLDED_SEED else jnp.eye(dim, dtype=point.dtype)
-    )
-    seed = varying_like(seed, point)
-    if jacobian is None:
-        return _expand(traced, point, seed, order, is_checked)
-    algebra, scope = algebra_for(dim, order), Scope(None)
-    table = algebra.table(antiderivative(algebra, f(point), *_smooth_series(jacobian, point, seed, order - 1, scope)))
-    return [table], verdicts.status_of(scope.findings(), table)
+    """A table for each result, and the status of the first. The others lack the last rows if those are sure to be 0."""
+    check_size(len(point), order)
+    return _expand(traced, point, _identity_seed(point), order, strategy)
 
 
-def goes_in_reverse(f: Function, point: jax.Array, order: int) -> bool:
-    return reverse.jacobian(*_traced_at(f, point), order) is not None
+def table_with_status(
+    traced: core.ClosedJaxpr, analysis: Analysis, point: jax.Array, order: int, strategy: Strategy
+) -> tuple[jax.Array, jax.Array]:
+    """Of a function with one result. `analysis` is that of `traced`."""
+    if not strategy.is_reverse:
+        (table,), status = all_tables(traced, point, order, strategy)
+        return table, status
+    check_size(len(point), order - 1)
+    algebra, lower = (algebra_for(len(point), each, strategy.is_compact) for each in (order, order - 1))
+    scope, (value,) = Scope(None), core.jaxpr_as_fun(traced)(point)
+    (gradient,) = _smooth_series(lower, reverse.jacobian(analysis, point), point, _identity_seed(point), scope)
+    table = algebra.table(antiderivative(algebra, value, gradient))
+    return table, flags.status_of(scope.diagnostics(), table)
+
+
+def by_series(f: Function, point: jax.Array, order: int, request: Request) -> tuple[jax.Array, jax.Array]:
+    """The table of f, and its status."""
+    traced, point = traced_at(f, point)
+    analysis = Analysis(flatten(traced))
+    return table_with_status(traced, analysis, point, order, choose(analysis, order, request))
+
+
+def taylor_coefficients(f: Function, point: jax.Array, order: int) -> jax.Array:
+    """The table of f. At a kink it is that of one side. It is for algorithms that expand f again and again."""
+    return by_series(f, point, order, Request("auto", Checks.ONE_SIDE, Context.MAPPED))[0]
 
 
 def along(f: Function, point: jax.Array, h: jax.Array, order: int) -> jax.Array:
     """The (order + 1, outputs) Taylor coefficients of t ↦ f(point + t h), for t > 0. The cost does not grow with d."""
-    traced, point = _traced_at(f, varying_like(point, h))
-    return _expand(traced, point, varying_like(h, point)[None], order, is_checked=False)[0][0]
-
-
-def taylor_coefficients(f: Function, point: jax.Array, order: int) -> jax.Array:
-    """At a kink, those of one side."""
-    return _expand_fully(f, point, order, may_reverse=True, is_checked=False)[0][0]
-
-
-def tables_with_status(
-    f: Callable[[jax.Array], PyTree], point: jax.Array, order: int, may_reverse: bool = False, is_checked: bool = True
-) -> tuple[list[jax.Array], jax.Array]:
-    """f may return further vectors after its own. Their tables lack the last rows if those are sure to be 0."""
-    return _expand_fully(f, point, order, may_reverse, is_checked)
+    traced, point = traced_at(f, varying_like(point, h))
+    return _expand(traced, point, varying_like(h, point)[None], order, Strategy(Checks.ONE_SIDE))[0][0]

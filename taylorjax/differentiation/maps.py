@@ -10,8 +10,8 @@ from taylorjax.differentiation.expansion import check_size
 from taylorjax.differentiation.series.substitution import revert, substitute
 from taylorjax.numerics import matmul
 from taylorjax.polynomials import multiindex
+from taylorjax.program import compiled
 from taylorjax.status import Status, flag
-from taylorjax.tracing import compiled
 
 # Two points are the same if they agree in this share of their digits: f(a) rounds differently in different code.
 _MATCHING_DIGITS = 0.75

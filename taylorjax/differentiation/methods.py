@@ -3,23 +3,30 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from taylorjax.differentiation import directional, expansion, nested
-from taylorjax.differentiation.data import Derivatives, from_table
-from taylorjax.differentiation.passes import verdicts
+from taylorjax.differentiation.data import Derivatives, flat_derivatives, from_table
+from taylorjax.differentiation.passes import audit, flags
 from taylorjax.differentiation.passes.interpreter import is_smooth
+from taylorjax.differentiation.strategy import Checks, Request, choose
 from taylorjax.layout import Function, PyTree, flatten_point
 from taylorjax.numerics import matmul
 from taylorjax.polynomials import multiindex
+from taylorjax.program import Context, Program, compiled, current_context, trace, tuned
+from taylorjax.program.analysis import Analysis
+from taylorjax.program.custom_rules import is_built_in
+from taylorjax.program.jaxprs import equations
+from taylorjax.program.primitives import CUSTOM_CALLS
 from taylorjax.status import Status, flag
-from taylorjax.tracing import Program, compiled, is_eager, trace, tuned
-from taylorjax.tracing.custom_rules import is_built_in
-from taylorjax.tracing.jaxprs import CUSTOM_CALLS, equations
 
-METHODS = ("auto", "series", "jacfwd", "jet")
+T = TypeVar("T")
+
+_JAX_METHODS = ("jacfwd", "jet")
+METHODS = ("auto", "series", "compact", "unrolled", *_JAX_METHODS)
 # Measured on the derivatives benchmark: below this, chunks of points only take longer to compile.
 _LEAST_CHUNKED_ORDER = 3
 
@@ -31,7 +38,8 @@ def derivatives(f: Function, a: PyTree, order: int, method: str = "auto") -> Der
         f: A JAX function of one argument. It may return any pytree of real arrays.
         a: The point: a scalar, an array or a pytree of them. A list of numbers is a vector.
         order: A static integer.
-        method: "auto", or to compare methods "series", "jacfwd" or "jet".
+        method: "compact" compiles soonest, and "unrolled" runs fastest. "series" chooses between them by the size of
+            f, as does "auto", which may also use reverse mode. "jacfwd" and "jet" are JAX's own, for comparison.
 
     Returns:
         `Derivatives`. `data[alpha]` is D^α f(a), and `.status` is 0 unless f has a kink at `a` or digits were lost.
@@ -55,45 +63,62 @@ def check_method(method: str) -> str:
     return method
 
 
-def differentiate(program: Program, point: jax.Array, order: int, method: str = "auto") -> Derivatives:
-    # A call on its own waits for the compiler far longer than for its kernels.
-    return _differentiate(program, point, order, method, is_tuned=not is_eager())
+def screened(run: Callable[[Request], tuple[Derivatives, T]], method: str) -> tuple[Derivatives, T]:
+    """The result of `run` with all checks. Outside a trace, the audit is compiled only for a point that needs it."""
+    context = current_context()
+    if context is Context.ALONE and method not in _JAX_METHODS:
+        data, rest = run(Request(method, Checks.SCREEN, context))
+        if not int(jax.device_get(flat_derivatives(data).flags)) & audit.IS_NEEDED:
+            return data, rest
+    return run(Request(method, Checks.AUDIT, context))
 
 
-@compiled("order", "method", "is_tuned")
-def _differentiate(program: Program, point: jax.Array, order: int, method: str, is_tuned: bool) -> Derivatives:
-    if method in ("auto", "series"):
-        # Series arithmetic is the only method that is right on every function, and is seldom slower.
-        expand = functools.partial(expansion.tables_with_status, order=order, may_reverse=method == "auto")
-        run = functools.partial(tuned, expand, may_chunk=order >= _LEAST_CHUNKED_ORDER) if is_tuned else expand
-        (table,), status = run(program, point)
+def differentiate(f: Program, point: jax.Array, order: int, method: str = "auto") -> Derivatives:
+    return screened(lambda request: (_differentiate(f, point, order, request), None), method)[0]
+
+
+@compiled("order", "request")
+def _differentiate(f: Program, point: jax.Array, order: int, request: Request) -> Derivatives:
+    expand = functools.partial(expansion.by_series, order=order, request=request)
+    if request.method in _JAX_METHODS:
+        table, status = _by_jax(f, point, order, request)
+    elif request.context is Context.ALONE:
+        # It waits for the compiler far longer than for its kernels.
+        table, status = expand(f, point)
     else:
-        table, status = _by_jax(program, point, order, method)
-    return from_table(point, table, order, program.inputs, program.outputs, status)
+        table, status = tuned(expand, f, point, may_chunk=order >= _LEAST_CHUNKED_ORDER)
+    return from_table(point, table, order, f.inputs, f.outputs, status)
 
 
-def differentiate_watching(
-    program: Program,
-    watched: Callable[[jax.Array], list[jax.Array]],
+def differentiate_recording(
+    f: Program,
+    analysis: Analysis,
     point: jax.Array,
     order: int,
-    method: str,
+    request: Request,
+    recorded: Callable[[jax.Array], list[jax.Array]] | None,
     wanted: int,
 ) -> tuple[Derivatives, list[jax.Array], int]:
-    """`watched` is `program` with further results. Adds their tables, and the order of those, at most the `wanted`."""
-    if method == "auto" and expansion.goes_in_reverse(program, point, order):
+    """The derivatives of f, the tables of the further results that `recorded` has, and the order of those tables.
+
+    `recorded` is f with further results, and `analysis` is that of f. That order is at most the `wanted` one.
+    """
+    if recorded is None:
+        return _differentiate(f, point, order, request), [], wanted
+    strategy, (traced, point) = choose(analysis, order, request), expansion.traced_at(recorded, point)
+    if strategy.is_reverse:
         # Any more would cost more than f's own derivatives.
         wanted = max(1, min(wanted, 2, order - 1))
-    elif method in ("auto", "series") and wanted == order:
-        (table, *further), status = expansion.tables_with_status(watched, point, order)
-        return from_table(point, table, order, program.inputs, program.outputs, status), further, order
-    further = expansion.tables_with_status(watched, point, wanted, is_checked=False)[0][1:]
-    return differentiate(program, point, order, method), further, wanted
+    elif request.method not in _JAX_METHODS and wanted == order:
+        (table, *further), status = expansion.all_tables(traced, point, order, strategy)
+        return from_table(point, table, order, f.inputs, f.outputs, status), further, order
+    further = expansion.all_tables(traced, point, wanted, strategy._replace(checks=Checks.ONE_SIDE))[0][1:]
+    return _differentiate(f, point, order, request), further, wanted
 
 
-def _by_jax(program: Program, point: jax.Array, order: int, method: str) -> tuple[jax.Array, jax.Array]:
+def _by_jax(program: Program, point: jax.Array, order: int, request: Request) -> tuple[jax.Array, jax.Array]:
     """JAX's own rules are wrong at ties and on approximants, so where f has any, series arithmetic checks them."""
-    jaxpr, status = program.code.jaxpr.jaxpr, jnp.int32(0)
+    jaxpr, method, status = program.code.jaxpr.jaxpr, request.method, jnp.int32(0)
     with _pointing_to_series(method):
         if method == "jacfwd":
             table = nested.coefficients(program, point, order)
@@ -103,8 +128,10 @@ def _by_jax(program: Program, point: jax.Array, order: int, method: str) -> tupl
             table, status = directional.coefficients(program, point, order)
     if is_smooth(jaxpr):
         return table, status
-    (right,), found = expansion.tables_with_status(*jax.lax.stop_gradient((program, point)), order)
-    is_wrong = verdicts.has_lost_digits(right, jax.lax.stop_gradient(table) - right, len(point), order)
+    right, found = expansion.by_series(
+        *jax.lax.stop_gradient((program, point)), order, request._replace(method="series")
+    )
+    is_wrong = flags.has_lost_digits(right, jax.lax.stop_gradient(table) - right, len(point), order)
     return table, status | found | flag(is_wrong, Status.INACCURATE)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend import core
 
 from taylorjax.polynomials import multiindex
-from taylorjax.tracing.jaxprs import contains
+from taylorjax.program.jaxprs import contains
 
 
 def coefficients(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: int) -> jax.Array:

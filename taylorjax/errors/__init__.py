@@ -1,28 +1,26 @@
 """What the polynomial misses, and the default error bars."""
 
+from taylorjax.errors.decisions.portable import Portable
+from taylorjax.errors.decisions.replay import Branches, Place, ReplayCode
 from taylorjax.errors.default import DefaultProcess, Unstored, default_posterior
-from taylorjax.errors.extrapolated import Extrapolated
-from taylorjax.errors.program.edges import Edges
-from taylorjax.errors.program.hazards import Hazards, differentiate_with_hazards
-from taylorjax.errors.program.polynomials import Polynomials
-from taylorjax.errors.program.portable import Portable
-from taylorjax.errors.program.reading import decides
-from taylorjax.errors.program.replay import Branches, Place, Script
-from taylorjax.errors.program.rounding import rounding_at
+from taylorjax.errors.edges import Edges
+from taylorjax.errors.polynomials import Polynomials
+from taylorjax.errors.rounding import rounding_at
+from taylorjax.errors.sources import ErrorSources, differentiate_with_error_sources
+from taylorjax.errors.truncation import Extrapolated
 
 __all__ = [
     "Branches",
     "DefaultProcess",
     "Edges",
+    "ErrorSources",
     "Extrapolated",
-    "Hazards",
     "Place",
     "Polynomials",
     "Portable",
-    "Script",
+    "ReplayCode",
     "Unstored",
-    "decides",
     "default_posterior",
-    "differentiate_with_hazards",
+    "differentiate_with_error_sources",
     "rounding_at",
 ]

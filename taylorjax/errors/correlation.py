@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax.errors.extrapolated import log_rate
+from taylorjax.errors.truncation import log_rate
 from taylorjax.inference import log_sigma_ml
 from taylorjax.kernels import DerivativeKernel, Scaled
 from taylorjax.polynomials import multiindex

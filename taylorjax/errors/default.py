@@ -15,15 +15,15 @@ import numpy as np
 
 from taylorjax.differentiation import along
 from taylorjax.errors.correlation import matched_kernel, tail_correlation
-from taylorjax.errors.extrapolated import Extrapolated
-from taylorjax.errors.program.hazards import Hazards
+from taylorjax.errors.sources import ErrorSources
+from taylorjax.errors.truncation import Extrapolated
 from taylorjax.inference import Observations, TaylorProcess
 from taylorjax.kernels import Bessel, DerivativeKernel, Exponential, Scaled
 from taylorjax.numerics import safe_norm
 from taylorjax.polynomials import multiindex, terms_by_degree
 from taylorjax.posterior import Frame, Posterior, Process, Spread
+from taylorjax.program import Program, compiled
 from taylorjax.status import Status, flag
-from taylorjax.tracing import Program, compiled
 
 # The std of the rounding error in a term of the mean, in units of eps times its size and its degree. Tuned on the
 # training half of the calibration benchmark in float32.
@@ -31,40 +31,42 @@ _TERM_ULPS = 1.0
 
 
 def default_posterior(
-    kernel: DerivativeKernel, data: Observations, top: int, f: Program | None = None, hazards: Hazards | None = None
+    kernel: DerivativeKernel,
+    data: Observations,
+    top: int,
+    f: Program | None = None,
+    sources: ErrorSources | None = None,
 ) -> Posterior:
     """It looks ahead to degree `top`. If the data stop short of that, each query expands `f` along its own x − a."""
-    hazards = hazards or Hazards.of(np.zeros(data.frame.outputs.size), False, data.residual.dtype)
-    return _posterior(kernel, data, top, None if data.top == top else f, hazards)
+    sources = sources or ErrorSources.of(np.zeros(data.frame.outputs.size), False, data.residual.dtype)
+    return _posterior(kernel, data, top, None if data.top == top else f, sources)
 
 
 @compiled("top")
 def _posterior(
-    kernel: DerivativeKernel, data: Observations, top: int, f: Program | None, hazards: Hazards
+    kernel: DerivativeKernel, data: Observations, top: int, f: Program | None, sources: ErrorSources
 ) -> Posterior:
     frame, dim, dtype = data.frame, data.frame.inputs.size, data.residual.dtype
     stored, rows = data.residual.T, multiindex.count(dim, data.order)
-    kernels = jax.vmap(lambda coefficients: matched_kernel(kernel, coefficients, dim, data.top))(stored)
     # No prior shrinks noisy data, since any would bring units with it.
     noise = None if data.log_noise is None else jnp.exp(data.log_noise / 2)
-    known = TaylorProcess(kernels, stored[:, :rows], data.order, noise)
+    known = TaylorProcess(kernel, stored[:, :rows], data.order, noise)
     ahead = stored[:, rows:] if f is None else Unstored(f, frame)
-    processes = DefaultProcess(known, ahead, hazards, top)
+    processes = DefaultProcess(known, ahead, sources, top)
 
     if f is None:
         last_two = stored[:, multiindex.count(dim, max(top - 2, 0)) :]
     else:
         # Any direction in no special position shows whether the terms vanish.
         last_two = processes.terms(1 / (1 + jnp.arange(dim, dtype=dtype) / dim) ** np.e / dim)[:, -2:]
-    vanishes, is_complete = jnp.all(last_two == 0, axis=1), hazards.is_complete > 0
-    status = data.status | hazards.status | flag(~jnp.isfinite(last_two), Status.NONFINITE)
+    vanishes, is_complete = jnp.all(last_two == 0, axis=1), sources.is_complete > 0
+    status = data.status | sources.status | flag(~jnp.isfinite(last_two), Status.NONFINITE)
     status |= flag((vanishes | (top < 2)) & ~is_complete, Status.UNCALIBRATED)
-    if hazards.branches is not None and top > 1:
+    if sources.branches is not None and top > 1:
         # The better guess: terms vanish far more often on a branch that is a polynomial than by a gap in a series.
         is_complete |= vanishes
-    hazards = dataclasses.replace(hazards, is_complete=is_complete.astype(dtype))
-    matched = kernel.with_estimates({"sigma": kernels.sigma, "lam": kernels.lam}, frame.inputs, frame.outputs)
-    return data.posterior(matched, dataclasses.replace(processes, hazards=hazards), status)
+    sources = dataclasses.replace(sources, is_complete=is_complete.astype(dtype))
+    return data.posterior(kernel, dataclasses.replace(processes, sources=sources), status)
 
 
 class Unstored(NamedTuple):
@@ -77,22 +79,35 @@ class Unstored(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class DefaultProcess(Process):
-    known: TaylorProcess
+    known: TaylorProcess  # its kernel may lack the hyperparameters, which only a covariance needs
     ahead: jax.Array | Unstored  # the look-ahead coefficients, by output
-    hazards: Hazards
+    sources: ErrorSources
     top: int = dataclasses.field(metadata={"static": True})
 
     def mean(self, h: jax.Array) -> jax.Array:
         return self.known.mean(h)
 
     def spread(self, h: jax.Array, g: jax.Array | None = None) -> Spread:
-        factors, stds = zip(*(self._errors(offset) for offset in (h, g) if offset is not None))
-        tail = _product(stds[0], stds[-1])
-        if g is not None:
-            correlation = jax.vmap(lambda kernel: tail_correlation(kernel, self.top, h, g))(self.known.kernel)
-            is_infinite = jnp.isinf(stds[0]) | jnp.isinf(stds[1])
-            tail = Scaled(jnp.where(is_infinite, jnp.inf, tail.mantissa * correlation), tail.log)
-        return Spread(tail, factors[0], factors[-1])
+        left, std = self._errors(h)
+        if g is None:
+            factors = jnp.column_stack([left, std])
+            return Spread(None, factors, factors)
+        right, other = self._errors(g)
+        tail = _product(std, other)
+        correlation = jax.vmap(lambda kernel: tail_correlation(kernel, self.top, h, g))(self.with_kernels(len(h))[1])
+        mantissa = jnp.where(jnp.isinf(std) | jnp.isinf(other), jnp.inf, tail.mantissa * correlation)
+        return Spread(Scaled(mantissa, tail.log), left, right)
+
+    def with_kernels(self, dim: int) -> tuple["DefaultProcess", DerivativeKernel]:
+        kernel = self.known.kernel
+        if kernel.is_untuned:
+            is_stored = not isinstance(self.ahead, Unstored)
+            rows, order = (self._coefficients(), self.top) if is_stored else (self.known.coefficients, self.known.order)
+            kernel = jax.vmap(lambda each: matched_kernel(self.known.kernel, each, dim, order))(rows)
+        return dataclasses.replace(self, known=dataclasses.replace(self.known, kernel=kernel)), kernel
+
+    def _coefficients(self) -> jax.Array:
+        return jnp.concatenate([self.known.coefficients, self.ahead], axis=1)
 
     def describe(self, dim: int) -> tuple[int, list[str], str]:
         return *self.known.describe(dim)[:2], f"calibrated from the terms to order {self.top}"
@@ -105,22 +120,23 @@ class DefaultProcess(Process):
             if frame.prior_mean is not None:
                 terms -= along(frame.prior_mean, frame.origin, h, self.top)
             return terms[1:].T
-        coefficients = jnp.concatenate([self.known.coefficients, self.ahead], axis=1)
-        return jax.vmap(lambda each: terms_by_degree(each, h, self.top)[1:])(coefficients)
+        return jax.vmap(lambda each: terms_by_degree(each, h, self.top)[1:])(self._coefficients())
 
     def _errors(self, h: jax.Array) -> tuple[jax.Array, jax.Array]:
         """By output: the factors of the noise, followed by e and r; and s."""
 
-        def of_one(kernel: DerivativeKernel, terms: jax.Array, is_complete: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def of_one(kernel: DerivativeKernel | None, terms: jax.Array, is_complete: jax.Array) -> tuple[jax.Array, ...]:
             remainder = Extrapolated(terms, self.known.order, is_complete)
             std = _overflow_to_inf(remainder.std(), h)
-            if not isinstance(kernel, Exponential | Bessel):
+            if kernel is not None:
                 is_outside = jnp.isinf(kernel.tail_covariance(self.top, h).mantissa)
                 std = jnp.where(is_outside & ~is_complete, jnp.inf, std)
             return _overflow_to_inf(remainder.mean(), h), std
 
-        terms, branches, edges = self.terms(h), self.hazards.branches, self.hazards.edges
-        estimate, std = jax.vmap(of_one)(self.known.kernel, terms, self.hazards.is_complete > 0)
+        terms, branches, edges = self.terms(h), self.sources.branches, self.sources.edges
+        # These two kernels converge everywhere. Any other has a domain, which depends on its hyperparameters.
+        kernels = None if isinstance(self.known.kernel, Exponential | Bessel) else self.with_kernels(len(h))[1]
+        estimate, std = jax.vmap(of_one)(kernels, terms, self.sources.is_complete > 0)
         if branches is not None:
             change, doubt = branches.error(h)
             estimate, std = estimate + change, safe_norm(jnp.stack([std, doubt]))
@@ -137,7 +153,7 @@ class DefaultProcess(Process):
             sizes += jnp.sum(jnp.abs(coefficients[:, 1 : len(h) + 1] * h[None]), axis=1)
         # Adding them to f(a) errs by no more than they are.
         added = jnp.minimum(unit / 2 * jnp.abs(coefficients[:, 0]), sizes)
-        inside = 0 if self.hazards.rounding is None else self.hazards.rounding
+        inside = 0 if self.sources.rounding is None else self.sources.rounding
         return _overflow_to_inf(jnp.maximum(inside, added) + unit * sizes, h)
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from taylorjax.layout import Layout, PyTree, as_arrays
+from taylorjax.program import Program, trace
 from taylorjax.propagation import Method, covariance
-from taylorjax.tracing import Program, trace
 
 # Points cost least in few dimensions, where they also help most. Tuned on the filter benchmark's training models.
 _POINTS_IN_A_PLANE, _POINTS = 24, 16

@@ -14,10 +14,10 @@ from taylorjax.filtering.passes import Problem, Track, forward, periods_of, pred
 from taylorjax.filtering.smoothing import again, backward, preceded
 from taylorjax.layout import Layout, PyTree, as_arrays
 from taylorjax.numerics import gram
+from taylorjax.program import Program, compiled, tuned
 from taylorjax.propagation import Belief, Method, belief, covariance, covariance_axes, is_covariance
 from taylorjax.sharding import varying_like
 from taylorjax.status import HasStatus, Status, flag
-from taylorjax.tracing import Program, compiled, tuned
 
 # Measured on the filter benchmark. With more states, fewer kernels gain nothing and take longer to compile.
 _MOST_TUNED_STATES = 3

@@ -13,8 +13,8 @@ from taylorjax.filtering.modes import Modes, num_modes
 from taylorjax.filtering.observing import updated
 from taylorjax.filtering.predicting import predicted
 from taylorjax.layout import PyTree
+from taylorjax.program import Program, compiled
 from taylorjax.propagation import Belief, Method, Model
-from taylorjax.tracing import Program, compiled
 
 Noise = jax.Array | Program
 

@@ -13,8 +13,8 @@ from taylorjax.inference.diagonal import whiten
 from taylorjax.kernels import BasisKernel
 from taylorjax.layout import Layout, PyTree, as_arrays, float_dtype
 from taylorjax.numerics import matmul
+from taylorjax.program import Program, compiled
 from taylorjax.status import HasStatus, Status, flag
-from taylorjax.tracing import Program, compiled
 
 MAX_INDEX = 2000
 

@@ -17,8 +17,8 @@ from taylorjax.inference.taylor import TaylorModel
 from taylorjax.kernels import BasisKernel, DerivativeKernel, Gaussian, Kernel
 from taylorjax.layout import PyTree
 from taylorjax.posterior import Posterior, Process
+from taylorjax.program import compiled
 from taylorjax.status import Status, flag
-from taylorjax.tracing import compiled
 
 T = TypeVar("T")
 Model = TaylorModel | OrthogonalModel

@@ -17,8 +17,8 @@ from taylorjax.layout import Layout, PyTree, as_arrays
 from taylorjax.numerics import log_abs
 from taylorjax.polynomials import multiindex
 from taylorjax.posterior import Frame, Posterior, Process, assemble
+from taylorjax.program import Program, compiled, trace
 from taylorjax.status import HasStatus, Status, flag
-from taylorjax.tracing import Program, compiled, trace
 
 Data = Derivatives | Coefficients
 Noise = ArrayLike | Sequence[float] | None

@@ -13,8 +13,8 @@ from taylorjax.layout import Function, Layout, PyTree, as_arrays
 from taylorjax.optim import leaves
 from taylorjax.optim.box import Box
 from taylorjax.optim.leaves import Mixed
-from taylorjax.tracing import Program, adapted, trace
-from taylorjax.tracing.jaxprs import contains
+from taylorjax.program import Program, adapted, trace
+from taylorjax.program.jaxprs import contains
 
 
 class Objective(NamedTuple):

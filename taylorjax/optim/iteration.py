@@ -13,8 +13,8 @@ from taylorjax.optim.curvature import Site, coefficients_at, quadratic_at, scale
 from taylorjax.optim.paths import Policy, look_ahead
 from taylorjax.optim.step_length import backed_off, has_fallen, noise_of
 from taylorjax.polynomials import multiindex
+from taylorjax.program import Program
 from taylorjax.status import Status, flag
-from taylorjax.tracing import Program
 
 # After a step that pays, the radius is at least this many times its length. Tuned on the optimisation benchmark.
 _GROWTH = 4

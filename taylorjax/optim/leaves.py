@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from taylorjax.layout import PyTree, is_number_sequence
-from taylorjax.tracing.fingerprint import Identity
+from taylorjax.program.fingerprint import Identity
 
 _UNCHANGING = (str, bytes, int, float, complex, enum.Enum, type, np.dtype, types.FunctionType, jnp.ufunc)
 _UNCHANGING += (jax.custom_jvp, jax.custom_vjp, jax.stages.Wrapped)  # type: ignore[assignment]

@@ -16,9 +16,9 @@ from taylorjax.checks import require, static_count
 from taylorjax.differentiation import along
 from taylorjax.layout import Layout, PyTree
 from taylorjax.optim.step_length import backed_off, has_fallen, noise_of, propose, rounding
+from taylorjax.program import Program, compiled, trace
 from taylorjax.sharding import sharded_like
 from taylorjax.status import Status, flag
-from taylorjax.tracing import Program, compiled, trace
 
 # Shares of the first slope: what Wolfe's condition usually asks of a quasi-Newton step, and what "all but 0" is.
 _EASED, _VANISHED = 0.9, 0.1

@@ -13,7 +13,7 @@ from taylorjax.numerics import log_abs
 from taylorjax.optim.box import Box, newton_within
 from taylorjax.optim.curvature import Quadratic, Site
 from taylorjax.optim.step_length import propose
-from taylorjax.tracing import Program
+from taylorjax.program import Program
 
 # The rest were tuned on the training problems of the optimisation benchmark.
 # Along a path, further orders are cheap in any dimension.

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from taylorjax.layout import PyTree
 from taylorjax.numerics import matmul
 from taylorjax.optim.curvature import coefficients_at, hessian_of, restricted
-from taylorjax.tracing import Program
-from taylorjax.tracing.jaxprs import jvp_of_moving
+from taylorjax.program import Program
+from taylorjax.program.jaxprs import jvp_of_moving
 
 
 @jax.custom_jvp

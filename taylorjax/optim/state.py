@@ -16,8 +16,8 @@ from taylorjax.optim.box import Box
 from taylorjax.optim.iteration import Progress, begin, iterate
 from taylorjax.optim.leaves import Mixed
 from taylorjax.optim.paths import Policy
+from taylorjax.program import compiled, tuned
 from taylorjax.status import Status, flag
-from taylorjax.tracing import compiled, tuned
 
 
 @jax.tree_util.register_dataclass

@@ -9,7 +9,7 @@ import numpy as np
 
 from taylorjax.errors import Extrapolated, rounding_at
 from taylorjax.numerics import log_abs
-from taylorjax.tracing import Program
+from taylorjax.program import Program
 
 # A step is trusted while the std is below this share of the predicted decrease.
 _TRUST = 0.5

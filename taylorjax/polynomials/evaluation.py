@@ -1,6 +1,7 @@
 """Polynomials whose coefficients are rows in graded order."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ _FEWEST_FOR_BILINEAR, _MOST_PADDING = 250, 20
 # With more numbers than this in its rows of points, they fall out of the cache.
 _CACHED_NUMBERS = 300_000
 _UNROLLED_DEGREES = 128
+# Up to this many coefficients, Horner's scheme is written out in scalars, which XLA fuses into one kernel.
+_MOST_SCALAR_TERMS = 70
 _Pair = tuple[jax.Array, jax.Array]
 
 
@@ -89,11 +92,27 @@ def _bilinear_jvp(factors: tuple[_Factor, _Factor], primals: _Pair, tangents: _P
     return jax.jvp(functools.partial(_bilinear, factors=factors), primals, tangents)
 
 
+def _scalar_horner(coefficients: Sequence[jax.Array], h: Sequence[jax.Array], degrees: range) -> jax.Array:
+    """Σ c_α h^α over the α of these `degrees`."""
+    dim = len(h)
+    totals = list(coefficients[multiindex.degree_slice(dim, degrees[-1])])
+    for degree in reversed(range(degrees[-1])):
+        lower = dict(enumerate(coefficients[multiindex.degree_slice(dim, degree)])) if degree in degrees else {}
+        children = multiindex.level(dim, degree + 1)
+        for total, parent, last in zip(totals, children.parent, children.last):
+            term = jax.lax.mul(total, h[last])
+            lower[parent] = jax.lax.add(lower[parent], term) if parent in lower else term
+        totals = list(lower.values())
+    return totals[0]
+
+
 def evaluate(coefficients: jax.Array, h: jax.Array, order: int) -> jax.Array:
     """Σ c_α h^α. Horner's scheme never forms h^α, which can overflow where c_α h^α does not."""
     dim = h.shape[0]
     if dim == 1:
         return jnp.polyval(coefficients[::-1], h[0], unroll=_UNROLLED_DEGREES)
+    if len(coefficients) <= _MOST_SCALAR_TERMS:
+        return _scalar_horner(jnp.unstack(coefficients), jnp.unstack(h), range(order + 1))
     # At many points a matrix product is much faster. It forms monomials, for which float32 has too little range.
     is_large = order > 2 and len(coefficients) > _FEWEST_FOR_BILINEAR
     if is_large and h.dtype == jnp.float64 and (form := _bilinear_form(dim, order)):
@@ -112,6 +131,9 @@ def terms_by_degree(coefficients: jax.Array, h: jax.Array, order: int) -> jax.Ar
         root = jnp.cumprod(jnp.broadcast_to(h, order // 2 + 1))
         halves = jnp.append(1, root)[np.stack([np.arange(order + 1) // 2, (np.arange(order + 1) + 1) // 2])]
         return jnp.where(coefficients == 0, 0, coefficients * halves[0] * halves[1])
+    if len(coefficients) <= _MOST_SCALAR_TERMS:
+        scalars = jnp.unstack(coefficients), jnp.unstack(h)
+        return jnp.stack([_scalar_horner(*scalars, range(k, k + 1)) for k in range(order + 1)])
     totals = coefficients[None, multiindex.degree_slice(dim, order)]
     for degree in reversed(range(order)):
         higher = jax.vmap(functools.partial(_one_degree_down, h=h, degree=degree))(totals)

@@ -5,6 +5,7 @@ Every table grows from that recursion, so none needs a search.
 """
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -21,6 +22,11 @@ MAX_TABLE_ENTRIES = 2**28
 def count(dim: int, order: int) -> int:
     """N: the number of monomials of degree ≤ `order`."""
     return math.comb(order + dim, dim) if order >= 0 else 0
+
+
+def order_of(dim: int, rows: int) -> int:
+    """The inverse of `count`."""
+    return next(order for order in itertools.count() if count(dim, order) >= rows)
 
 
 def degree_count(dim: int, degree: int) -> int:

@@ -2,6 +2,6 @@
 
 from taylorjax.posterior.pointwise import Pointwise
 from taylorjax.posterior.process import Frame, Process, Spread
-from taylorjax.posterior.queries import Posterior, assemble, disassemble
+from taylorjax.posterior.queries import Posterior, assemble, disassemble, with_hyperparameters
 
-__all__ = ["Frame", "Pointwise", "Posterior", "Process", "Spread", "assemble", "disassemble"]
+__all__ = ["Frame", "Pointwise", "Posterior", "Process", "Spread", "assemble", "disassemble", "with_hyperparameters"]

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from taylorjax import loops
 from taylorjax.layout import PyTree
-from taylorjax.tracing.jaxprs import jvp_of_moving
+from taylorjax.program.jaxprs import jvp_of_moving
 
 _GRID, _BITS_PER_PASS = 256, 8
 # The first pass covers this share of the exponents, up to so many octaves either way.

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from taylorjax.kernels import Scaled
 from taylorjax.layout import Layout
 from taylorjax.numerics import safe_norm
-from taylorjax.tracing import Program
+from taylorjax.program import Program
 
 
 @jax.tree_util.register_dataclass
@@ -27,15 +27,18 @@ class Frame:
 class Spread(NamedTuple):
     """A covariance, as `tail` + `left` · `right`."""
 
-    tail: Scaled  # of the terms beyond the data
+    tail: Scaled | None  # of the terms beyond the data
     left: jax.Array  # (outputs, factors), perhaps with none
     right: jax.Array
 
     def covariance(self) -> jax.Array:
-        return self.tail.value() + jnp.sum(self.left * self.right, axis=1)
+        products = jnp.sum(self.left * self.right, axis=1)
+        return products if self.tail is None else self.tail.value() + products
 
     def std(self) -> jax.Array:
         """Not √variance, which has no slope at 0 and half the range."""
+        if self.tail is None:
+            return safe_norm(self.left, axis=1)
         tail = self.tail.sqrt()
         return safe_norm(jnp.column_stack([self.left, tail]), axis=1) if self.left.size else tail
 
@@ -53,3 +56,7 @@ class Process(abc.ABC):
     @abc.abstractmethod
     def describe(self, dim: int) -> tuple[int, list[str], str]:
         """For printing: the order, the mean's leading terms, and where the error bars come from."""
+
+    def with_kernels(self, dim: int) -> tuple["Process", Any]:
+        """For a process that estimates its hyperparameters only on demand: it with them, and its kernel by output."""
+        raise NotImplementedError

@@ -16,8 +16,8 @@ from taylorjax.numerics import psd_factor
 from taylorjax.posterior.crossing import first_crossing
 from taylorjax.posterior.pointwise import Pointwise
 from taylorjax.posterior.process import Frame, Process
+from taylorjax.program import compiled
 from taylorjax.status import Status
-from taylorjax.tracing import compiled
 
 _Quantity = Callable[..., PyTree]
 
@@ -37,11 +37,16 @@ class Posterior(Pointwise):
           status: OK
     """
 
-    kernel: Kernel
+    _kernel: Kernel
     _processes: Process
     _frame: Frame
     _data: Derivatives | None
     _flags: jax.Array
+
+    @property
+    def kernel(self) -> Kernel:
+        """The kernel, with the hyperparameters that were given or estimated."""
+        return with_hyperparameters(self)._kernel
 
     @property
     def data(self) -> Derivatives:
@@ -115,7 +120,7 @@ class Posterior(Pointwise):
         fields: dict[str, str | list[str]] = {"mean" if self._frame.prior_mean is None else "mean - prior": terms}
         point = printing.arrays(self._frame.origin, self._frame.inputs)
         return printing.summary(
-            f"Posterior of order {order}", self._flags, a=point, **fields, error=source or repr(self.kernel)
+            f"Posterior of order {order}", self._flags, a=point, **fields, error=source or repr(self._kernel)
         )
 
     def _at(self, x: PyTree, *quantities: str) -> tuple[PyTree, ...]:
@@ -137,6 +142,21 @@ def assemble(
     return Posterior(
         jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), kernel), processes, frame, data, status.astype(dtype)
     )
+
+
+def with_hyperparameters(post: Posterior) -> Posterior:
+    """The default posterior leaves them unset, since a mean or a variance does not need them."""
+    return _with_hyperparameters(post) if post._kernel.missing() else post
+
+
+@compiled()
+def _with_hyperparameters(post: Posterior) -> Posterior:
+    if post._flags.ndim:
+        return jax.vmap(_with_hyperparameters)(post)
+    frame = post._frame
+    processes, kernels = post._processes.with_kernels(frame.inputs.size)
+    kernel = post._kernel.with_estimates({"sigma": kernels.sigma, "lam": kernels.lam}, frame.inputs, frame.outputs)
+    return dataclasses.replace(post, _kernel=kernel, _processes=processes)
 
 
 def disassemble(post: Posterior) -> tuple[Process, Frame]:

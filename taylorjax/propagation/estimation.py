@@ -10,16 +10,15 @@ import jax
 import jax.numpy as jnp
 
 from taylorjax.differentiation import in_basis
-from taylorjax.errors import decides
 from taylorjax.numerics import clipped, gram, matmul, psd_factor, ratio, safe_norm, safe_sqrt, smoothstep
 from taylorjax.polynomials import hermite_components, monomials, multiindex, third_and_fourth_moments
+from taylorjax.program import Program, compiled, decides, polynomial_degrees
 from taylorjax.propagation import shares
 from taylorjax.propagation.gaussians import Belief
 from taylorjax.propagation.linearisation import ROUNDING_ULPS
 from taylorjax.propagation.sampling import BATCHES, Points
 from taylorjax.propagation.values import values_at
 from taylorjax.status import Status, flag
-from taylorjax.tracing import Program, compiled, polynomial_degrees
 
 # These were tuned on the training half of the propagation benchmark.
 # The polynomial is given up as the variance of its error rises to this share of f's.

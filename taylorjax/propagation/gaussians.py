@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from taylorjax import loops
 from taylorjax.layout import PyTree
 from taylorjax.numerics import product, psd_factor, safe_sqrt
-from taylorjax.tracing import compiled
+from taylorjax.program import compiled
 
 # Pivots within so many roundings are 0. Those that will be divided by must clear them by a wide margin.
 _PIVOT_ULPS, _DIVISOR_ULPS = 4, 64

@@ -13,11 +13,11 @@ from taylorjax.checks import static_count
 from taylorjax.differentiation import in_basis
 from taylorjax.numerics import clipped, gram, product, ratio, smoothstep
 from taylorjax.polynomials import monomials, multiindex, polynomial_moments
+from taylorjax.program import Program, polynomial_degrees
+from taylorjax.program.jaxprs import contains
 from taylorjax.propagation.gaussians import Belief, Joint, solve, triangularise
 from taylorjax.propagation.points import Rule, sparse_rule
 from taylorjax.propagation.values import refuge_among, values_at
-from taylorjax.tracing import Program, polynomial_degrees
-from taylorjax.tracing.jaxprs import contains
 
 # A value within so many roundings of the polynomial agrees with it.
 ROUNDING_ULPS = 8

@@ -6,12 +6,12 @@ import numpy as np
 
 from taylorjax.layout import Function, PyTree
 from taylorjax.numerics import gram, product, ratio, smoothstep
+from taylorjax.program import Program, compiled, trace
 from taylorjax.propagation import arguments
 from taylorjax.propagation.gaussians import Belief, collapse
 from taylorjax.propagation.linearisation import Linearisation, Method, Model, expanded, linearise, linearise_part
 from taylorjax.propagation.points import dense_rule
 from taylorjax.propagation.splitting import cut, most_bent, split, strength
-from taylorjax.tracing import Program, compiled, trace
 
 # Splitting starts where the expansion's mean square error is this share of the variance of f.
 _SPLIT_ONSET = 3e-4

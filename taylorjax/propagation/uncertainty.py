@@ -9,12 +9,12 @@ import numpy as np
 from taylorjax import printing
 from taylorjax.layout import Function, Layout, PyTree, flatten_point
 from taylorjax.polynomials import multiindex
+from taylorjax.program import trace
 from taylorjax.propagation import arguments
 from taylorjax.propagation.estimation import Moments, estimate
 from taylorjax.propagation.sampling import points_for
 from taylorjax.sharding import varying_like
 from taylorjax.status import HasStatus
-from taylorjax.tracing import trace
 
 # The default order is the highest up to this with at most so many coefficients.
 _HIGHEST_ORDER, _MOST_COEFFICIENTS = 4, 350

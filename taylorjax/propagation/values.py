@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from taylorjax.tracing.jaxprs import jvp_of_moving
+from taylorjax.program.jaxprs import jvp_of_moving
 
 Function = Callable[[jax.Array], jax.Array]  # and a pytree
 

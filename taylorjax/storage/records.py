@@ -12,14 +12,24 @@ import numpy as np
 
 from taylorjax import kernels
 from taylorjax.differentiation import Derivatives, flat_derivatives
-from taylorjax.errors import Branches, DefaultProcess, Edges, Hazards, Place, Polynomials, Portable, Script, Unstored
+from taylorjax.errors import (
+    Branches,
+    DefaultProcess,
+    Edges,
+    ErrorSources,
+    Place,
+    Polynomials,
+    Portable,
+    ReplayCode,
+    Unstored,
+)
 from taylorjax.inference import GaussianProcess, LookaheadProcess, OrthogonalProcess, TaylorProcess, constant
 from taylorjax.layout import Layout
 from taylorjax.polynomials import multiindex
-from taylorjax.posterior import Frame, Posterior
+from taylorjax.posterior import Frame, Posterior, with_hyperparameters
+from taylorjax.program.flow import Carry, Loop, Stack, Step
+from taylorjax.program.jaxprs import reached
 from taylorjax.surrogate import Surrogate, is_well_formed
-from taylorjax.tracing.flow import Carry, Loop, Stack, Step
-from taylorjax.tracing.jaxprs import reached
 
 _SAVE_THE_DATA = "Save `tj.derivatives(f, a, order + 2)` instead, and give them to `tj.calibrate` after loading"
 
@@ -35,13 +45,13 @@ class Record(NamedTuple):
     join: Callable[..., Any]
 
 
-def _record(kind: Any, fields: str, split: Any = None, join: Any = None) -> Record:
+def _fields_of(thing: Any) -> Sequence[Any]:
+    return thing if isinstance(thing, tuple) else [getattr(thing, each.name) for each in dataclasses.fields(thing)]
+
+
+def _record(kind: Any, fields: str, split: Any = _fields_of, join: Any = None) -> Record:
     """By default the fields are those of the dataclass or named tuple, in order."""
-
-    def every_field(thing: Any) -> Sequence[Any]:
-        return thing if isinstance(thing, tuple) else [getattr(thing, each.name) for each in dataclasses.fields(kind)]
-
-    return Record(kind, fields.split(), split or every_field, join or kind)
+    return Record(kind, fields.split(), split, join or kind)
 
 
 def _kernel(kind: Any, fields: str = "sigma lam") -> Record:
@@ -88,10 +98,11 @@ def _join_frame(origin: Any, prior_mean: Any, inputs: Layout, outputs: Layout) -
 
 
 def _split_step(step: Step) -> list[Any]:
-    operation = step.eqn and Portable.of(step.name, step.params)
+    name = "copy" if step.name == "fusion_barrier" else step.name
+    operation = step.eqn and Portable.of(name, step.params)
     if step.eqn and not operation:
         refuse(f"its error bars replay an operation of f, `{step.name}`, that a file cannot hold")
-    return [step.name, step.operands, step.results, operation, step.literal, step.loop]
+    return [name, step.operands, step.results, operation, step.literal, step.loop]
 
 
 def _join_derivatives(*fields: Any) -> Derivatives:
@@ -119,7 +130,9 @@ def _refuse_unstored(_: Unstored) -> NoReturn:
 RECORDS = {
     "Derivatives": _record(Derivatives, "point table flags order inputs outputs", join=_join_derivatives),
     "Surrogate": _record(Surrogate, "box nodes corners tables bars flags order inputs outputs", join=_join_surrogate),
-    "Posterior": _record(Posterior, "kernel process frame data flags"),
+    "Posterior": _record(
+        Posterior, "kernel process frame data flags", lambda post: _fields_of(with_hyperparameters(post))
+    ),
     "Layout": _record(Layout, "structure shapes", _split_layout, _join_layout),
     "Frame": _record(Frame, "origin prior_mean inputs outputs", _split_frame, _join_frame),
     "TaylorProcess": _record(TaylorProcess, "kernel coefficients order coefficient_std"),
@@ -128,11 +141,13 @@ RECORDS = {
     "LookaheadProcess": _record(LookaheadProcess, "known ahead"),
     "DefaultProcess": _record(DefaultProcess, "known ahead hazards top"),
     "Unstored": _record(Unstored, "", _refuse_unstored),
-    "Hazards": _record(Hazards, "is_complete flags rounding branches edges"),
+    "Hazards": _record(ErrorSources, "is_complete flags rounding branches edges"),
     "Edges": _record(Edges, "margins reaches"),
     "Polynomials": _record(Polynomials, "table is_complete"),
     "Branches": _record(Branches, "inputs weights jump script"),
-    "Script": _record(Script, "steps places coupled is_closed", lambda x: [x.steps, x.places, x.coupled, x.is_closed]),
+    "Script": _record(
+        ReplayCode, "steps places coupled is_closed", lambda x: [x.steps, x.places, x.coupled, x.is_closed]
+    ),
     "Place": _record(Place, "key group start shape dtype"),
     "Step": _record(Step, "name operands results operation literal loop", _split_step),
     "Operation": _record(Portable, "name params"),

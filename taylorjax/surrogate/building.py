@@ -10,13 +10,13 @@ from tqdm import tqdm
 from taylorjax.checks import require, static_count
 from taylorjax.layout import Function, Layout, PyTree, as_arrays, flatten_point, float_dtype
 from taylorjax.polynomials import multiindex
+from taylorjax.program import trace
 from taylorjax.surrogate import pieces
 from taylorjax.surrogate.audit import Audit
 from taylorjax.surrogate.order import choose_order
 from taylorjax.surrogate.probing import CELLS_PER_BATCH, Prober
 from taylorjax.surrogate.queries import Surrogate
 from taylorjax.surrogate.tiling import Tiling
-from taylorjax.tracing import trace
 
 # The links of the tree must be exact in float32.
 MAX_PIECES = 2**22

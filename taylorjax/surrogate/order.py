@@ -5,9 +5,9 @@ import numpy as np
 
 from taylorjax.differentiation import along
 from taylorjax.polynomials import multiindex
+from taylorjax.program import Program, compiled
 from taylorjax.surrogate import pieces
 from taylorjax.surrogate.probing import points_at
-from taylorjax.tracing import Program, compiled
 
 # In one variable even a high order is cheap, so it is not worth a look.
 _ORDER_ON_A_LINE = 8

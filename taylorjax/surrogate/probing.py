@@ -10,9 +10,9 @@ import numpy as np
 
 from taylorjax.differentiation import taylor_coefficients
 from taylorjax.layout import PyTree
+from taylorjax.program import Program, compiled
 from taylorjax.status import Status
 from taylorjax.surrogate import error_bars, pieces
-from taylorjax.tracing import Program, compiled
 
 # Batches have these sizes whatever the work, so that each function compiles once.
 CELLS_PER_BATCH, _POINTS_PER_BATCH = 16, 512

@@ -11,8 +11,8 @@ from taylorjax.checks import require_single
 from taylorjax.layout import Layout, PyTree, as_arrays, batch_spec, over_batch
 from taylorjax.polynomials import multiindex
 from taylorjax.posterior import Pointwise
+from taylorjax.program import compiled
 from taylorjax.surrogate import pieces
-from taylorjax.tracing import compiled
 
 # Unrolled, a polynomial runs about ten times as fast on a CPU, but takes some 7 ms a coefficient to compile.
 _MOST_UNROLLED = 1000

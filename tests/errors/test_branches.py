@@ -11,7 +11,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 import taylorjax as tj
-from taylorjax.errors.program import plan
+from taylorjax.errors import budget
 
 TABLE = jnp.array([0.0, 1.0, 0.0, 3.0, 1.0])
 slow = pytest.mark.slow
@@ -317,7 +317,7 @@ UNTRACKED = {
     "a count": lambda x: jax.lax.fori_loop(0, (10 * x).astype(int), lambda _, y: 2 * y, 1.0),
     "straight through": lambda x: x + jax.lax.stop_gradient(jnp.round(x) - x),
     "a router": lambda x: jnp.sin(x) * (jax.lax.stop_gradient(x) > 0),
-    "too many": lambda x: jnp.sum(abs(x - jnp.linspace(2, 3, plan.MAX_STORED))),
+    "too many": lambda x: jnp.sum(abs(x - jnp.linspace(2, 3, budget.MAX_STORED))),
     "behind a callback": lambda x: x * (jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), x.dtype), x) > 0),
     "in odeint": lambda x: odeint(lambda y, t: -jnp.minimum(y, 0.5), x, jnp.array([0.0, 0.1]))[1],
 }

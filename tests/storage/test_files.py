@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import taylorjax as tj
 from taylorjax.errors import Portable
-from taylorjax.errors.program import slicing
+from taylorjax.errors.decisions import portable, slicing
 
 KEPT = pathlib.Path(__file__).parent / "version_1"
 Pair = collections.namedtuple("Pair", "left right")
@@ -129,7 +129,7 @@ def test_every_operation_that_may_be_replayed_has_a_portable_form():
     def run(jaxpr):
         for eqn in jaxpr.eqns:
             name = eqn.primitive.name
-            if name in slicing.REPLAYABLE:
+            if name in portable.REPLAYABLE:
                 types = [var.aval for var in eqn.invars]
                 found = jax.make_jaxpr(Portable.of(name, eqn.params).bind)(*types)
                 assert [(x.shape, x.dtype) for x in found.out_avals] == [
@@ -143,7 +143,7 @@ def test_every_operation_that_may_be_replayed_has_a_portable_form():
             run(inner)
 
     run(jax.make_jaxpr(lambda m: list(every_operation(m)))(jnp.ones((2, 3))).jaxpr)
-    assert slicing.REPLAYABLE - seen <= {"name", "pvary", "reshard", "ruled", "sharding_constraint"}
+    assert portable.REPLAYABLE - seen <= {"name", "pvary", "reshard", "ruled", "sharding_constraint"}
 
 
 class Own(tj.SeriesKernel):

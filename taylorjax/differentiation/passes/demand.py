@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 
 from jax.extend import core
 
-from taylorjax.differentiation.rules import library, linear, ordering, ties
+from taylorjax.differentiation.rules import linear, ordering, ties
 from taylorjax.differentiation.rules.operation import Need
 from taylorjax.differentiation.series import elementary, special
-from taylorjax.tracing.jaxprs import CALLS, Atom, body_of, cached_by_jaxpr, is_inexact, is_reference, is_trivial_test
+from taylorjax.program import library
+from taylorjax.program.jaxprs import Atom, body_of, cached_by_jaxpr, is_inexact, is_reference
+from taylorjax.program.primitives import CALLS, DECIDING, Kind, is_trivial_test, row_of
 
-CONTROL = frozenset(["cond", "while", "scan", "shard_map"])
 # The operations that take no decisions and have a rule of their own.
 SMOOTH = frozenset([*elementary.RULES, *special.RULES, *linear.RULES, *ordering.CUMULATIVE, "integer_pow"])
 
@@ -20,7 +21,7 @@ def uses_references(eqn: core.JaxprEqn) -> bool:
 
 def _needs_a_derivative_rule(eqn: core.JaxprEqn) -> bool:
     name = eqn.primitive.name
-    has_rule = name in SMOOTH | CONTROL | CALLS or name in ties.RULES or name in ordering.RULES
+    has_rule = name in SMOOTH or row_of(eqn).kind in (Kind.CALL, Kind.CONTROL, *DECIDING)
     return not has_rule and any(map(is_inexact, eqn.invars))
 
 

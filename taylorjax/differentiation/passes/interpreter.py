@@ -10,37 +10,28 @@ from taylorjax.differentiation.passes import demand, smooth
 from taylorjax.differentiation.passes.values import Value
 from taylorjax.differentiation.rules import control, library, opaque, ordering, references, ties
 from taylorjax.differentiation.rules.operation import Need, Operation, Rule
-from taylorjax.differentiation.rules.scope import Finding, Scope
+from taylorjax.differentiation.rules.scope import Diagnostic, Scope
 from taylorjax.differentiation.series.algebra import Algebra, Series
-from taylorjax.tracing import fingerprint
-from taylorjax.tracing.jaxprs import (
-    CALLS,
-    CUSTOM_CALLS,
-    AnyJaxpr,
-    Atom,
-    aval_of,
-    cached_by_jaxpr,
-    called_jaxpr,
-    is_inexact,
-    is_trivial_test,
-    open_jaxpr,
-)
+from taylorjax.program import fingerprint
+from taylorjax.program.jaxprs import AnyJaxpr, Atom, aval_of, cached_by_jaxpr, called_jaxpr, is_inexact, open_jaxpr
+from taylorjax.program.library import Call, is_transparent, known_calls
+from taylorjax.program.primitives import CALLS, CUSTOM_CALLS, Kind, is_trivial_test, row_of
 
 _DECIDING: dict[str, Rule] = ties.RULES | ordering.RULES | control.RULES | references.RULES
 
 
 def _is_truncation(eqn: core.JaxprEqn) -> bool:
-    return eqn.primitive.name == "convert_element_type" and is_inexact(eqn.invars[0]) > is_inexact(eqn.outvars[0])
+    return eqn.primitive.name == "convert_element_type" and row_of(eqn).kind is Kind.STEP
 
 
 @cached_by_jaxpr
 def is_smooth(jaxpr: core.Jaxpr) -> bool:
     """Is it sure to take no decision, and to need no rule but our own?"""
-    calls = library.known_calls(jaxpr)
+    calls = known_calls(jaxpr)
     for index, eqn in enumerate(jaxpr.eqns):
         name, call = eqn.primitive.name, calls.get(index)
         if call is not None:
-            is_fine = call.doubtful_from is None and (call.known is None or bool(call.known.elementwise))
+            is_fine = call.doubtful_from is None and (call.known is None or call.known.name in library.ELEMENTWISE)
         elif name in CALLS or name in ("scan", "cond"):
             is_fine = all(map(is_smooth, core.jaxprs_in_params(eqn.params)))
         else:
@@ -52,7 +43,7 @@ def is_smooth(jaxpr: core.Jaxpr) -> bool:
     return True
 
 
-def _apply(op: Operation, operands: Sequence[Value], call: library.Call | None, arguments: list[Value]) -> list[Value]:
+def _apply(op: Operation, operands: Sequence[Value], call: Call | None, arguments: list[Value]) -> list[Value]:
     eqn, name = op.eqn, op.eqn.primitive.name
     is_constant = not any(x.series.varies for x in [*operands, *arguments]) and name not in references.MAKING
     if is_constant or is_trivial_test(eqn):
@@ -61,7 +52,7 @@ def _apply(op: Operation, operands: Sequence[Value], call: library.Call | None, 
         return smooth.apply_known(op, call.known, operands, arguments)
     if call is not None and call.doubtful_from is None:
         return smooth.values(op, operands)
-    if name in CALLS or library.is_transparent(eqn, op.algebra.order):
+    if name in CALLS or is_transparent(eqn, op.algebra.order):
         return _run(op.algebra, called_jaxpr(eqn), operands, op.scope, op.needs)
     if (name in demand.SMOOTH and not _is_truncation(eqn)) or name == "stop_gradient":
         return smooth.apply(op, operands)
@@ -80,7 +71,7 @@ def _identity(x: Value) -> Hashable:
     )
 
 
-def _apply_once(op: Operation, operands: list[Value], call: library.Call | None, arguments: list[Value]) -> list[Value]:
+def _apply_once(op: Operation, operands: list[Value], call: Call | None, arguments: list[Value]) -> list[Value]:
     """Equal operations on the same series give the same objects, so that later ones can be matched too.
 
     A custom rule may call its own function several times, and each order would otherwise multiply those calls.
@@ -104,7 +95,7 @@ def _run(
     algebra: Algebra, closed: AnyJaxpr, operands: Sequence[Value], scope: Scope, needs: tuple[Need, ...]
 ) -> list[Value]:
     jaxpr, constants = open_jaxpr(closed)
-    needed, calls = demand.needs_of(jaxpr, needs), library.known_calls(jaxpr)
+    needed, calls = demand.needs_of(jaxpr, needs), known_calls(jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*(Value(Series(x)) for x in constants), *operands]))
 
     def read(var: Atom) -> Value:
@@ -121,7 +112,7 @@ def _run(
         values.update((var, y if is_inexact(var) else Value(Series(y.value))) for var, y in zip(eqn.outvars, results))
         if call and call.doubtful_from is not None and op.need >= Need.DECISION and algebra.order >= call.doubtful_from:
             is_guard = not is_inexact(eqn.outvars[0])
-            scope.note(Finding.INACCURATE, results[0].value if is_guard else any(y.series.blocks for y in results))
+            scope.note(Diagnostic.INACCURATE, results[0].value if is_guard else any(y.series.blocks for y in results))
     return [read(var) for var in jaxpr.outvars]
 
 

@@ -11,24 +11,26 @@ import numpy as np
 from taylorjax.differentiation.passes.values import Value, in_common_variables
 from taylorjax.differentiation.rules import library, linear, ordering, roots, ties
 from taylorjax.differentiation.rules.operation import Need, Operation, Rule
-from taylorjax.differentiation.rules.scope import Finding
+from taylorjax.differentiation.rules.scope import Diagnostic
 from taylorjax.differentiation.series import elementary, special
 from taylorjax.differentiation.series.algebra import Series
-from taylorjax.differentiation.series.packed import algebra_for
+from taylorjax.differentiation.series.layouts import algebra_for
 from taylorjax.differentiation.series.ridge import common_direction
-from taylorjax.tracing.jaxprs import AFFINE, BILINEAR, aval_of, is_inexact
+from taylorjax.program.jaxprs import aval_of, is_inexact
+from taylorjax.program.library import Known
+from taylorjax.program.primitives import Kind, row_of
 
 _ARITHMETIC = frozenset(["add", "add_any", "sub", "neg", "mul", "div"])
 # Or so nearly that they need no jitter: rescaling the variables rounds them otherwise.
 _EXACT = _ARITHMETIC | {"square", "integer_pow"}
 _ELEMENTWISE = elementary.RULES | special.RULES
 _RULES: dict[str, Rule] = linear.RULES | ordering.CUMULATIVE
-_SINGULAR_AT_ZERO = {"div": 1, "log": 0, "log2": 0, "sqrt": 0, "rsqrt": 0, "cbrt": 0, "pow": 0}
 
 
 def _singular_operand(op: Operation, name: str) -> int | None:
     """The operand that must not be 0, if any."""
-    return 0 if name == "integer_pow" and op.eqn.params["y"] < 0 else _SINGULAR_AT_ZERO.get(name)
+    domain = row_of(op.eqn).domain if name == op.eqn.primitive.name else None
+    return domain.operand if domain and domain.margin is None else None
 
 
 def _elementwise(op: Operation, name: str, rule: elementary.Rule, value: jax.Array, operands: Sequence[Value]) -> Value:
@@ -43,9 +45,9 @@ def _elementwise(op: Operation, name: str, rule: elementary.Rule, value: jax.Arr
 
     singular = _singular_operand(op, name)
     if singular is not None and varies[singular] and op.scope.side is not None:
-        op.scope.note(Finding.RATE, algebra.rate(series[singular]))
+        op.scope.note(Diagnostic.RATE, algebra.rate(series[singular]))
     if name == "sqrt":
-        op.scope.note(Finding.CONE, roots.is_cone(algebra, series[0]))
+        op.scope.note(Diagnostic.CONE, roots.is_cone(algebra, series[0]))
 
     if name not in _EXACT:
         value = op.scope.jittered(value)
@@ -69,7 +71,7 @@ def _picked(op: Operation, inputs: np.ndarray) -> list[np.ndarray] | None:
 
 
 def _linear(op: Operation, name: str, operands: Sequence[Value]) -> list[Value]:
-    if name not in AFFINE | BILINEAR:
+    if row_of(op.eqn).kind not in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR):
         return list(map(Value, _RULES[name](op, *(x.plain(op.algebra) for x in operands))))
     narrow, algebra, variables = in_common_variables(operands, op.algebra)
     series = _RULES[name](dataclasses.replace(op, algebra=algebra), *(x.spread(algebra.order) for x in narrow))
@@ -141,19 +143,17 @@ def apply(op: Operation, operands: Sequence[Value]) -> list[Value]:
     return results
 
 
-def apply_known(op: Operation, known: library.Known, operands: Sequence[Value], arguments: list[Value]) -> list[Value]:
+def apply_known(op: Operation, known: Known, operands: Sequence[Value], arguments: list[Value]) -> list[Value]:
     """The operation gives the values of a function of `arguments`."""
     results = _bare_values(op, operands)
     if not _needs_series(op, arguments):
         return _with_beside(op, operands, results, arguments)
-    if known.elementwise:
-        results = [
-            _elementwise(op, known.name, rule, y.value, arguments) for rule, y in zip(known.elementwise, results)
-        ]
+    if rules := library.ELEMENTWISE.get(known.name):
+        results = [_elementwise(op, known.name, rule, y.value, arguments) for rule, y in zip(rules, results)]
     else:
-        if known.stand_in:
-            series = op.lift(known.stand_in, *arguments)
+        if stand_in := library.STAND_INS.get(known.name):
+            series = op.lift(stand_in, *arguments)
         else:
-            series = known.rule(op, *(x.plain(op.algebra) for x in arguments))  # type: ignore[misc]
+            series = library.RULES[known.name](op, *(x.plain(op.algebra) for x in arguments))
         results = [Value(x.at(y.value)) for x, y in zip(series, results)]
     return with_roots(op, known.name, arguments, _with_beside(op, operands, results, arguments))

@@ -7,8 +7,8 @@ import numpy as np
 
 from taylorjax.differentiation.rules.roots import Root
 from taylorjax.differentiation.series.algebra import Algebra, Series
+from taylorjax.differentiation.series.layouts import algebra_for
 from taylorjax.differentiation.series.narrow import Variables, widened
-from taylorjax.differentiation.series.packed import algebra_for
 from taylorjax.differentiation.series.ridge import Direction, Ridge
 from taylorjax.differentiation.series.sparse_product import take_rows
 
@@ -19,7 +19,8 @@ _MOST_VARIABLES, _LARGEST_SHARE = 12, 0.7
 def _narrow(variables: Collection[int], algebra: Algebra) -> Variables | None:
     """Those variables, if a series in them alone is worth having."""
     is_large = algebra.order > 2 or (algebra.order == 2 and algebra.dim > _MOST_VARIABLES)
-    is_worth_it = is_large and 0 < len(variables) <= min(_MOST_VARIABLES, _LARGEST_SHARE * algebra.dim)
+    is_worth_it = is_large and not algebra.is_compact
+    is_worth_it &= 0 < len(variables) <= min(_MOST_VARIABLES, _LARGEST_SHARE * algebra.dim)
     return tuple(sorted(variables)) if is_worth_it else None
 
 

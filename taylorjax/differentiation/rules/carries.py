@@ -1,6 +1,6 @@
 """All passes of a loop, and all branches of a choice, must give series of one structure."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from taylorjax import sharding
-from taylorjax.differentiation.rules.operation import Interpreter, Need, Operation
+from taylorjax.differentiation.rules.operation import Need, Operation
 from taylorjax.differentiation.rules.scope import Scope, Side
 from taylorjax.differentiation.series.algebra import Algebra, Beside, Series
-from taylorjax.differentiation.series.graded import Graded
-from taylorjax.tracing.jaxprs import cached_by_jaxpr
+from taylorjax.differentiation.series.unrolled import Unrolled
+from taylorjax.program.jaxprs import cached_by_jaxpr
 
 
 class Kind(NamedTuple):
@@ -47,10 +47,15 @@ def uniform(algebra: Algebra, operands: Sequence[Series], kinds: Kinds) -> list[
 
 
 @cached_by_jaxpr
-def _results(
-    jaxpr: core.ClosedJaxpr, interpret: Interpreter, inputs: Kinds, needs: tuple[Need, ...], has_side: bool
-) -> Kinds:
+def _known_results(_: core.ClosedJaxpr) -> dict[Hashable, Kinds]:
+    return {}
+
+
+def of_results(op: Operation, jaxpr: core.ClosedJaxpr, inputs: Kinds, needs: tuple[Need, ...]) -> Kinds:
     """Found by a cheap abstract run at order 1."""
+    known, key = _known_results(jaxpr), (inputs, needs, op.scope.side is None)
+    if key in known:
+        return known[key]
     found: list[Kind] = []
 
     def operand(x: Any, kind: Kind) -> Series:
@@ -61,15 +66,12 @@ def _results(
 
     def run(*values: Any) -> None:
         operands = list(map(operand, values, inputs))
-        side = Side(jnp.ones(1), jnp.ones(()), jnp.array(True)) if has_side else None
-        found.extend(kinds_of(interpret(Graded(1, 1), jaxpr, operands, Scope(side, is_dry_run=True), needs)))
+        side = Side(jnp.ones(1), jnp.ones(()), jnp.array(True)) if op.scope.side else None
+        scope = Scope(side, is_dry_run=True, traced=op.scope.traced)
+        found.extend(kinds_of(op.interpret(Unrolled(1, 1), jaxpr, operands, scope, needs)))
 
     jax.make_jaxpr(run)(*map(sharding.without_explicit_axes, jaxpr.in_avals))
-    return tuple(found)
-
-
-def of_results(op: Operation, jaxpr: core.ClosedJaxpr, inputs: Kinds, needs: tuple[Need, ...]) -> Kinds:
-    return _results(jaxpr, op.interpret, inputs, needs, op.scope.side is not None)
+    return known.setdefault(key, tuple(found))
 
 
 def of_carry(

@@ -12,9 +12,9 @@ from taylorjax import loops, sharding
 from taylorjax.differentiation.rules import carries, freezing, iteration
 from taylorjax.differentiation.rules.carries import kinds_of
 from taylorjax.differentiation.rules.operation import Need, Operation, Rule
-from taylorjax.differentiation.rules.scope import Finding, Findings, no_findings
+from taylorjax.differentiation.rules.scope import Diagnostic, Diagnostics, no_diagnostics
 from taylorjax.differentiation.series.algebra import Series
-from taylorjax.tracing.jaxprs import scan_counts
+from taylorjax.program.jaxprs import scan_counts
 
 # A counted loop is suspected of being a search only if a decision is this much nearer to flipping than in a `while`.
 _COUNTED_LOOP_WEIGHT = 0.01
@@ -27,15 +27,15 @@ def _cond(op: Operation, index: Series, *operands: Series) -> list[Series]:
     def run(branch: core.ClosedJaxpr) -> tuple[list[Series], jax.Array]:
         scope = op.scope.inner()
         results = op.interpret(op.algebra, branch, operands, scope, op.needs)
-        return carries.uniform(op.algebra, results, kinds), scope.findings()
+        return carries.uniform(op.algebra, results, kinds), scope.diagnostics()
 
     runs = [functools.partial(run, branch) for branch in branches]
     if platforms := op.eqn.params.get("branches_platforms"):
         named = {name: each for names, each in zip(platforms, runs) for name in names or ["default"]}
-        results, findings = jax.lax.platform_dependent(**named)
+        results, diagnostics = jax.lax.platform_dependent(**named)
     else:
-        results, findings = loops.switch(index.value, runs)
-    op.scope.include(findings)
+        results, diagnostics = loops.switch(index.value, runs)
+    op.scope.include(diagnostics)
     return results
 
 
@@ -52,20 +52,20 @@ def _scan(op: Operation, *operands: Series) -> list[Series]:
     varying = tuple(kind.has_blocks and need == Need.SERIES for kind, need in zip(kinds, op.needs))
     watched, frozen = freezing.with_declined_steps(body, len(constants), varying)
 
-    def step(state: tuple[list[Series], Findings, Any], x: list[Series]) -> tuple[Any, list[Series]]:
+    def step(state: tuple[list[Series], Diagnostics, Any], x: list[Series]) -> tuple[Any, list[Series]]:
         scope = op.scope.inner(loop_weight=max(op.scope.loop_weight, _COUNTED_LOOP_WEIGHT))
         inputs, more_needs = [*constants, *state[0], *x], (Need.SERIES,) * len(frozen)
         results = op.interpret(algebra, watched or body, inputs, scope, needs + more_needs)
         carry, ys, declined = results[:carried], results[carried : len(needs)], results[len(needs) :]
         is_early = freezing.has_frozen_early(algebra, [carry[i] for i in frozen], declined) if frozen else None
-        return (carries.uniform(algebra, carry, kinds), scope.findings(state[1]), is_early), ys
+        return (carries.uniform(algebra, carry, kinds), scope.diagnostics(state[1]), is_early), ys
 
-    state = carries.uniform(algebra, start, kinds), no_findings(), jnp.array(False) if frozen else None
+    state = carries.uniform(algebra, start, kinds), no_diagnostics(), jnp.array(False) if frozen else None
     options = {name: params[name] for name in ("length", "reverse", "unroll")}
-    (carry, findings, is_early), ys = loops.scan(step, state, swap_axes(xs), **options)
-    op.scope.include(findings)
+    (carry, diagnostics, is_early), ys = loops.scan(step, state, swap_axes(xs), **options)
+    op.scope.include(diagnostics)
     if is_early is not None:
-        op.scope.note(Finding.NOT_CONVERGED, is_early)
+        op.scope.note(Diagnostic.NOT_CONVERGED, is_early)
     return carry + swap_axes(ys)
 
 
@@ -76,9 +76,9 @@ def _shard_map(op: Operation, *operands: Series) -> list[Series]:
         scope = op.scope.inner(side=side)
         results = op.interpret(op.algebra, params["jaxpr"], inputs, scope, op.needs)
         # One spec must fit a value and its blocks, so the rows go last.
-        return [_rows_moved(y, 0, -1) for y in results], scope.findings()[None]
+        return [_rows_moved(y, 0, -1) for y in results], scope.diagnostics()[None]
 
-    results, findings = jax.shard_map(
+    results, diagnostics = jax.shard_map(
         lambda side, inputs: run(side, [_rows_moved(x, -1, 0) for x in inputs]),
         mesh=jax.sharding.get_abstract_mesh() if sharding.is_automatic() else params["mesh"],
         in_specs=(jax.P(), list(params["in_specs"])),
@@ -86,7 +86,7 @@ def _shard_map(op: Operation, *operands: Series) -> list[Series]:
         axis_names=axes,
         check_vma=params["check_vma"],
     )(op.scope.side, [_rows_moved(x, 0, -1) for x in operands])
-    op.scope.include(findings.max(axis=0))
+    op.scope.include(diagnostics.max(axis=0))
     return [_rows_moved(y, -1, 0) for y in results]
 
 

@@ -6,30 +6,22 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
+from taylorjax import loops
 from taylorjax.differentiation.rules.operation import Need, Operation
-from taylorjax.differentiation.rules.scope import Scope
-from taylorjax.differentiation.series.algebra import Algebra, Series, as_column
-from taylorjax.differentiation.series.packed import algebra_for
+from taylorjax.differentiation.rules.pushforward import Pushforward, pushforward
+from taylorjax.differentiation.rules.scope import Diagnostic, Diagnostics, Scope, no_diagnostics
+from taylorjax.differentiation.series.algebra import Algebra, Series, align, as_column
+from taylorjax.differentiation.series.layouts import algebra_for
 from taylorjax.polynomials import multiindex
-from taylorjax.tracing.fingerprint import Identity
-from taylorjax.tracing.jaxprs import aval_of, bind, contains, equations, of_varying, reached
-
-Function = Callable[..., list[jax.Array]]
-
-# An ODE solve with this many results takes gigabytes.
-_MAX_ADJOINT_SIZE = 30_000_000
-
-
-class NoDerivativeError(TypeError):
-    """An operation has no usable derivative rule."""
+from taylorjax.program.custom_rules import is_special_function
+from taylorjax.program.fingerprint import Identity
+from taylorjax.program.jaxprs import reached
 
 
 @functools.lru_cache(maxsize=256)
@@ -38,14 +30,10 @@ def _gradient_table(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     return multiindex.raised_rows(dim, order - 1) - 1, multiindex.indices(dim, order - 1) + 1
 
 
-def _degree_of(algebra: Algebra, rows: int) -> int:
-    return next(k for k in range(algebra.order + 1) if multiindex.count(algebra.dim, k) == rows)
-
-
 def _gradient(algebra: Algebra, lower: Algebra, x: Series) -> Series:
     """The partial derivatives, along a new leading axis."""
     rows = algebra.rows(x)
-    sources, powers = _gradient_table(algebra.dim, _degree_of(algebra, len(rows) + 1))
+    sources, powers = _gradient_table(algebra.dim, algebra.degree(x))
     partials = rows[sources]
     partials *= as_column(powers, partials)
     return lower.from_rows(partials[0], partials[1:])
@@ -54,111 +42,75 @@ def _gradient(algebra: Algebra, lower: Algebra, x: Series) -> Series:
 def antiderivative(algebra: Algebra, value: jax.Array, gradient: Series) -> Series:
     """The inverse of `_gradient`."""
     partials = jnp.concatenate([gradient.value[None], *gradient.blocks])
-    levels = [multiindex.level(algebra.dim, k + 1) for k in range(_degree_of(algebra, len(partials)) + 1)]
+    levels = [multiindex.level(algebra.dim, k + 1) for k in range(multiindex.order_of(algebra.dim, len(partials)) + 1)]
     parents = np.concatenate([here.parent + multiindex.count(algebra.dim, k - 1) for k, here in enumerate(levels)])
     rows = partials[parents, np.concatenate([here.last for here in levels])]
     return algebra.from_rows(value, rows / as_column(np.concatenate([here.last_power for here in levels]), rows))
 
 
-def _forward(function: Function, primals: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> list[jax.Array]:
-    return jax.vmap(lambda *rows: jax.jvp(function, tuple(primals), rows)[1])(*tangents)
-
-
-def _transposed_reverse(
-    function: Function, primals: Sequence[jax.Array], tangents: Sequence[jax.Array]
-) -> list[jax.Array]:
-    results, pull = jax.vjp(function, *primals)
-    return jax.vmap(lambda *rows: jax.linear_transpose(pull, results)(rows)[0])(*tangents)
-
-
-def _reverse_jacobian(
-    function: Function, primals: Sequence[jax.Array], tangents: Sequence[jax.Array]
-) -> list[jax.Array]:
-    def along(jacobian: jax.Array, rows: jax.Array) -> jax.Array:
-        return jax.vmap(lambda row: jnp.tensordot(jacobian, row, row.ndim, precision="highest"))(rows)
-
-    jacobians = jax.jacrev(function, tuple(range(len(primals))))(*primals)
-    return [functools.reduce(jnp.add, map(along, by_input, tangents)) for by_input in jacobians]
-
-
 def _lowered(algebra: Algebra, lower: Algebra, x: Series, scope: Scope) -> Series:
-    """`x` to one order less. Always the same object, so that a rule's calls of its own function can be matched."""
-    key = "lowered", algebra, tuple(map(Identity, x.blocks))
+    """`x` to a lower order. Always the same object, so that equal operations on it can be matched."""
+    key = "lowered", lower, tuple(map(Identity, x.blocks))
     if x.blocks and key not in scope.memo:
         scope.memo[key] = lower.from_rows(x.value, algebra.rows(x)).blocks
     return x._replace(blocks=scope.memo.get(key, ()))
 
 
-def expand(op: Operation, *operands: Series) -> list[Series]:
-    algebra, scope, wanted = op.algebra, op.scope, [need == Need.SERIES for need in op.needs]
-    lower = algebra_for(algebra.dim, algebra.order - 1)
-    values, varying = [x.value for x in operands], [bool(x.blocks) for x in operands]
+def _is_linear(rule: Pushforward, operands: Sequence[Series]) -> bool:
+    """Whether the Jacobian is constant: it reads no result, and no operand that varies."""
+    jaxpr = rule.jaxpr.jaxpr
+    varying = list(itertools.compress(jaxpr.invars, (x.varies for x in operands)))
+    return not rule.reread and not any(reached(jaxpr, varying))
 
-    def wanted_results(*arguments: Any) -> list[jax.Array]:
-        return [result for result, want in zip(op.bind(*arguments), wanted) if want]
 
-    derivative = _trace(op.eqn.primitive.name, wanted_results, values, varying, algebra.dim)
-    primals = [_lowered(algebra, lower, x, scope) for x in operands]
+def _by_gradient(op: Operation, rule: Pushforward, operands: Sequence[Series], values: list[jax.Array]) -> list[Series]:
+    """The series of the moving results. A rule that reads them is solved by Picard iteration, a degree at a time."""
+    algebra, lower = op.algebra, algebra_for(op.algebra.dim, op.algebra.order - 1, op.algebra.is_compact)
+    primals = [_lowered(algebra, lower, x, op.scope) for x in operands]
     gradients = [_gradient(algebra, lower, x) for x in operands if x.blocks]
-    slopes = zip(
-        op.interpret(lower, derivative, primals + gradients, scope),
-        reached(derivative.jaxpr, derivative.jaxpr.invars[len(operands) :]),
-    )
-    expanded = []
-    for value, want in zip(op.bind(*values), wanted):
-        slope, varies = next(slopes) if want else (None, False)
-        expanded.append(antiderivative(algebra, value, slope) if slope and varies else Series(value))
-    return expanded
+    arguments = [x.value for x in primals], values, [x.value for x in gradients]
+    derivative = jax.make_jaxpr(rule)(*arguments)
+
+    def improved(known: Sequence[Series], within: Algebra, scope: Scope) -> list[Series]:
+        """From results that are right to the order of `within`, those that are right to one more."""
+        results = dict(enumerate(map(Series, values))) | dict(zip(rule.moving, known))
+        inputs = [_lowered(algebra, within, x, scope) for x in [*primals, *results.values(), *gradients]]
+        slopes = op.interpret(within, derivative, inputs, scope)
+        return [antiderivative(algebra, values[i], slope) for i, slope in zip(rule.moving, slopes)]
+
+    if rule.reread and is_special_function(op.eqn):
+        # The rules of special functions that read their own result are recurrences, which can cancel with no singularity near.
+        op.scope.note(Diagnostic.RATE, jnp.inf)
+    results = [Series(values[i]) for i in rule.moving]
+    if set(rule.reread).isdisjoint(rule.moving) or lower.order == 0:
+        return improved(results, lower, op.scope)
+    if not algebra.is_compact:
+        for order in range(algebra.order):
+            results = improved(results, algebra_for(algebra.dim, order), op.scope)
+        return results
+
+    def advance(state: tuple[list[Series], Diagnostics], _: None) -> tuple[tuple[list[Series], Diagnostics], None]:
+        scope = op.scope.inner()
+        return (list(map(algebra.full, improved(state[0], lower, scope))), scope.diagnostics()), None
+
+    results, diagnostics = loops.scan(
+        advance, (list(map(algebra.full, results)), no_diagnostics()), length=algebra.order
+    )[0]
+    op.scope.include(diagnostics)
+    return results
 
 
-def pushforward(
-    eqn: core.JaxprEqn, values: list[jax.Array], tangents: Sequence[jax.Array | None], wanted: Sequence[bool]
-) -> list[jax.Array] | None:
-    """The tangents of the `wanted` results, which like the operands' have a leading axis; None if there is no rule."""
-    varying, given = [each is not None for each in tangents], [each for each in tangents if each is not None]
-
-    def function(*arguments: jax.Array) -> list[jax.Array]:
-        return list(itertools.compress(bind(eqn, *arguments), wanted))
-
-    try:
-        return core.jaxpr_as_fun(_trace(eqn.primitive.name, function, values, varying, len(given[0])))(*values, *given)
-    except NoDerivativeError:
-        return None
-
-
-def _check_adjoints(jaxpr: core.Jaxpr) -> None:
-    """The Jacobian of a `custom_vjp` that calls itself squares in size with each order, until XLA aborts."""
-    for eqn in equations(jaxpr):
-        size = sum(aval_of(var).size for var in eqn.outvars) if eqn.primitive.name == "custom_vjp_call" else 0
-        if size > _MAX_ADJOINT_SIZE:
-            raise ValueError(
-                f"`f` has a `custom_vjp` that calls itself, and at this `order` it would need {size:.1e} numbers. "
-                "Lower the order, or give it a `custom_jvp`."
-            )
-
-
-def _trace(name: str, function: Function, values: list[jax.Array], varying: list[bool], dim: int) -> core.ClosedJaxpr:
-    """The jaxpr from all the operands, and `dim` tangents of each varying one, to the results' tangents."""
-
-    def push(
-        route: Callable[..., list[jax.Array]], values: list[jax.Array], tangents: list[jax.Array]
-    ) -> list[jax.Array]:
-        return route(of_varying(function, values, varying), list(itertools.compress(values, varying)), tangents)
-
-    tangents = [jax.lax.broadcast(x, (dim,)) for x in itertools.compress(values, varying)]
-    errors = []
-    for route in (_forward, _transposed_reverse, _reverse_jacobian):
-        try:
-            derivative = jax.make_jaxpr(functools.partial(push, route))(values, tangents)
-        except Exception as error:  # Rules raise whatever they like.
-            errors.append(error)
-            continue
-        # Forward mode on a `custom_vjp` traces without complaint, and fails only when it is run.
-        if not contains(derivative.jaxpr, "custom_lin"):
-            if route is _reverse_jacobian:
-                _check_adjoints(derivative.jaxpr)
-            return derivative
-    raise NoDerivativeError(
-        f"`f` uses `{name}`, which JAX cannot differentiate to this `order` ({errors[0] if errors else 'no rule'}). "
-        "Give it a `jax.custom_jvp` rule written with differentiable operations, or lower the order."
-    ) from (errors[0] if errors else None)
+def expand(op: Operation, operands: Sequence[Series], values: list[jax.Array]) -> list[Series]:
+    """The series of the results, which have these `values`."""
+    arguments = [x.value for x in operands]
+    wanted = [i for i, need in enumerate(op.needs) if need == Need.SERIES]
+    rule = pushforward(op.eqn, arguments, [bool(x.blocks) for x in operands], wanted, op.scope.traced)
+    if not rule.moving:
+        return list(map(Series, values))
+    if _is_linear(rule, operands):
+        blocks = zip(*(x.blocks for x in align([x for x in operands if x.blocks])))
+        moved = [Series(None, each) for each in zip(*(rule(arguments, values, rows) for rows in blocks))]
+    else:
+        moved = _by_gradient(op, rule, operands, values)
+    results = dict(zip(rule.moving, moved))
+    return [results[i].at(value) if i in results else Series(value) for i, value in enumerate(values)]

@@ -8,7 +8,7 @@ from jax.extend import core
 
 from taylorjax.differentiation.rules.iteration import digits_shared
 from taylorjax.differentiation.series.algebra import Algebra, Series
-from taylorjax.tracing.jaxprs import aval_of, cached_by_jaxpr, reached
+from taylorjax.program.jaxprs import aval_of, cached_by_jaxpr, reached
 
 # A step that is turned down has converged if it would change the value by no more than this share.
 _CONVERGED = 1e-5

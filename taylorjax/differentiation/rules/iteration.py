@@ -20,9 +20,10 @@ from taylorjax import loops
 from taylorjax.differentiation.rules import carries
 from taylorjax.differentiation.rules.carries import kinds_of
 from taylorjax.differentiation.rules.operation import Need, Operation
-from taylorjax.differentiation.rules.scope import Finding, no_findings
+from taylorjax.differentiation.rules.scope import Diagnostic, no_diagnostics
 from taylorjax.differentiation.series.algebra import Series, select
-from taylorjax.tracing.jaxprs import contains, evaluate, is_inexact, is_reference, reached
+from taylorjax.program.jaxprs import contains, evaluate, is_inexact, is_reference, reached
+from taylorjax.program.primitives import CALLBACKS
 
 # The kick, as a share of the state or of its variation. A looser test than this is no test for convergence.
 _KICK = 1e-2
@@ -48,7 +49,7 @@ class _Run(NamedTuple):
     goes_on: jax.Array
     steps: jax.Array
     overtime: jax.Array  # steps since a tie overruled the test
-    findings: jax.Array
+    diagnostics: jax.Array
 
 
 def _widened(lanes: jax.Array, like: ArrayLike) -> jax.Array:
@@ -90,7 +91,7 @@ class _Loop:
         )
         overtime = run.overtime + ((run.overtime > 0) | (beside.value & ~self.plain_test([x.value for x in run.carry])))
         goes_on = run.goes_on & beside.value & (overtime <= _MOST_STEPS_PAST_A_TIE)
-        return run._replace(goes_on=goes_on, overtime=overtime, findings=scope.findings(run.findings))
+        return run._replace(goes_on=goes_on, overtime=overtime, diagnostics=scope.diagnostics(run.diagnostics))
 
     def step(self, run: _Run) -> _Run:
         op, scope = self.op, self.op.scope.inner(loop_weight=1.0)
@@ -100,16 +101,18 @@ class _Loop:
             carry = _choose(run.goes_on, carry, run.carry)
             previous = [jnp.where(_widened(run.goes_on, x), x, y) for x, y in zip(previous, run.previous)]
         steps = run.steps + run.goes_on
-        return self.tested_run(_Run(carry, previous, run.goes_on, steps, run.overtime, scope.findings(run.findings)))
+        return self.tested_run(
+            _Run(carry, previous, run.goes_on, steps, run.overtime, scope.diagnostics(run.diagnostics))
+        )
 
     def first_run(self) -> _Run:
-        zero, findings = jnp.zeros(self.lanes, jnp.int32), no_findings()
-        return self.tested_run(_Run(self.start, [x.value for x in self.start], zero == 0, zero, zero, findings))
+        zero, diagnostics = jnp.zeros(self.lanes, jnp.int32), no_diagnostics()
+        return self.tested_run(_Run(self.start, [x.value for x in self.start], zero == 0, zero, zero, diagnostics))
 
     @functools.cached_property
     def may_step_aside(self) -> bool:
         """May the body be run on a state that the loop never had? A callback could print it, or raise."""
-        return not contains(self.body.jaxpr, "pure_callback", "io_callback", "debug_callback", "debug_print")
+        return not contains(self.body.jaxpr, *CALLBACKS)
 
     @functools.cached_property
     def tested_state(self) -> list[int]:
@@ -240,7 +243,7 @@ def _settle(loop: _Loop, wanted: list[int]) -> _Run:
     if counters := [i for i, need in enumerate(loop.op.needs) if need and not stopped[i].blocks]:
         is_adopted &= jnp.all(loop.flat([settled[i].value == stopped[i].value for i in counters]), axis=-1)
     was_right = is_settled & (digits_shared(table(stopped), table(settled)) >= 1 / 2)
-    loop.op.scope.note(Finding.NOT_CONVERGED, end.is_candidate & ~is_adopted & ~was_right)
+    loop.op.scope.note(Diagnostic.NOT_CONVERGED, end.is_candidate & ~is_adopted & ~was_right)
     chosen = _choose(is_adopted, settled, stopped)
     return end.stopped._replace(carry=[x._replace(value=y.value) for x, y in zip(chosen, stopped)])
 
@@ -253,7 +256,7 @@ def _note_search(loop: _Loop, end: _Run) -> None:
         change = _largest(last - loop.flat([end.previous[i] for i in moved]))[..., 0]
         # Steps of even size, as a counter takes, are no convergence.
         has_slowed = change * end.steps.astype(change.dtype) < _SLOWED * _largest(last - first)[..., 0]
-        loop.op.scope.note(Finding.NOT_CONVERGED, has_slowed & (change <= _KICK * _largest(last)[..., 0]))
+        loop.op.scope.note(Diagnostic.NOT_CONVERGED, has_slowed & (change <= _KICK * _largest(last)[..., 0]))
 
 
 def rule(op: Operation, *operands: Series) -> list[Series]:
@@ -266,5 +269,5 @@ def rule(op: Operation, *operands: Series) -> list[Series]:
     else:
         end = loops.while_loop(lambda run: jnp.any(run.goes_on), loop.step, loop.first_run())
     _note_search(loop, end)
-    op.scope.include(end.findings)
+    op.scope.include(end.diagnostics)
     return end.carry

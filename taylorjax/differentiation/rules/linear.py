@@ -9,10 +9,12 @@ from jax.extend import core
 
 from taylorjax import loops
 from taylorjax.differentiation.rules.operation import Operation, Rule
-from taylorjax.differentiation.rules.scope import Finding
+from taylorjax.differentiation.rules.pushforward import pushforward
+from taylorjax.differentiation.rules.scope import Diagnostic
 from taylorjax.differentiation.series.algebra import Degree, Series, add, align, subtract
 from taylorjax.numerics import matmul
-from taylorjax.tracing.jaxprs import AFFINE, BILINEAR, of_varying
+from taylorjax.program.jaxprs import of_varying
+from taylorjax.program.primitives import TABLE, Kind
 
 
 def affine(op: Operation, *operands: Series) -> list[Series]:
@@ -48,13 +50,29 @@ def _triangular_solve(op: Operation, matrix: Series, right: Series) -> list[Seri
         return matmul(*((a, x) if params["left_side"] else (x, a)))
 
     varying = matrix.map(used_part)
-    op.scope.note(Finding.RATE, op.algebra.rate(varying.map(_diagonal).at(_diagonal(matrix.value))))
+    op.scope.note(Diagnostic.RATE, op.algebra.rate(varying.map(_diagonal).at(_diagonal(matrix.value))))
     known = subtract(right, varying.map(lambda a: apply(a, value)))
 
     def step(at: Degree, x: Any) -> list[jax.Array]:
         return jax.vmap(lambda b: op.bind(matrix.value, b))(at.of(known) - at.cross(varying, x, op=apply))
 
     return op.algebra.recur([value], step)
+
+
+def _cholesky(op: Operation, matrix: Series) -> list[Series]:
+    """Degree k of A = L Lᴴ is linear in degree k of L, and is solved as a tangent is."""
+    (value,) = op.values([matrix])
+    rule = pushforward(op.eqn, [matrix.value], [True], [0], op.scope.traced)
+
+    def outer(x: jax.Array, y: jax.Array) -> jax.Array:
+        return matmul(x, jnp.conj(jnp.swapaxes(y, -1, -2)))
+
+    def step(at: Degree, factor: Any) -> list[jax.Array]:
+        return rule([matrix.value], [value], [at.of(matrix) - at.cross(factor, factor, op=outer)])
+
+    (factor,) = op.algebra.recur([jnp.tril(value)], step)
+    op.scope.note(Diagnostic.RATE, op.algebra.rate(factor.map(_diagonal)))
+    return [factor.at(value)]
 
 
 def linear_solve_operands(eqn: core.JaxprEqn) -> list[bool]:
@@ -81,7 +99,7 @@ def _custom_linear_solve(op: Operation, *operands: Series) -> list[Series]:
 
     if any(x.blocks for x in operator):
         start = [algebra.full(Series(value)) for value in values[: len(right)]]
-        # Once outside the loop, only for its findings.
+        # Once outside the loop, only for its diagnostics.
         op.interpret(algebra, matvec, [*operator, *start], op.scope)
         solution = loops.scan(refine, start, length=algebra.order)[0]
     else:
@@ -89,9 +107,10 @@ def _custom_linear_solve(op: Operation, *operands: Series) -> list[Series]:
     return solution + [Series(extra) for extra in values[len(right) :]]
 
 
+_BY_KIND: dict[Kind, Rule] = {Kind.MOVE: affine, Kind.LINEAR: affine, Kind.BILINEAR: _bilinear}
 RULES: dict[str, Rule] = {
-    **dict.fromkeys([*AFFINE, "reduce_precision"], affine),
-    **dict.fromkeys(BILINEAR, _bilinear),
+    **{name: _BY_KIND[row.kind] for name, row in TABLE.items() if row.kind in _BY_KIND and not row.is_elementwise},
     "triangular_solve": _triangular_solve,
+    "cholesky": _cholesky,
     "custom_linear_solve": _custom_linear_solve,
 }

@@ -12,37 +12,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.experimental import ode
-from jax.extend import core
 
 from taylorjax import loops
 from taylorjax.differentiation.rules.operation import Operation
-from taylorjax.differentiation.rules.scope import Finding, Findings, Scope, Side
+from taylorjax.differentiation.rules.scope import Diagnostic, Diagnostics, Scope, Side
 from taylorjax.differentiation.series.algebra import Series
-from taylorjax.tracing import custom_rules
-from taylorjax.tracing.jaxprs import aval_of
+from taylorjax.program import custom_rules
 
 # The solve of the series must find the plain solve's values to this many times the tolerance.
 _AGREEMENT = 1e4
-
-
-def is_solve(found: custom_rules.Origin) -> bool:
-    return getattr(found.rule, "__module__", "") == ode.__name__ and len(found.static_arguments) == 5
-
-
-def vector_field(eqn: core.JaxprEqn) -> core.Jaxpr | None:
-    """That of an `odeint`; None for any other equation."""
-    found = custom_rules.origin(eqn)
-    if found is None or not is_solve(found):
-        return None
-    types = [aval_of(var) for var in eqn.invars]
-    for axes in reversed(found.batch_axes):
-        axes = (None,) * len(types) + axes
-        types = [
-            x if axis is None else x.update(shape=x.shape[:axis] + x.shape[axis + 1 :])
-            for x, axis in zip(types, axes[-len(types) :])
-        ]
-    y, times, *args = types[-(found.arity or 0) :]
-    return jax.make_jaxpr(found.static_arguments[0])(y, times.update(shape=()), *args).jaxpr
 
 
 def _origin(op: Operation) -> Any:
@@ -60,7 +38,7 @@ def _solution(
     traced = jax.make_jaxpr(field)(start.value, span[0], *(x.value for x in held))
 
     def rates(y: Series, t: jax.Array, held: Any, side: Side | None) -> tuple[Series, list[jax.Array]]:
-        scope = Scope(side and side._replace(is_followed=jnp.greater(side.is_followed, 0)))
+        scope = Scope(side and side._replace(is_followed=jnp.greater(side.is_followed, 0)), traced=op.scope.traced)
         (rate,) = op.interpret(op.algebra, traced, [y, Series(t), *held], scope)
         return op.algebra.full(rate), [outcome.astype(t.dtype) for outcome in scope.outcomes]
 
@@ -77,7 +55,7 @@ def _solution(
     return ys, time_flipped[-1] != 0
 
 
-def _solve(op: Operation, y0: Series, times: Series, *args: Series) -> tuple[Series, Findings]:
+def _solve(op: Operation, y0: Series, times: Series, *args: Series) -> tuple[Series, Diagnostics]:
     field, *_, longest = _origin(op).static_arguments
     # A tie that lasts, as at an equilibrium, shows at the start.
     scope, first = op.scope.inner(), [y0, times.map(lambda row: row[0]), *args]
@@ -100,8 +78,8 @@ def _solve(op: Operation, y0: Series, times: Series, *args: Series) -> tuple[Ser
     else:
         ys, has_flipped = _solution(op, field, times.value, longest, start, *args)
     # The time of a flip moves with the point, and the series leaves that out.
-    scope.note(Finding.INACCURATE, has_flipped)
-    return ys.map_blocks(lambda block: block.swapaxes(0, 1)), scope.findings()
+    scope.note(Diagnostic.INACCURATE, has_flipped)
+    return ys.map_blocks(lambda block: block.swapaxes(0, 1)), scope.diagnostics()
 
 
 def _mapped(solve: Callable[..., Any], axes: tuple[int | None, ...], *operands: Series) -> tuple[Series, jax.Array]:
@@ -109,8 +87,8 @@ def _mapped(solve: Callable[..., Any], axes: tuple[int | None, ...], *operands: 
         beside = jax.tree.map(lambda _: axis, x.beside)
         return None if axis is None else Series(axis, (axis + 1,) * len(x.blocks), beside)  # type: ignore[arg-type]
 
-    ys, findings = jax.vmap(solve, tuple(map(axes_of, operands, axes[-len(operands) :])))(*operands)
-    return ys.map_blocks(lambda block: block.swapaxes(0, 1)), jnp.max(findings, axis=0)
+    ys, diagnostics = jax.vmap(solve, tuple(map(axes_of, operands, axes[-len(operands) :])))(*operands)
+    return ys.map_blocks(lambda block: block.swapaxes(0, 1)), jnp.max(diagnostics, axis=0)
 
 
 def rule(op: Operation, *operands: Series) -> list[Series]:
@@ -118,9 +96,9 @@ def rule(op: Operation, *operands: Series) -> list[Series]:
     solve = functools.partial(_solve, op)
     for axes in reversed(found.batch_axes):
         solve = functools.partial(_mapped, solve, axes)
-    ys, findings = solve(*operands[-found.arity :])
-    op.scope.include(findings)
+    ys, diagnostics = solve(*operands[-found.arity :])
+    op.scope.include(diagnostics)
     _, rtol, atol, *_ = found.static_arguments
     tolerance = _AGREEMENT * (atol + max(rtol, jnp.finfo(value.dtype).eps) * jnp.max(jnp.abs(value)))
-    op.scope.note(Finding.INACCURATE, jnp.abs(ys.value - value) > tolerance)
+    op.scope.note(Diagnostic.INACCURATE, jnp.abs(ys.value - value) > tolerance)
     return [ys.at(value)]

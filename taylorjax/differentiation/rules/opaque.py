@@ -6,10 +6,11 @@ import numpy as np
 
 from taylorjax.differentiation.rules import derivative_rule, ties
 from taylorjax.differentiation.rules.operation import Need, Operation
-from taylorjax.differentiation.rules.scope import Finding, Scope
+from taylorjax.differentiation.rules.scope import Diagnostic, Scope
 from taylorjax.differentiation.series.algebra import Algebra, Series
-from taylorjax.tracing import custom_rules
-from taylorjax.tracing.jaxprs import CUSTOM_CALLS, body_of, called_jaxpr, contains, hidden_decisions, is_inexact
+from taylorjax.program import custom_rules
+from taylorjax.program.jaxprs import body_of, called_jaxpr, contains, is_inexact
+from taylorjax.program.primitives import CUSTOM_CALLS, written_out
 
 # These may fail or never end at a point that f was not asked for.
 _UNSAFE_BESIDE = ("while", "pure_callback", "io_callback")
@@ -45,26 +46,22 @@ def _with_beside(op: Operation, operands: tuple[Series, ...], results: list[Seri
     return [y.moved_to(beside, is_faithful and bool(y.blocks)) for y, beside in zip(results, besides)]
 
 
-def _jittered(op: Operation, results: list[Series]) -> list[Series]:
-    """Only JAX's special functions. Anything else may be an exact operation on a counter or a time."""
-    return [y.at(op.scope.jittered(y.value)) for y in results] if custom_rules.is_built_in(op.eqn) else results
-
-
 def _has_repeats(spectrum: jax.Array) -> jax.Array:
     return jnp.sum(spectrum[..., None] == spectrum[..., None, :], axis=-1) > 1
 
 
 def rule(op: Operation, *operands: Series) -> list[Series]:
     name = op.eqn.primitive.name
-    if written_out := hidden_decisions(op.eqn):
-        return op.lift(written_out, *operands)
-    if op.need < Need.SERIES or not any(x.blocks for x in operands):
-        return _with_beside(op, operands, _jittered(op, list(map(Series, op.values(operands)))))
-    results = derivative_rule.expand(op, *operands)
+    if simpler := written_out(op.eqn):
+        return op.lift(simpler, *operands)
+    values = op.values(operands)
     if custom_rules.is_built_in(op.eqn):
-        # Such rules are recurrences, which can cancel with no singularity near.
-        op.scope.note(Finding.RATE, jnp.inf)
+        # Only JAX's special functions are jittered. Anything else may be an exact operation on a counter or a time.
+        values = list(map(op.scope.jittered, values))
+    if op.need < Need.SERIES or not any(x.blocks for x in operands):
+        return _with_beside(op, operands, list(map(Series, values)))
+    results = derivative_rule.expand(op, operands, values)
     if name in _SPECTRA:
         spectrum = results[_SPECTRA[name]].value
-        op.scope.note(Finding.UNRESOLVED_TIE, _has_repeats(spectrum) | ((spectrum == 0) & (name == "svd")))
-    return _with_beside(op, operands, _jittered(op, results))
+        op.scope.note(Diagnostic.UNRESOLVED_TIE, _has_repeats(spectrum) | ((spectrum == 0) & (name == "svd")))
+    return _with_beside(op, operands, results)

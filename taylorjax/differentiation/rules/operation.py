@@ -10,7 +10,7 @@ from jax.extend import core
 
 from taylorjax.differentiation.rules.scope import Scope
 from taylorjax.differentiation.series.algebra import Algebra, Series
-from taylorjax.tracing.jaxprs import AnyJaxpr, bind
+from taylorjax.program.jaxprs import AnyJaxpr, bind
 
 
 class Need(enum.IntEnum):

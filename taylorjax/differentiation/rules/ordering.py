@@ -10,16 +10,16 @@ import numpy as np
 from taylorjax import loops
 from taylorjax.differentiation.rules import roots, ties
 from taylorjax.differentiation.rules.operation import Need, Operation, Rule
-from taylorjax.differentiation.rules.scope import Finding
+from taylorjax.differentiation.rules.scope import Diagnostic
 from taylorjax.differentiation.series import special
 from taylorjax.differentiation.series.algebra import Series, linear_map, select
-from taylorjax.tracing.jaxprs import is_inexact
+from taylorjax.program.jaxprs import is_inexact
 
 
 def _note_tie(op: Operation, is_tied: jax.Array) -> None:
     """A choice between equal values matters only to a series, or to a result that says which was chosen."""
     if op.need >= Need.DECISION or len(op.needs) > 1 or not is_inexact(op.eqn.outvars[0]):
-        op.scope.note(Finding.TIE, is_tied)
+        op.scope.note(Diagnostic.TIE, is_tied)
 
 
 def _is_less(op: Operation, x: Series, y: Series) -> jax.Array:
@@ -166,7 +166,6 @@ RULES: dict[str, Rule] = {
     "abs": _abs,
     "bessel_i0e": _scaled_bessel(special.scaled_bessel_i0, is_odd=False),
     "bessel_i1e": _scaled_bessel(special.scaled_bessel_i1, is_odd=True),
-    "clamp": lambda op, *operands: op.lift(lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high), *operands),
     "reduce_max": _reduce_extreme(1),
     "reduce_min": _reduce_extreme(-1),
     "argmax": _arg_extreme(1),

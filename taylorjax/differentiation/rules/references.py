@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from taylorjax.differentiation.rules.operation import Operation, Rule
 from taylorjax.differentiation.series.algebra import Series
-from taylorjax.tracing.jaxprs import is_inexact
+from taylorjax.program.jaxprs import is_inexact
 
 
 def _layers(op: Operation, x: Series) -> list[Any]:

@@ -15,20 +15,17 @@ from jax.extend import core
 
 from taylorjax.differentiation.rules import ties
 from taylorjax.differentiation.rules.operation import Operation
-from taylorjax.differentiation.rules.scope import Finding
+from taylorjax.differentiation.rules.scope import Diagnostic
 from taylorjax.differentiation.series import elementary, special
 from taylorjax.differentiation.series.algebra import Algebra, Series, add, as_row, linear_map, negate, subtract, where
 from taylorjax.polynomials.multiindex import log_factorial
-from taylorjax.tracing.jaxprs import aval_of
+from taylorjax.program.jaxprs import aval_of, is_inexact
+from taylorjax.program.primitives import Kind, row_of
 
 Lazy = Callable[[], Series]
 
 # Up to this argument an even function is summed as a power series of so many terms, which cancel to 1 / cosh 4.
 _NEAR, _TERMS = 4.0, 20
-_MOVES = frozenset("broadcast_in_dim convert_element_type copy pvary reshape rev slice squeeze transpose".split())
-_INDEXES = frozenset(["dynamic_slice", "gather"])
-# The operations through which a root is followed, and those that then make use of it.
-KEEPING = _MOVES | _INDEXES | {"neg", "mul", "div"}
 
 
 class Root(NamedTuple):
@@ -36,6 +33,15 @@ class Root(NamedTuple):
 
     radicand: Lazy
     factor: Lazy
+
+
+def _is_rearrangement(eqn: core.JaxprEqn) -> bool:
+    return row_of(eqn).kind is Kind.MOVE and sum(map(is_inexact, eqn.invars)) == 1 == len(eqn.outvars)
+
+
+def keeps_roots(eqn: core.JaxprEqn) -> bool:
+    """Whether its result may be a root because an operand is."""
+    return _is_rearrangement(eqn) or eqn.primitive.name in ("neg", "mul", "div")
 
 
 def hypot(op: Operation, x: Series, y: Series) -> list[Series]:
@@ -49,13 +55,13 @@ def hypot(op: Operation, x: Series, y: Series) -> list[Series]:
     cosine, sine = (jax.lax.stop_gradient(z.value / size) for z in (x, y))
     along, across = add(x.scaled(cosine), y.scaled(sine)), subtract(y.scaled(cosine), x.scaled(sine))
     along = along.at(jnp.where(is_zero, 1, along.value))
-    op.scope.note(Finding.RATE, jnp.maximum(algebra.rate(along), algebra.rate(across.at(size))))
+    op.scope.note(Diagnostic.RATE, jnp.maximum(algebra.rate(along), algebra.rate(across.at(size))))
     ratio = algebra.divide(across, along)
     square = add(algebra.multiply(ratio, ratio), Series(1.0))
     regular = algebra.multiply(along, elementary.power(algebra, jnp.sqrt(square.value), square, 0.5))
     # At 0 it is |x| if y stays 0. If neither does it has no series, and |x| only serves a pass that follows no side.
     x_sign, y_sign = (jnp.where(is_zero, ties.drift(op, z), 0) for z in (x, y))
-    op.scope.note(Finding.TIE, (x_sign != 0) | (y_sign != 0))
+    op.scope.note(Diagnostic.TIE, (x_sign != 0) | (y_sign != 0))
     edge = where(x_sign == 0, where(y_sign < 0, negate(y), y), where(x_sign < 0, negate(x), x))
     is_cone = (x_sign != 0) & (y_sign != 0) & op.scope.is_followed
     edge = algebra.full(edge).map_blocks(lambda block: jnp.where(as_row(is_cone), jnp.nan, block))
@@ -91,7 +97,7 @@ def follow(op: Operation, name: str, roots: Sequence[Root | None], operands: Seq
     def applied(*arguments: Lazy) -> Lazy:
         return functools.cache(lambda: op.lift(op.bind, *(x() for x in arguments))[0])
 
-    if name in _MOVES | _INDEXES and first:
+    if first and name == op.eqn.primitive.name and _is_rearrangement(op.eqn):
         return Root(*(applied(part, *operands[1:]) for part in first))
     if name not in ("neg", "mul", "div") or (name == "div" and not first):
         return None

@@ -23,7 +23,7 @@ class Side(NamedTuple):
     is_jittered: jax.Array | None = None  # if so, functions round their values otherwise, to show what that costs
 
 
-class Finding(enum.IntEnum):
+class Diagnostic(enum.IntEnum):
     """Each is the largest of some amount over all operations."""
 
     TIE = 0  # 1 if a decision ties at a, and not beside it
@@ -36,25 +36,27 @@ class Finding(enum.IntEnum):
     CUT = 7  # 1 if an argument crosses a branch cut at a. Unlike a tie, that leaves the series of one side intact.
 
 
-Findings = jax.Array  # one amount for each
+Diagnostics = jax.Array  # one amount for each
 
 
-def no_findings() -> Findings:
-    return jnp.zeros(len(Finding), jnp.float32)
+def no_diagnostics() -> Diagnostics:
+    return jnp.zeros(len(Diagnostic), jnp.float32)
 
 
 @dataclasses.dataclass(eq=False)
 class Scope:
-    """One trace. The body of a loop or branch has its own, and hands its findings out as a result."""
+    """One trace. The body of a loop or branch has its own, and hands its diagnostics out as a result."""
 
     side: Side | None  # None if f takes no decisions
-    loop_weight: float = 0.0  # the factor for `Finding.NEARNESS`
+    loop_weight: float = 0.0  # the factor for `Diagnostic.NEARNESS`
     is_dry_run: bool = False  # only the structure of the results matters
-    sought: set[Finding] = dataclasses.field(default_factory=set)  # by any scope of the pass; the rest need no code
+    is_screening: bool = False  # the pass only finds out whether there is a tie, and need not break it
+    sought: set[Diagnostic] = dataclasses.field(default_factory=set)  # by any scope of the pass; the rest need no code
+    traced: dict[Hashable, Any] = dataclasses.field(default_factory=dict)  # rules, shared by all scopes of the pass
     memo: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False)
     outcomes: list[jax.Array] = dataclasses.field(default_factory=list, init=False)  # of its decisions on series
-    _noted: dict[Finding, jax.Array] = dataclasses.field(default_factory=dict, init=False)
-    _included: list[Findings] = dataclasses.field(default_factory=list, init=False)
+    _noted: dict[Diagnostic, jax.Array] = dataclasses.field(default_factory=dict, init=False)
+    _included: list[Diagnostics] = dataclasses.field(default_factory=list, init=False)
 
     def inner(self, **changes: Any) -> "Scope":
         return dataclasses.replace(self, **changes)
@@ -72,23 +74,23 @@ class Scope:
         roundings = ((2 * (bits & 1) - 1) * (1 + (bits >> 1 & 1))).astype(info.dtype)
         return jnp.where(self.side.is_jittered, value * (1 + info.eps * roundings), value)
 
-    def note(self, finding: Finding, amounts: ArrayLike) -> None:
+    def note(self, diagnostic: Diagnostic, amounts: ArrayLike) -> None:
         amounts = jax.lax.stop_gradient(jnp.asarray(amounts))
         largest = jnp.any(amounts) if amounts.dtype == bool else jnp.max(amounts, initial=0, where=amounts > 0)
-        self._noted[finding] = jnp.maximum(self._noted.get(finding, np.float32(0)), largest.astype(jnp.float32))
-        self.sought.add(finding)
+        self._noted[diagnostic] = jnp.maximum(self._noted.get(diagnostic, np.float32(0)), largest.astype(jnp.float32))
+        self.sought.add(diagnostic)
 
     def decided(self, outcome: jax.Array, *operands: Series) -> jax.Array:
         if any(x.blocks for x in operands):
             self.outcomes.append(jax.lax.stop_gradient(outcome))
         return outcome
 
-    def include(self, findings: Findings) -> None:
-        self._included.append(findings)
+    def include(self, diagnostics: Diagnostics) -> None:
+        self._included.append(diagnostics)
 
-    def findings(self, *earlier: Findings) -> Findings:
+    def diagnostics(self, *earlier: Diagnostics) -> Diagnostics:
         """Merged with any `earlier` ones."""
         parts = [*earlier, *self._included]
         if self._noted:
-            parts.append(jnp.stack([self._noted.get(finding, np.float32(0)) for finding in Finding]))
-        return functools.reduce(jnp.maximum, parts) if parts else no_findings()
+            parts.append(jnp.stack([self._noted.get(diagnostic, np.float32(0)) for diagnostic in Diagnostic]))
+        return functools.reduce(jnp.maximum, parts) if parts else no_diagnostics()

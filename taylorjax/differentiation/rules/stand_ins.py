@@ -13,12 +13,10 @@ import numpy as np
 
 from taylorjax import loops
 from taylorjax.differentiation.rules.operation import Operation
-from taylorjax.differentiation.rules.scope import Finding
+from taylorjax.differentiation.rules.scope import Diagnostic
 from taylorjax.differentiation.series.algebra import Series
-from taylorjax.numerics import matmul
+from taylorjax.numerics import atan_ratio, matmul
 
-# The table of minors doubles with each row.
-LARGEST_DETERMINANT = 8
 # For a norm of 1, the terms of exp beyond this are below rounding. Each derivative takes one more.
 _EXPM_TERMS = 19
 # Enough for any norm that `expm` takes by default.
@@ -48,7 +46,7 @@ def expm(op: Operation, matrix: Series, *tangent: Series) -> list[Series]:
         jnp.sum(jnp.abs(jax.lax.stop_gradient(matrix.value)), axis=-2, keepdims=True), axis=-1, keepdims=True
     )
     squarings = jnp.maximum(jnp.frexp(norm)[1], 0)
-    op.scope.note(Finding.INACCURATE, squarings > _MOST_SQUARINGS)
+    op.scope.note(Diagnostic.INACCURATE, squarings > _MOST_SQUARINGS)
 
     def function(squarings: jax.Array, matrix: jax.Array, *tangent: jax.Array) -> Any:
         exponential = functools.partial(_exponential, _EXPM_TERMS + op.algebra.order, squarings=squarings)
@@ -96,13 +94,6 @@ def log_beta(a: jax.Array, b: jax.Array) -> jax.Array:
 def quaternion_scale(angle: jax.Array) -> jax.Array:
     """sin(angle / 2) / angle"""
     return jnp.sinc(angle / (2 * np.pi)) / 2
-
-
-@jax.jit
-def atan_ratio(u: jax.Array) -> jax.Array:
-    """atan(√u) / √u"""
-    root = jnp.sqrt(jnp.where(u == 0, 1, u))
-    return jnp.where(u == 0, 1, jnp.arctan(root) / root)
 
 
 def rotation_vector_scale(sine: jax.Array, cosine: jax.Array) -> jax.Array:

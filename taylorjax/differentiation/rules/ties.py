@@ -3,6 +3,7 @@
 Every decision asks `drift`, so all of them take the same side, and a pass gives the series of f on that side.
 """
 
+import functools
 import itertools
 from typing import Any
 
@@ -13,10 +14,11 @@ from jax.extend import core
 from jax.typing import ArrayLike
 
 from taylorjax.differentiation.rules.operation import Need, Operation, Rule
-from taylorjax.differentiation.rules.scope import Finding, Side
-from taylorjax.differentiation.series.algebra import Algebra, Series, align, linear_map, select
+from taylorjax.differentiation.rules.scope import Diagnostic, Side
+from taylorjax.differentiation.series.algebra import Algebra, Series, align, as_column, linear_map, select
 from taylorjax.polynomials import multiindex
-from taylorjax.tracing.jaxprs import aval_of
+from taylorjax.program.jaxprs import aval_of
+from taylorjax.program.primitives import Kind, row_of
 
 # Numbers that differ by no more than this many roundings tie.
 _TIED_ULPS = 8
@@ -27,11 +29,10 @@ def along_ray(algebra: Algebra, side: Side, x: Series) -> list[jax.Array]:
     edges = itertools.pairwise(itertools.accumulate(map(len, x.blocks), initial=0))
     rows = []
     for block, (start, stop) in zip(x.blocks, edges):
-        weights = side.monomials[start:stop].astype(block.dtype)
-        if algebra.dim == 1:
-            rows.append(block * jnp.expand_dims(weights, tuple(range(1, block.ndim))))
-        else:
-            rows.append(jnp.tensordot(weights[None], block, 1, precision="highest"))
+        terms = block * jnp.expand_dims(side.monomials[start:stop].astype(block.dtype), tuple(range(1, block.ndim)))
+        degrees = multiindex.degrees(algebra.dim, algebra.order)[1:][start:stop]
+        is_of_degree = as_column(np.unique(degrees)[:, None] == degrees[None], terms[None]) > 0
+        rows.append(terms if algebra.dim == 1 else jnp.sum(jnp.where(is_of_degree, terms[None], 0), axis=1))
     return rows
 
 
@@ -55,14 +56,21 @@ def _difference(x: jax.Array, y: jax.Array) -> jax.Array:
 
 
 def drift(op: Operation, x: Series, y: Series | None = None) -> jax.Array:
-    """The sign that x − y takes beside the point, if it is 0 there. By default y is the value of x."""
+    """The sign that x − y takes beside the point, if it is 0 there. By default y is the value of x.
+
+    A screening pass only looks for ties, so there any drift is +1.
+    """
     shape = jnp.broadcast_shapes(np.shape(x.value), () if y is None else np.shape(y.value))
     if op.scope.side is None or not (x.varies or (y is not None and y.varies)):
         return jnp.zeros(shape, jnp.int32)
     x, y = (linear_map(lambda row: jnp.broadcast_to(row, shape), z) for z in (x, Series(x.value) if y is None else y))
     blocks = [z.blocks for z in align([x, y])] if x.is_faithful and y.is_faithful else [(), ()]
     gap = Series(x.value, tuple(map(_difference if x.blocks and y.blocks else jnp.subtract, *blocks)))
-    rows = keys(op, gap.moved_to(_difference(x.beside_value, y.beside_value)))
+    gap = gap.moved_to(_difference(x.beside_value, y.beside_value))
+    if op.scope.is_screening:
+        moves = [jnp.any(jnp.abs(block) > 0, axis=0) for block in gap.blocks]
+        return functools.reduce(jnp.logical_or, moves, jnp.abs(gap.beside_value) > 0).astype(jnp.int32)
+    rows = keys(op, gap)
     # The first row that is neither 0 nor NaN has the largest score.
     weights = np.expand_dims(np.arange(len(rows), 0, -1, dtype=np.int32), tuple(range(1, rows.ndim)))
     scores = jnp.where(rows > 0, weights, jnp.where(rows < 0, -weights, 0))
@@ -72,7 +80,7 @@ def drift(op: Operation, x: Series, y: Series | None = None) -> jax.Array:
 def _followed_drift(op: Operation, is_tied: jax.Array, x: Series, y: Series | None = None) -> jax.Array:
     """For an operation that jumps: 0 unless it ties, and this pass follows its side."""
     sign = jnp.where(is_tied, drift(op, x, y), 0)
-    op.scope.note(Finding.CUT if has_cut(op.eqn) else Finding.TIE, sign != 0)
+    op.scope.note(Diagnostic.CUT if has_cut(op.eqn) else Diagnostic.TIE, sign != 0)
     return jnp.where(op.scope.is_followed, sign, 0)
 
 
@@ -84,7 +92,7 @@ def _comparison(compare: Any, steers_loops: bool = False) -> Rule:
         if steers_loops and op.scope.loop_weight and op.need >= Need.DECISION:
             margin = x.value - y.value
             nearness = jnp.abs(x.beside_value - y.beside_value - margin) / jnp.abs(margin)
-            op.scope.note(Finding.NEARNESS, jnp.where(margin == 0, 0, op.scope.loop_weight * nearness))
+            op.scope.note(Diagnostic.NEARNESS, jnp.where(margin == 0, 0, op.scope.loop_weight * nearness))
         sign = _followed_drift(op, (x.value == y.value) & jnp.isfinite(x.value), x, y)
         return [Series(op.scope.decided(jnp.where(sign == 0, result, compare(sign, 0)), x, y))]
 
@@ -129,18 +137,9 @@ def _remainder(op: Operation, x: Series, y: Series) -> list[Series]:
     return [select(sign * jnp.sign(x.value) < 0, wrapped, rest)]
 
 
-_CUT_ALONG_REAL_AXIS = {
-    **dict.fromkeys(["log", "log2", "sqrt", "rsqrt", "cbrt", "pow"], lambda x: x < 0),
-    **dict.fromkeys(["asin", "acos", "atanh"], lambda x: jnp.abs(x) > 1),
-    "log1p": lambda x: x < -1,
-    "acosh": lambda x: x < 1,
-}
-
-
 def has_cut(eqn: core.JaxprEqn) -> bool:
-    name = eqn.primitive.name
-    is_multivalued = name in (*_CUT_ALONG_REAL_AXIS, "atan", "asinh")
-    return name == "atan2" or (is_multivalued and aval_of(eqn.invars[0]).dtype.kind == "c")
+    row = row_of(eqn)
+    return row.kind is Kind.WRAP or (row.has_cut and aval_of(eqn.invars[0]).dtype.kind == "c")
 
 
 def off_cut(op: Operation, z: Series, *others: Series) -> jax.Array:
@@ -150,8 +149,8 @@ def off_cut(op: Operation, z: Series, *others: Series) -> jax.Array:
         is_plain = jnp.iscomplexobj(z.value) or not z.varies
         return z.value if is_plain else _with_signed_zeros(op, z, others[0].value < 0)
     real, imag = (linear_map(part, z) for part in (jnp.real, jnp.imag))
-    if name in _CUT_ALONG_REAL_AXIS:
-        along, across, is_on_cut = real, imag, _CUT_ALONG_REAL_AXIS[name](real.value)
+    if domain := row_of(op.eqn).domain:
+        along, across, is_on_cut = real, imag, (domain.margin(real.value) if domain.margin else real.value) < 0
     else:
         along, across, is_on_cut = imag, real, jnp.abs(imag.value) > 1
     sign = _followed_drift(op, (across.value == 0) & is_on_cut, across)

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from taylorjax import loops
 from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
+from taylorjax.polynomials import multiindex
 
 Bilinear = Callable[[jax.Array, jax.Array], jax.Array]
 
@@ -145,6 +146,7 @@ class Algebra(abc.ABC):
 
     dim: int
     order: int
+    is_compact: bool = False  # whether short code is wanted, rather than the least arithmetic
 
     @abc.abstractmethod
     def block_sizes(self) -> list[int]:
@@ -161,6 +163,10 @@ class Algebra(abc.ABC):
     @abc.abstractmethod
     def recur(self, values: Sequence[jax.Array], step: Callable[..., Sequence[Any]]) -> list[Series]:
         """Series with these values, whose degree-k parts are `step`(a `Degree`, *the unknown series)."""
+
+    def degree(self, x: Series) -> int:
+        """The highest degree that `x` stores."""
+        return multiindex.order_of(self.dim, 1 + sum(map(len, x.blocks)))
 
     def rows(self, x: Series) -> jax.Array:
         """All the blocks as one."""

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from taylorjax.differentiation.series.algebra import Algebra, Degree, Series, add, as_row, negate, subtract, where
+from taylorjax.numerics import sech_squared
 
 Rule = Callable[..., Series]
 
@@ -52,13 +53,6 @@ def _riccati(
         return [part, as_row(linear) * part + sign * at.cross(y, y)]
 
     return algebra.recur([value, slope], step)
-
-
-@jax.jit
-def sech_squared(x: jax.Array) -> jax.Array:
-    """Not 1 − tanh², which is 0 long before this underflows."""
-    decay = jnp.exp(-2 * jnp.where(jnp.real(x) < 0, -x, x))
-    return 4 * decay / (1 + decay) ** 2
 
 
 def tanh_slope(algebra: Algebra, value: jax.Array, x: Series) -> Series:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from taylorjax.differentiation.series.algebra import Series, as_column, collect
-from taylorjax.differentiation.series.packed import algebra_for
-from taylorjax.differentiation.series.sparse_product import Plan
+from taylorjax.differentiation.series.layouts import algebra_for
+from taylorjax.differentiation.series.sparse_product import Plan, summation_plan
 from taylorjax.polynomials import multiindex
 
 Variables = tuple[int, ...]
@@ -25,8 +25,7 @@ def _rows_within(places: Variables, dim: int, degree: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=1024)
 def _plan(places: Variables, dim: int, degree: int) -> Plan:
-    rows = _rows_within(places, dim, degree)
-    return Plan(rows, np.arange(len(rows)), np.zeros_like(rows), (multiindex.degree_count(dim, degree), len(rows), 1))
+    return summation_plan(_rows_within(places, dim, degree), multiindex.degree_count(dim, degree))
 
 
 def widened(x: Series, places: Variables, dim: int, order: int) -> Series:

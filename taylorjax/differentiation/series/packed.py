@@ -23,14 +23,7 @@ from taylorjax.differentiation.series.algebra import (
     collect,
     zero_rows,
 )
-from taylorjax.differentiation.series.graded import Graded
 from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
-
-_HIGHEST_UNROLLED_ORDER = 6
-
-
-def algebra_for(dim: int, order: int) -> Algebra:
-    return (Packed if dim == 1 and order > _HIGHEST_UNROLLED_ORDER else Graded)(dim, order)
 
 
 @functools.lru_cache(maxsize=256)

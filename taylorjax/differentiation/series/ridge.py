@@ -59,7 +59,8 @@ def common_direction(
     """The operands as series in one t, if they are all functions of the same linear form."""
     ridges = [x for x in operands if isinstance(x, Ridge)]
     others = [x.blocks for x in operands if isinstance(x, Series) and x.blocks]
-    if algebra.dim == 1 or algebra.order == 1 or not (ridges or may_start) or any(len(x) > 1 for x in others):
+    is_worth_it = algebra.dim > 1 and algebra.order > 1 and not algebra.is_compact
+    if not is_worth_it or not (ridges or may_start) or any(len(x) > 1 for x in others):
         return None
     first, *rest = [x.direction.block for x in ridges] + [blocks[0] for blocks in others]
     if first.shape[1:] != shape or any(block is not first for block in rest):

@@ -5,7 +5,9 @@ moves contiguous rows, which is several times faster. And its transposes are the
 reverse mode needs no scatter of every term.
 """
 
+import dataclasses
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -18,38 +20,74 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from taylorjax import loops
+from taylorjax.polynomials import multiindex
 
 # Measured on the derivatives benchmark. So many terms are summed by one unrolled loop: more compile slowly.
 _LANES = 8
 # A reduction compiles faster, and for one point runs faster too, up to the size at which XLA hands it to a library.
 _LARGEST_REDUCTION, _FEWEST_COLUMNS = 4000, 4
 # Padding to one length may multiply the terms by this much. Beyond it they are summed in two stages.
-_MOST_PADDING = 2.0
+_MOST_PADDING, _MOST_ROLLED_PADDING = 2.0, 3.0
+# With more columns than this, arithmetic outweighs compilation, and no plan is rolled.
+_MOST_ROLLED_COLUMNS = 500
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Plan:
     """The terms (o, i, j), and the number of rows of the output and of each operand."""
 
-    def __init__(
-        self, out: np.ndarray, left: np.ndarray, right: np.ndarray, sizes: tuple[int, int, int], may_fuse: bool = False
-    ) -> None:
-        self.may_fuse = may_fuse
-        self.out, self.left, self.right, self.sizes = out, left, right, sizes
+    out: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    sizes: tuple[int, int, int]
+    may_fuse: bool = False  # with the operations around it
+    is_rolled: bool = False  # the terms of a row are summed by a loop, which compiles faster
 
     def __repr__(self) -> str:
         return f"Plan({len(self.out)} terms)"
 
     @functools.cached_property
     def for_left(self) -> "Plan":
-        return Plan(self.left, self.out, self.right, (self.sizes[1], self.sizes[0], self.sizes[2]))
+        rows, left, right = self.sizes
+        return Plan(self.left, self.out, self.right, (left, rows, right), is_rolled=self.is_rolled)
 
     @functools.cached_property
     def for_right(self) -> "Plan":
-        return Plan(self.right, self.left, self.out, (self.sizes[2], self.sizes[1], self.sizes[0]))
+        rows, left, right = self.sizes
+        return Plan(self.right, self.left, self.out, (right, left, rows), is_rolled=self.is_rolled)
+
+    @functools.cached_property
+    def of_products(self) -> "Plan":
+        """The same sums, for a left operand that holds the product of each term already."""
+        return summation_plan(self.out, self.sizes[0], self.is_rolled)
 
     @functools.cached_property
     def counts(self) -> np.ndarray:
         return np.bincount(self.out, minlength=self.sizes[0])
+
+
+def summation_plan(out: np.ndarray, rows: int, is_rolled: bool = False) -> Plan:
+    """Adds row i of the left operand to row `out`[i] of the result. The right operand is a single row."""
+    return Plan(out, np.arange(len(out)), np.zeros_like(out), (rows, len(out), 1), is_rolled=is_rolled)
+
+
+@functools.lru_cache(maxsize=1024)
+def product_plan(dim: int, out: range, left: range, right: range) -> Plan:
+    """The product of series in `dim` variables. The result and each operand hold these degrees, one after another."""
+
+    def starts(degrees: range) -> dict[int, int]:
+        sizes = (multiindex.degree_count(dim, k) for k in degrees)
+        return dict(zip([*degrees, -1], itertools.accumulate(sizes, initial=0)))
+
+    at_out, at_left, at_right = map(starts, (out, left, right))
+    terms = []
+    for i, j in itertools.product(left, right):
+        if i + j in out:
+            table = multiindex.product_table(dim, i, j)
+            rows, columns = np.indices(table.shape, np.int32)
+            terms.append((table.ravel() + at_out[i + j], rows.ravel() + at_left[i], columns.ravel() + at_right[j]))
+    targets, first, second = map(np.concatenate, zip(*terms))
+    return Plan(targets, first, second, (at_out[-1], at_left[-1], at_right[-1]))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -61,7 +99,7 @@ def _runs(plan: Plan, width: int) -> tuple[np.ndarray, np.ndarray, Plan | None]:
     table = np.full((2, width, runs.sum()), -1, np.int32)
     table[:, rank % width, (np.cumsum(runs) - runs)[out] + rank // width] = plan.left[by_output], plan.right[by_output]
     owners = np.repeat(np.arange(len(runs)), runs)
-    rest = Plan(owners, np.arange(len(owners)), np.zeros_like(owners), (len(runs), len(owners), 1))
+    rest = summation_plan(owners, len(runs), plan.is_rolled)
     return table[0], table[1], rest if len(owners) > len(runs) else None
 
 
@@ -85,20 +123,24 @@ def _compute(
 ) -> jax.Array:
     longest, shapes = max(int(plan.counts.max()), 1), [x.shape[1:] for x in (left, right) if x is not None]
     columns = math.prod(jnp.broadcast_shapes(*shapes))
-    is_even = longest * plan.sizes[0] <= _MOST_PADDING * len(plan.out)
+    is_rolled = plan.is_rolled and isinstance(columns, int) and columns <= _MOST_ROLLED_COLUMNS
+    is_even = longest * plan.sizes[0] <= (_MOST_ROLLED_PADDING if is_rolled else _MOST_PADDING) * len(plan.out)
     i, j, rest = _runs(plan, longest if is_even else min(longest, _LANES))
     is_narrow = isinstance(columns, int) and columns < _FEWEST_COLUMNS
     is_reduced = is_narrow and i.size * columns <= _LARGEST_REDUCTION
-    if not is_reduced:
+    if not (is_reduced or is_rolled):
         i, j, rest = _runs(plan, -(-longest // -(-longest // _LANES)))
 
     def total(left: jax.Array, right: jax.Array | None) -> jax.Array:
         if is_reduced:
             return jnp.sum(_terms(left, right, i, j), axis=0)
+        if is_rolled:
+            # XLA would hand a plain sum of this size to a library, and write every term to memory first.
+            return jax.lax.reduce(_terms(left, right, i, j), np.zeros((), left.dtype), lambda a, b: a - -b, (0,))
         return functools.reduce(jax.lax.add, (_terms(left, right, *lane) for lane in zip(i, j)))
 
     # Fused, an operand's row would be computed again for every term that reads it.
-    runs = total(left, right) if plan.may_fuse and is_narrow else isolated(total, left, right)
+    runs = total(left, right) if plan.may_fuse and (is_narrow or is_rolled) else isolated(total, left, right)
     return runs if rest is None else _compute(runs, None, plan=rest, isolated=isolated)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from taylorjax import loops
 from taylorjax.differentiation.series.algebra import Series, add
-from taylorjax.differentiation.series.packed import algebra_for
+from taylorjax.differentiation.series.layouts import algebra_for
 from taylorjax.numerics import matmul
 from taylorjax.polynomials import multiindex
 

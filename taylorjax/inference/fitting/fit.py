@@ -15,8 +15,8 @@ from taylorjax.inference.observations import Data, Noise, Observations, observe
 from taylorjax.kernels import DerivativeKernel, Kernel
 from taylorjax.layout import PyTree
 from taylorjax.posterior import Posterior
+from taylorjax.program import compiled
 from taylorjax.status import HasStatus, Status, flag, merge
-from taylorjax.tracing import compiled
 
 
 @jax.tree_util.register_dataclass

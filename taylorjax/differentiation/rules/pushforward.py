@@ -1,0 +1,143 @@
+"""The first-derivative rule of any operation, as a jaxpr from tangents to tangents."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from taylorjax.program import custom_rules, fingerprint
+from taylorjax.program.jaxprs import aval_of, bind, contains, equations, is_inexact, of_varying, reached, sliced
+
+Arrays = list[jax.Array]
+# Gives the results to differentiate, and all results.
+Function = Callable[..., tuple[Arrays, Arrays]]
+
+# An ODE solve with this many results takes gigabytes.
+_MAX_ADJOINT_SIZE = 30_000_000
+
+
+class NoDerivativeError(TypeError):
+    """An operation has no usable derivative rule."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pushforward:
+    """Where the rule would call the operation itself again, `jaxpr` takes that call's results as inputs."""
+
+    jaxpr: core.ClosedJaxpr  # (operands, results that are `reread`, tangents) ↦ tangents of the `moving` results
+    num_tangents: int
+    reread: list[int]
+    moving: list[int]
+
+    @functools.cached_property
+    def _batched(self) -> Callable[..., Arrays]:
+        axes = [None] * (len(self.jaxpr.in_avals) - self.num_tangents) + [0] * self.num_tangents
+        return jax.vmap(core.jaxpr_as_fun(self.jaxpr), axes)
+
+    def __call__(self, operands: Sequence[Any], results: Sequence[Any], tangents: Sequence[jax.Array]) -> Arrays:
+        """The tangents, in and out, have a leading axis."""
+        return self._batched(*operands, *(results[i] for i in self.reread), *tangents)
+
+
+def _forward(function: Function, primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+    return jax.jvp(function, primals, tangents, has_aux=True)[1:]
+
+
+def _transposed_reverse(function: Function, primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+    wanted, pull, results = jax.vjp(function, *primals, has_aux=True)
+    return jax.linear_transpose(pull, wanted)(tuple(tangents))[0], results
+
+
+def _reverse_jacobian(function: Function, primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+    def along(jacobian: jax.Array, tangent: jax.Array) -> jax.Array:
+        return jnp.tensordot(jacobian, tangent, tangent.ndim, precision="highest")
+
+    jacobians, results = jax.jacrev(function, tuple(range(len(primals))), has_aux=True)(*primals)
+    return [functools.reduce(jnp.add, map(along, by_input, tangents)) for by_input in jacobians], results
+
+
+def _check_adjoints(jaxpr: core.Jaxpr) -> None:
+    """The Jacobian of a `custom_vjp` that calls itself squares in size with each order, until XLA aborts."""
+    for eqn in equations(jaxpr):
+        size = sum(aval_of(var).size for var in eqn.outvars) if eqn.primitive.name == "custom_vjp_call" else 0
+        if size > _MAX_ADJOINT_SIZE:
+            raise ValueError(
+                f"`f` has a `custom_vjp` that calls itself, and at this `order` it would need {size:.1e} numbers. "
+                "Lower the order, or give it a `custom_jvp`."
+            )
+
+
+def _trace(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool], wanted: list[int]) -> core.ClosedJaxpr:
+    """(operands, tangents of the varying ones) ↦ (tangents of the `wanted` results, all results)."""
+
+    def function(*arguments: Any) -> tuple[Arrays, Arrays]:
+        results = bind(eqn, *arguments)
+        return [results[i] for i in wanted], results
+
+    def push(route: Callable[..., Any], values: Arrays, tangents: Arrays) -> Any:
+        return route(of_varying(function, values, varying), list(itertools.compress(values, varying)), tangents)
+
+    errors = []
+    for route in (_forward, _transposed_reverse, _reverse_jacobian):
+        try:
+            traced = jax.make_jaxpr(functools.partial(push, route))(values, list(itertools.compress(values, varying)))
+        except Exception as error:  # Rules raise whatever they like.
+            errors.append(error)
+            continue
+        # Forward mode on a `custom_vjp` traces without complaint, and fails only when it is run.
+        if not contains(traced.jaxpr, "custom_lin"):
+            if route is _reverse_jacobian:
+                _check_adjoints(traced.jaxpr)
+            return traced
+    raise NoDerivativeError(
+        f"`f` uses `{eqn.primitive.name}`, which JAX cannot differentiate to this `order` "
+        f"({errors[0] if errors else 'no rule'}). "
+        "Give it a `jax.custom_jvp` rule written with differentiable operations, or lower the order."
+    ) from (errors[0] if errors else None)
+
+
+def _is_own_call(eqn: core.JaxprEqn, inner: core.JaxprEqn, jaxpr: core.Jaxpr) -> bool:
+    """Whether `inner`, an equation of the rule `jaxpr`, repeats `eqn`. Its parameters need not compare equal."""
+    if inner.primitive is not eqn.primitive or len(inner.outvars) != len(eqn.outvars):
+        return False
+    rules = [found and found.rule for found in map(custom_rules.origin, (eqn, inner))]
+    gives_results = all(x is y for x, y in zip(inner.outvars, jaxpr.outvars[-len(eqn.outvars) :]))
+    if gives_results and rules[0] is rules[1] and (rules[0] or not any(core.jaxprs_in_params(eqn.params))):
+        return True
+    has_operands = len(inner.invars) == len(eqn.invars) and all(x is y for x, y in zip(inner.invars, jaxpr.invars))
+    return has_operands and fingerprint.operation(inner, True) == fingerprint.operation(eqn, True)
+
+
+def _pushforward(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool], wanted: list[int]) -> Pushforward:
+    traced = _trace(eqn, values, varying, wanted)
+    jaxpr = traced.jaxpr
+    operands, tangents, slopes = jaxpr.invars[: len(values)], jaxpr.invars[len(values) :], jaxpr.outvars[: len(wanted)]
+    moves = reached(jaxpr, tangents)[: len(wanted)]
+    slopes, eqns, reread = list(itertools.compress(slopes, moves)), list(jaxpr.eqns), {}
+    if own := next((inner for inner in eqns if _is_own_call(eqn, inner, jaxpr)), None):
+        eqns = [inner for inner in eqns if inner is not own]
+        reread = dict(enumerate(own.outvars))
+    inputs = [*operands, *reread.values(), *tangents]
+    pruned = sliced(jaxpr.replace(eqns=eqns, debug_info=jaxpr.debug_info.with_unknown_names()), inputs, slopes)
+    used = {var for var in [*slopes, *(x for inner in pruned.eqns for x in inner.invars)] if isinstance(var, core.Var)}
+    reread = {i: var for i, var in reread.items() if var in used}
+    if further := [i for i in reread if i not in wanted and is_inexact(eqn.outvars[i])]:
+        return _pushforward(eqn, values, varying, sorted(wanted + further))
+    pruned = pruned.replace(invars=[*operands, *reread.values(), *tangents])
+    moving = list(itertools.compress(wanted, moves))
+    return Pushforward(core.ClosedJaxpr(pruned, traced.consts), len(tangents), list(reread), moving)
+
+
+def pushforward(
+    eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool], wanted: list[int], cache: dict[Hashable, Any]
+) -> Pushforward:
+    """The rule for the `wanted` results, in the `varying` operands. The `cache` must not outlive one trace of f."""
+    key = fingerprint.operation(eqn, is_one_trace=True), tuple(map(jax.typeof, values)), tuple(varying), tuple(wanted)
+    if key not in cache:
+        cache[key] = _pushforward(eqn, values, varying, wanted)
+    return cache[key]

@@ -1,0 +1,92 @@
+"""How to expand one function: in which layout, by which route, and with which checks."""
+
+import enum
+from typing import NamedTuple
+
+from jax.extend import core
+
+from taylorjax.differentiation import reverse
+from taylorjax.polynomials import multiindex
+from taylorjax.program import Context
+from taylorjax.program.analysis import Analysis
+from taylorjax.program.flow import Step, walk
+from taylorjax.program.jaxprs import equations
+from taylorjax.program.primitives import Kind, row_of
+
+# "auto" is compact from so many nonlinear operations on. A call on its own waits mostly for the compiler, and a mapped
+# one for arithmetic. Tuned on the derivatives and first-call benchmarks.
+_LEAST_COMPACT_LENGTH = {Context.ALONE: 8, Context.TRACED: 20, Context.MAPPED: 150}
+# Below this order the layouts differ too little.
+_LEAST_COMPACT_ORDER = 3
+_LEAST_RULE_LENGTH = 4
+# Compact recurrences do several times the arithmetic. That shows once an operation averages this many multiplications.
+_MOST_COMPACT_WORK = 100_000
+
+
+class Checks(enum.Enum):
+    """What is done at a tie, or where an intermediate is near a singularity."""
+
+    ONE_SIDE = enum.auto()  # follow one side of a tie, and judge nothing
+    SCREEN = enum.auto()  # only report that `AUDIT` is needed, which takes far less code
+    AUDIT = enum.auto()  # compare all sides, and measure the rounding
+
+
+class Request(NamedTuple):
+    method: str
+    checks: Checks
+    context: Context
+
+
+class Strategy(NamedTuple):
+    checks: Checks
+    is_compact: bool = False
+    is_reverse: bool = False  # expand the reverse-mode gradient, and integrate it
+    may_jump: bool = True  # if not, a tie beyond the order changes nothing, and screening need not look for one
+
+
+def _is_nonlinear(analysis: Analysis, step: Step) -> bool:
+    varies = [analysis.depends[x] for x in step.operands]
+    if step.row.kind is Kind.BILINEAR or step.name == "div":
+        return bool(varies[1] and (varies[0] or step.name == "div"))
+    return step.row.kind in (Kind.SMOOTH, Kind.WRAP, Kind.OPAQUE) and any(varies)
+
+
+def _length(step: Step) -> int:
+    """Roughly how many nonlinear operations it expands into."""
+    if step.row.is_elementwise or step.row.kind is Kind.BILINEAR or step.function:
+        return 1
+    # It goes through a derivative rule, which is taken to be as long as its body.
+    inner = (eqn for jaxpr in core.jaxprs_in_params(step.params) for eqn in equations(jaxpr))
+    return _LEAST_RULE_LENGTH + sum(row_of(eqn).kind in (Kind.BILINEAR, Kind.SMOOTH) for eqn in inner)
+
+
+def _is_long(analysis: Analysis, dim: int, order: int, least: int) -> bool:
+    """Whether compiling the unrolled layout would cost more than its faster arithmetic is worth."""
+    steps = [step for step in walk(analysis.flow.steps) if _is_nonlinear(analysis, step) and step.results]
+    sizes = [getattr(analysis.types[step.results[0]], "size", 1) for step in steps]
+    if not all(isinstance(size, int) for size in sizes):
+        return False
+    work = multiindex.count(2 * dim, order) * sum(sizes)
+    return (
+        order >= _LEAST_COMPACT_ORDER and sum(map(_length, steps)) >= least and work <= _MOST_COMPACT_WORK * len(steps)
+    )
+
+
+def _may_jump(analysis: Analysis) -> bool:
+    steps = (step for step in walk(analysis.flow.steps) if any(analysis.depends[x] for x in step.operands))
+    return any(
+        step.row.kind in (Kind.STEP, Kind.WRAP, Kind.REFERENCE)
+        or (step.row.kind is Kind.CONTROL and not step.loop)
+        or (step.row.kind is Kind.CHOICE and (step.name == "rem" or len(step.results) > 1))
+        or (step.function and step.function in ("expm", "odeint"))
+        for step in steps
+    )
+
+
+def choose(analysis: Analysis, order: int, request: Request) -> Strategy:
+    method, checks, context = request
+    dim = analysis.types[analysis.flow.inputs[0]].size
+    is_reverse = method == "auto" and reverse.pays(analysis, order)
+    least = _LEAST_COMPACT_LENGTH[context]
+    is_compact = method == "compact" or (method != "unrolled" and _is_long(analysis, dim, order - is_reverse, least))
+    return Strategy(checks, is_compact, is_reverse, checks is not Checks.SCREEN or _may_jump(analysis))

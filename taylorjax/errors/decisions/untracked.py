@@ -1,0 +1,52 @@
+"""Finds the decisions that the error bars cannot follow, so that a flag can say so."""
+
+import numpy as np
+from jax.extend import core
+
+from taylorjax.program.analysis import Analysis, is_blind
+from taylorjax.program.flattening import decides, hides_decisions
+from taylorjax.program.flow import SMOOTH_CALL, Loop, Step, walk
+from taylorjax.program.library import vector_field
+from taylorjax.program.primitives import Kind
+
+# A loop that stops once a norm passes a number this large is waiting for an event, not for convergence.
+_LOOSEST_TOLERANCE = 0.1
+
+
+def _is_event(analysis: Analysis, loop: Loop, step: Step) -> bool:
+    """Of a step that paces the loop: is it anything but a test of some norm against a tolerance?"""
+    if step.name not in ("lt", "le", "gt", "ge") or is_blind(step):
+        return False
+    limits = [var.val for var in step.eqn.invars if isinstance(var, core.Literal)]
+    # In the body, a solver holds an error that it has scaled to 1.
+    is_loose = step in loop.test and any(np.all(limit >= _LOOSEST_TOLERANCE) for limit in limits)
+    return is_loose or any(analysis.degrees[x] and analysis.may_be_negative[x] for x in step.operands)
+
+
+def _hides_decisions(analysis: Analysis, step: Step) -> bool:
+    if step.loop and step.name == "while":
+        # Its length is not known, so nothing can be stored for each pass.
+        inside = walk(step.loop.test + step.loop.body)
+        return any(
+            analysis.is_decision(x) or (x in analysis.loop_control and _is_event(analysis, step.loop, x))
+            for x in inside
+        )
+    if step.name == SMOOTH_CALL:
+        field = vector_field(step.eqn)
+        return field is not None and decides(field)
+    return step.eqn is not None and not step.loop and hides_decisions(step.eqn)
+
+
+def _jumps_behind_a_stop(analysis: Analysis) -> bool:
+    """As a straight-through estimator does. A `max` there, as in `softmax`, is taken to cancel."""
+    steps = list(walk(analysis.flow.steps, is_thorough=False))
+    if not any(step.name == "stop_gradient" for step in steps):
+        return False
+    seeing = Analysis(analysis.flow, sees_through_stops=True)
+    jumps = (step for step in steps if step.row.kind is Kind.STEP or step.name in ("top_k", "sort"))
+    return any(seeing.is_decision(step) and not analysis.is_decision(step) for step in jumps)
+
+
+def has_untracked_decisions(analysis: Analysis) -> bool:
+    steps = filter(analysis.matters, walk(analysis.flow.steps))
+    return any(_hides_decisions(analysis, step) for step in steps) or _jumps_behind_a_stop(analysis)

@@ -1,0 +1,150 @@
+"""Runs of the whole flow: to record values for their series, and to find what the outputs depend on."""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.flatten_util import ravel_pytree
+
+from taylorjax.errors.decisions.frozen import DECISIONS
+from taylorjax.errors.decisions.slicing import ENTER, LEAVE, Slice
+from taylorjax.errors.edges import Edge
+from taylorjax.program.flow import CUSTOM_RULE, Step, Walker, stacked_shapes
+from taylorjax.program.jaxprs import contains, is_discrete
+from taylorjax.program.primitives import Kind
+from taylorjax.sharding import varying_like
+
+Arrays = dict[int, jax.Array]
+_MARKERS = (ENTER, LEAVE, CUSTOM_RULE)
+# Forward mode, which a `while` loop needs, takes a tangent for each value. Beyond this many they stay unknown.
+_MOST_TANGENTS = 1024
+
+
+class _Recorder(Walker):
+    def __init__(self, cut: Slice, edges: Mapping[int, Edge]) -> None:
+        super().__init__()
+        self.decisions, self.edges = cut.decisions, edges
+
+    def apply(self, step: Step, values: Arrays) -> Sequence[jax.Array]:
+        operands = [values[x] for x in step.operands]
+        results = operands[:1] if step.name in _MARKERS else step.bind(*operands)
+        key = step.results[0] if results else -1
+        if key in self.decisions:
+            self.recorded[key] = DECISIONS[step.name].outcome(step, operands, results)
+        elif key in self.edges:
+            self.recorded[key] = self.edges[key].margin(values, results[0].shape)
+        elif step.name == ENTER:
+            self.recorded[key] = results[0]
+        return results
+
+
+def record(cut: Slice, edges: Mapping[int, Edge], point: jax.Array) -> tuple[jax.Array, Arrays]:
+    """f; and the outcomes, the margins to the edges, and the values that enter the slice."""
+    recorder, flow = _Recorder(cut, edges), cut.flow
+    return recorder.run(flow.steps, flow.values_at(point))[flow.outputs[0]], recorder.recorded
+
+
+class _Nudger(Walker):
+    """Runs f frozen. It is given the outcome of each decision, and a nudge to add to some other results."""
+
+    def __init__(self, cut: Slice, given: Arrays, coupled: Collection[int]) -> None:
+        super().__init__(given=given)
+        self.decisions, self.coupled = cut.decisions, coupled
+
+    def apply(self, step: Step, values: Arrays) -> Sequence[jax.Array]:
+        if not step.results:
+            return []
+        operands, key = [values[x] for x in step.operands], step.results[0]
+        if key in self.decisions:
+            return DECISIONS[step.name].frozen(step, self.given[key], operands)
+        if key in self.coupled:
+            # From here on the replay itself carries the nudge.
+            self.recorded[key] = operands[0]
+            return [self.given[key]]
+        # Of a custom rule and its body, it is the body that holds the decisions.
+        results = operands[-1:] if step.name in _MARKERS else step.bind(*operands)
+        return [y + self.given[name] if name in self.given else y for name, y in zip(step.results, results)]
+
+
+@jax.custom_jvp
+def _with_tangent_of(value: jax.Array, other: jax.Array) -> jax.Array:
+    return value
+
+
+_with_tangent_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
+
+
+class _Tainter(_Nudger):
+    """Runs f frozen, with slopes of 1 where that is easy. A NaN tangent then needs hardly any of f's values."""
+
+    def apply(self, step: Step, values: Arrays) -> Sequence[jax.Array]:
+        results, operands = list(super().apply(step, values)), [values[x] for x in step.operands]
+        is_elementwise = step.row.is_elementwise or step.function == "logaddexp"
+        if len(results) != 1 or is_discrete(results[0]) or any(x.dtype != results[0].dtype for x in operands):
+            return results
+        if is_elementwise and step.row.kind is not Kind.LINEAR:
+            slopes = sum(jnp.broadcast_to(x, results[0].shape) for x in operands)
+        elif step.row.kind is Kind.BILINEAR:
+            left, right = operands
+            slopes = step.bind(left, jnp.ones_like(right))[0] + step.bind(jnp.ones_like(left), right)[0]
+        else:
+            return results
+        return [_with_tangent_of(jax.lax.stop_gradient(results[0]), slopes + self.given.get(step.results[0], 0))]
+
+
+def avoids(cut: Slice, point: jax.Array, outcomes: Arrays, keys: Collection[int]) -> jax.Array:
+    """By output: do the frozen decisions leave all these results unused? They are made NaN to see."""
+    flow = cut.flow
+    shapes = stacked_shapes(flow.steps, flow.types)
+    poison = {key: jnp.full(shapes[key], jnp.nan, flow.types[key].dtype) for key in keys}
+    start, outcomes = jax.lax.stop_gradient((flow.values_at(point), outcomes))
+    return ~jnp.isnan(_Nudger(cut, outcomes | poison, ()).run(flow.steps, start)[flow.outputs[0]])
+
+
+def jacobian(
+    cut: Slice, point: jax.Array, held: Arrays, shapes: Mapping[int, Sequence[int]], coupled: Sequence[int], seed: float
+) -> Arrays:
+    """`seed` times the derivatives of the outputs and the `coupled` values, along a last axis, in the results that have
+    these `shapes`. `held` has the outcomes, and the coupled values themselves. What cannot be had is NaN.
+    """
+    flow = cut.flow
+
+    def nudged(nudges: Arrays) -> jax.Array:
+        nudger = (_Tainter if math.isnan(seed) else _Nudger)(cut, held | nudges, set(coupled))
+        output = nudger.run(flow.steps, flow.values_at(point))[flow.outputs[0]]
+        return jnp.concatenate([output, *(nudger.recorded[key].ravel().astype(output.dtype) for key in coupled)])
+
+    zeros = {
+        key: varying_like(jnp.zeros(shape, flow.types[key].dtype), flow.types[key]) for key, shape in shapes.items()
+    }
+    flat, restore = ravel_pytree(zeros)
+    rows = flow.types[flow.outputs[0]].size + sum(held[key].size for key in coupled)
+
+    def basis(like: jax.Array) -> jax.Array:
+        return varying_like(jnp.where(jnp.eye(like.size, dtype=bool), seed, jnp.zeros((), like.dtype)), like)
+
+    def reverse() -> jax.Array:
+        result, pull = jax.vjp(lambda flat: nudged(restore(flat)), flat)
+        return jax.vmap(pull, out_axes=1)(basis(result))[0]
+
+    def forward() -> jax.Array:
+        return jax.vmap(lambda row: jax.jvp(lambda flat: nudged(restore(flat)), (flat,), (row,))[1])(basis(flat))
+
+    routes = [reverse, forward][:: 1 if rows <= flat.size else -1] if flat.size <= _MOST_TANGENTS else [reverse]
+    matrix = _first_that_works(routes)
+    matrix = jnp.full((flat.size, rows), jnp.nan, point.dtype) if matrix is None else matrix
+    return jax.tree.map(lambda x: x.astype(point.dtype), jax.vmap(restore, 1, -1)(matrix.astype(flat.dtype)))
+
+
+def _first_that_works(routes: Sequence[Callable[[], jax.Array]]) -> jax.Array | None:
+    for route in routes:
+        try:
+            traced = jax.make_jaxpr(route)()
+        except Exception:  # Rules raise whatever they like.
+            continue
+        # Forward mode on a `custom_vjp` traces without complaint, and fails only when it is run.
+        if not contains(traced.jaxpr, "custom_lin"):
+            return core.jaxpr_as_fun(traced)()[0]
+    return None

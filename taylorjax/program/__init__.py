@@ -1,0 +1,29 @@
+"""f as a program: traced, flattened and analysed."""
+
+from taylorjax.program import analysis, custom_rules, fingerprint, flattening, flow, jaxprs, library, primitives
+from taylorjax.program.analysis import polynomial_degrees
+from taylorjax.program.compilation import compiled
+from taylorjax.program.cpu.eager import Context, current_context
+from taylorjax.program.cpu.tuned import tuned
+from taylorjax.program.flattening import decides
+from taylorjax.program.tracing import Program, adapted, trace
+
+__all__ = [
+    "Context",
+    "Program",
+    "adapted",
+    "analysis",
+    "compiled",
+    "current_context",
+    "custom_rules",
+    "decides",
+    "fingerprint",
+    "flattening",
+    "flow",
+    "jaxprs",
+    "library",
+    "polynomial_degrees",
+    "primitives",
+    "trace",
+    "tuned",
+]

@@ -1,0 +1,207 @@
+"""What can be proved about the values of a flow without running it: what moves, what matters, degrees and signs."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from taylorjax.program import primitives
+from taylorjax.program.flattening import flatten, hides_decisions
+from taylorjax.program.flow import CUSTOM_RULE, SMOOTH_CALL, Facts, Flow, Loop, Step, backward, forward, walk
+from taylorjax.program.jaxprs import body_of, cached_by_jaxpr, contains, is_discrete, is_real
+from taylorjax.program.primitives import CUSTOM_CALLS, DECIDING, Kind, Sign
+from taylorjax.program.tracing import Program
+
+
+def is_square(step: Step) -> bool:
+    is_even = step.name == "integer_pow" and step.params["y"] > 0 and step.params["y"] % 2 == 0
+    return is_even or step.name == "square" or (step.name == "mul" and len(set(step.operands)) == 1)
+
+
+def is_blind(step: Step) -> bool:
+    """Whether its result is meant to stay as it is when its operands move."""
+    if step.name in ("stop_gradient", "is_finite"):
+        return True
+    return step.name in primitives.COMPARISONS and step.row.kind is Kind.CONSTANT
+
+
+def _degree(step: Step, degrees: Sequence[float]) -> float:
+    """An upper bound on the polynomial degree of its results, from those of its operands; ∞ for no polynomial."""
+    kind, highest = step.row.kind, max(degrees, default=0)
+    if step.name == CUSTOM_RULE:
+        return highest and math.inf
+    if highest == 0:
+        return math.inf if step.eqn and step.eqn.effects else 0
+    if kind in (Kind.MOVE, Kind.LINEAR) or (step.name == "div" and degrees[1] == 0):
+        return highest
+    if kind is Kind.BILINEAR:
+        return sum(degrees)
+    exponent = {"square": 2, "integer_pow": step.params.get("y")}.get(step.name)
+    if step.name == "pow" and isinstance(step.eqn.invars[1], core.Literal):
+        exponent = step.eqn.invars[1].val
+    is_whole = exponent is not None and not np.iscomplexobj(exponent) and exponent > 0 and exponent % 1 == 0
+    return highest * float(exponent) if is_whole else math.inf  # type: ignore[arg-type]
+
+
+class Analysis:
+    def __init__(self, flow: Flow, sees_through_stops: bool = False) -> None:
+        self.flow, self.types, self.sees_through_stops = flow, flow.types, sees_through_stops
+        self.loops = [step.loop for step in walk(flow.steps) if step.loop and step.name == "while"]
+
+    @functools.cached_property
+    def depends(self) -> Facts:
+        """Whether a value is computed from the point at all."""
+        return forward(self.flow.steps, dict.fromkeys(self.flow.inputs, 1), lambda _, __, operands: any(operands))
+
+    @functools.cached_property
+    def degrees(self) -> Facts:
+        """As polynomials in the point, with every decision frozen."""
+
+        def rule(step: Step, result: int, degrees: list[float]) -> float:
+            if not any(degrees) or is_discrete(self.types[result]) or is_blind(step) or step.row.kind is Kind.STEP:
+                return 0
+            if step.name == CUSTOM_RULE:
+                return max(degrees[1], 1)
+            return max(degrees) if step.row.kind is Kind.CHOICE else _degree(step, degrees)
+
+        return forward(self.flow.steps, dict.fromkeys(self.flow.inputs, 1), rule)
+
+    def output_degrees(self) -> np.ndarray:
+        """The degree of each element of the outputs, with no decision frozen.
+
+        Elements are told apart where that is easy, so that one nonlinear component does not taint the others.
+        """
+        degrees: dict[int, Any] = dict.fromkeys(self.flow.inputs, 1)
+
+        def spread(value: int) -> np.ndarray:
+            return np.broadcast_to(degrees.get(value, 0), self.types[value].shape)
+
+        for step in self.flow.steps:
+            known = [degrees.get(x, 0) for x in step.operands]
+            degree = _degree(step, [float(np.max(each, initial=0)) for each in known])
+            if step.name in ("concatenate", "stack"):
+                axis = step.params["dimension" if step.name == "concatenate" else "axis"]
+                degree = getattr(np, step.name)(list(map(spread, step.operands)), axis)
+            elif any(map(np.ndim, known)) and step.row.kind in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR):
+                if step.row.is_elementwise or step.name == "convert_element_type":
+                    degree = functools.reduce(np.add if step.name == "mul" else np.maximum, known)
+                elif step.name == "squeeze" or (step.name == "reshape" and step.params["dimensions"] is None):
+                    degree = spread(step.operands[0]).reshape(self.types[step.results[0]].shape)
+            degrees.update(dict.fromkeys(step.results, degree))
+        return np.concatenate([spread(y).ravel() for y in self.flow.outputs])
+
+    @functools.cached_property
+    def may_be_negative(self) -> Facts:
+        def rule(step: Step, result: int, signs: list[float]) -> float:
+            if step.literal is not None:
+                return np.iscomplexobj(step.literal) or bool(np.any(step.literal < 0))
+            if not is_real(self.types[result]):
+                return 1
+            if step.row.sign is Sign.NONNEGATIVE or is_square(step) or self._is_squared_norm(step):
+                return 0
+            if step.name in ("max", CUSTOM_RULE):
+                return min(signs)
+            if step.row.sign is Sign.UNKNOWN or (step.params.get("fill_value") or 0) < 0:
+                return 1
+            if step.row.kind is Kind.MOVE and step.name != "convert_element_type":
+                # Its integer operands are indices.
+                return max(sign for x, sign in zip(step.operands, signs) if not is_discrete(self.types[x]))
+            return signs[0] if step.name == "pow" else max(signs)
+
+        return forward(self.flow.steps, dict.fromkeys([*self.flow.inputs, *self.flow.constants], 1), rule)
+
+    def _is_squared_norm(self, step: Step) -> bool:
+        is_own_product = step.name == "dot_general" and len(set(step.operands)) == 1
+        return is_own_product and self.types[step.operands[0]].ndim == 1 and not self.types[step.results[0]].ndim
+
+    @functools.cached_property
+    def loop_control(self) -> set[Step]:
+        """The steps at which the state of a `while` loop sets its course: when to stop, or which step to accept."""
+        return {step for loop in self.loops for step in self._loop_control(loop)}
+
+    def _loop_control(self, loop: Loop) -> list[Step]:
+        def is_reading(step: Step) -> bool:
+            return any(self.degrees[x] for x in step.operands)
+
+        steps, clock, size = loop.body + loop.test, {loop.goes_on or 0}, None
+        while size != (size := len(clock)):
+            clock |= {c.after for c in loop.carry if c.before in clock}
+            clock = backward(steps, clock, lambda step: () if is_reading(step) else step.operands)
+        return [
+            step for step in walk(steps) if not step.loop and is_reading(step) and not clock.isdisjoint(step.results)
+        ]
+
+    def passes_on(self, step: Step) -> bool:
+        is_seen = self.sees_through_stops and step.name == "stop_gradient"
+        return is_seen or not (is_blind(step) or step in self.loop_control)
+
+    @functools.cached_property
+    def moves(self) -> Facts:
+        """Whether a value changes with the point, smoothly or by jumps."""
+
+        def rule(step: Step, result: int, moves: list[float]) -> float:
+            # A pivot, say, changes how a factorisation is written and not what it means.
+            is_bookkeeping = is_discrete(self.types[result]) and step.row.kind in (Kind.SMOOTH, Kind.CONTROL)
+            if is_bookkeeping and any(not is_discrete(self.types[x]) for x in step.operands):
+                return step.name != SMOOTH_CALL and any(moves) and hides_decisions(step.eqn)
+            return any(moves) and self.passes_on(step)
+
+        return forward(self.flow.steps, dict.fromkeys(self.flow.inputs, 1), rule)
+
+    @functools.cached_property
+    def live(self) -> set[int]:
+        """The values whose changes reach the output."""
+
+        def sources(step: Step) -> tuple[int, ...]:
+            if step.name == SMOOTH_CALL and (
+                step.eqn.primitive.name not in CUSTOM_CALLS or contains(body_of(step.eqn), "pure_callback")
+            ):
+                # Its guard only chooses between formulas for one function, or raises an error.
+                return tuple(x for x in step.operands if not is_discrete(self.types[x]))
+            return step.operands if self.passes_on(step) else ()
+
+        return backward(self.flow.steps, [*self.flow.outputs, *(loop.goes_on or 0 for loop in self.loops)], sources)
+
+    def unseen(self) -> set[int]:
+        """The results that matter, and can move though their series do not."""
+        steps = (step for step in walk(self.flow.steps, is_thorough=False) if step.name in ("stop_gradient", "while"))
+        results = {y for step in steps if any(self.moves[x] for x in step.operands) for y in step.results}
+        return {y for y in results & self.live if not is_discrete(self.types[y])}
+
+    def beyond_degree(self, top: int) -> set[int]:
+        """The results that go beyond this degree by their own operation, and not just by passing on an operand's."""
+
+        def raises_degree(step: Step) -> bool:
+            is_choice = step.name == CUSTOM_RULE or step.row.kind in (Kind.CHOICE, Kind.STEP)
+            return not is_choice and _degree(step, [min(self.degrees[x], 1) for x in step.operands]) > 1
+
+        steps = (step for step in walk(self.flow.steps, is_thorough=False) if not step.loop)
+        return {y for step in steps for y in step.results if self.degrees[y] > top and raises_degree(step)}
+
+    def matters(self, step: Step) -> bool:
+        if step.name == "while":
+            # What moves may be only the number of passes.
+            return not self.live.isdisjoint(step.results) and any(self.moves[x] for x in step.operands)
+        return any(value in self.live and self.moves[value] for value in step.results)
+
+    def is_decision(self, step: Step) -> bool:
+        if step.row.kind not in DECIDING or not primitives.is_decision(step.eqn) or not self.matters(step):
+            return False
+        if step.name == "abs" and not self.may_be_negative[step.operands[0]]:
+            return False
+        return any(self.moves[x] and is_real(self.types[x]) for x in step.operands)
+
+
+@cached_by_jaxpr
+def _output_degrees(traced: core.ClosedJaxpr, is_point: tuple[bool, ...]) -> np.ndarray:
+    return Analysis(flatten(traced, is_point)).output_degrees()
+
+
+def polynomial_degrees(f: Program) -> np.ndarray:
+    """An upper bound on the degree of each output; ∞ unless it is provably a polynomial."""
+    constants, extra = (len(jax.tree.leaves(tree)) for tree in (f.constants, f.extra))
+    return _output_degrees(f.code.jaxpr, (False,) * constants + (True,) * len(f.inputs.shapes) + (False,) * extra)

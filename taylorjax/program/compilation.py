@@ -1,0 +1,113 @@
+"""`jax.jit` for functions that take a `Program`.
+
+JAX's caches keep a trace as long as the jitted function lives, and the structure of its arguments for longer. So a
+private `Code` gets a jitted function of its own, which is dropped with it, and crosses into that as a number.
+"""
+
+import copy
+import dataclasses
+import functools
+import inspect
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
+
+import jax
+
+from taylorjax import sharding
+from taylorjax.layout import PyTree
+from taylorjax.program.code import Code
+from taylorjax.program.cpu import eager
+from taylorjax.program.cpu.tuned import tuned
+from taylorjax.program.jaxprs import mesh_of
+from taylorjax.program.tracing import Program
+
+F = TypeVar("F", bound=Callable[..., PyTree])
+
+
+def _is_program(node: object) -> bool:
+    return isinstance(node, Program)
+
+
+def _replacing(tree: PyTree, old: Any, new: Any) -> Any:
+    table = dict(zip(old, new))
+
+    def replace(node: Any) -> Any:
+        return dataclasses.replace(node, code=table.get(node.code, node.code)) if _is_program(node) else node
+
+    return jax.tree.map(replace, tree, is_leaf=_is_program)
+
+
+def _jit_for(
+    codes: list[Code], function: Callable[..., PyTree], static_argnames: tuple[str, ...]
+) -> Callable[..., PyTree]:
+    copies, numbers = list(map(copy.copy, codes)), range(len(codes))
+
+    @functools.wraps(function)
+    def numbered(*args: PyTree, **kwargs: PyTree) -> PyTree:
+        return _replacing(function(*_replacing(args, numbers, copies), **kwargs), copies, numbers)
+
+    return eager.jit(numbered, static_argnames)
+
+
+def _with_automatic_axes(function: Callable[..., PyTree], static: tuple[str, ...], spec: Callable[..., jax.P]) -> Any:
+    @functools.wraps(function)
+    def run(*args: PyTree, **kwargs: PyTree) -> PyTree:
+        given = inspect.signature(function).bind(*args, **kwargs).arguments
+        traced = {name: value for name, value in given.items() if name not in static}
+        mesh: Any = jax.sharding.get_abstract_mesh()
+        if not mesh.explicit_axes:
+            programs = () if sharding.is_automatic() else filter(_is_program, jax.tree.leaves(traced, _is_program))
+            meshes = [sharding.explicit_mesh(jax.tree.leaves(traced)), *(mesh_of(each.code.jaxpr) for each in programs)]
+            mesh = next(filter(None, meshes), None)
+        if mesh is None:
+            return function(**given)
+        return sharding.with_automatic_axes(lambda traced: function(**given | traced), mesh, spec(**given), traced)
+
+    return run
+
+
+def _tuned(function: Callable[..., PyTree], static: tuple[str, ...]) -> Any:
+    @functools.wraps(function)
+    def run(**given: PyTree) -> PyTree:
+        traced = {name: value for name, value in given.items() if name not in static}
+        return tuned(lambda traced: function(**given | traced), traced)
+
+    return run
+
+
+def compiled(
+    *static_argnames: str, spec: Callable[..., jax.P] = lambda **_: jax.P(), is_tuned: bool = False
+) -> Callable[[F], F]:
+    """Programs must be positional arguments. Under explicit mesh axes, `spec` of the arguments shards the results.
+
+    If it `is_tuned`, it is called through `tuned`.
+    """
+
+    def decorate(function: F) -> F:
+        function = _tuned(function, static_argnames) if is_tuned else function
+        function = _with_automatic_axes(function, static_argnames, spec)
+        shared = eager.jit(function, static_argnames)
+        private: dict[Hashable, Callable[..., PyTree]] = {}
+
+        def dispatch(*args: PyTree, **kwargs: PyTree) -> PyTree:
+            programs = filter(_is_program, jax.tree.leaves(args, _is_program))
+            codes = [program.code for program in programs if program.code.is_private]
+            if not codes:
+                return shared(*args, **kwargs)
+            key, numbers = tuple(code.key for code in codes), range(len(codes))
+            if key not in private:
+                private[key] = _jit_for(codes, function, static_argnames)
+                for code in codes:
+                    weakref.finalize(code, private.pop, key, None)
+            return _replacing(private[key](*_replacing(args, codes, numbers), **kwargs), numbers, codes)
+
+        @functools.wraps(function)
+        def call(*args: PyTree, **kwargs: PyTree) -> PyTree:
+            # An expansion must find the loops and calls in a jaxpr that `disable_jit` would unroll.
+            with jax.disable_jit(False):
+                return dispatch(*args, **kwargs)
+
+        return cast(F, call)
+
+    return decorate

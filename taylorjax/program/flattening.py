@@ -1,0 +1,196 @@
+"""From a jaxpr to a `Flow`, in which calls, and whatever else may hide a decision, are written out."""
+
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from taylorjax.program import custom_rules, fingerprint, primitives
+from taylorjax.program.flow import CUSTOM_RULE, SMOOTH_CALL, Block, Carry, Flow, Loop, Stack, Step
+from taylorjax.program.jaxprs import (
+    AnyJaxpr,
+    Atom,
+    aval_of,
+    body_of,
+    called_jaxpr,
+    contains,
+    equations,
+    is_discrete,
+    is_inexact,
+    is_reference,
+    open_jaxpr,
+    scan_counts,
+)
+from taylorjax.program.library import is_transparent, known_calls
+from taylorjax.program.primitives import CALLBACKS, CALLS, CUSTOM_CALLS, Kind, row_of
+
+
+def is_replicable(jaxpr: core.Jaxpr) -> bool:
+    """Whether its flow shows every path that values take, and may be run several times.
+
+    Mutable arrays and other devices carry values past the steps, I/O must not be repeated, and limits on what is
+    stored need sizes that are not symbolic.
+    """
+    is_manual = bool(jax.sharding.get_abstract_mesh().manual_axes)
+    for eqn in equations(jaxpr):
+        sizes = (size for var in [*eqn.invars, *eqn.outvars] for size in getattr(var.aval, "shape", ()))
+        if any(map(is_reference, eqn.invars)) or any(map(jax.export.is_symbolic_dim, sizes)):
+            return False
+        if eqn.primitive.name == "io_callback" or (is_manual and row_of(eqn).is_collective):
+            return False
+    return True
+
+
+def hides_decisions(eqn: core.JaxprEqn) -> bool:
+    """Whether it is opaque, or may decide in an inner jaxpr."""
+    kind = row_of(eqn).kind
+    if kind is Kind.OPAQUE:
+        return any(map(is_inexact, eqn.invars))
+    return kind not in primitives.DECIDING and any(map(decides, primitives.defining_jaxprs(eqn)))
+
+
+def decides(jaxpr: core.Jaxpr) -> bool:
+    """Whether it may take a decision outside the functions that are known to be smooth."""
+    calls = known_calls(jaxpr)
+    return any(
+        primitives.is_decision(eqn) or hides_decisions(eqn)
+        for index, eqn in enumerate(jaxpr.eqns)
+        if is_transparent(eqn) or (index not in calls and not _is_smooth_built_in(eqn))
+    )
+
+
+def _is_smooth_built_in(eqn: core.JaxprEqn) -> bool:
+    """JAX's functions with a custom rule decide only between formulas for one smooth function, but for `frexp`."""
+    return custom_rules.is_built_in(eqn) and "frexp" not in body_of(eqn).debug_info.func_name
+
+
+def _all_branches(branches: Sequence[core.ClosedJaxpr], index: jax.Array, *operands: jax.Array) -> list[jax.Array]:
+    def guarded(branch: core.ClosedJaxpr) -> list[jax.Array]:
+        """A branch that is NaN here must not spoil the gradient of the one that is taken."""
+        run, held = core.jaxpr_as_fun(branch), jax.lax.stop_gradient(operands)
+        is_finite = jnp.array([jnp.all(jnp.isfinite(y)) for y in run(*held) if not is_discrete(y)], bool).all()
+        return run(*(x if is_discrete(x) else jnp.where(is_finite, x, y) for x, y in zip(operands, held)))
+
+    return [jax.lax.select_n(index, *cases) for cases in zip(*map(guarded, branches))]
+
+
+class _Flattener:
+    def __init__(self) -> None:
+        self.types: list[Any] = []
+        self.constants: dict[int, Any] = {}
+        self.steps: list[Step] = []
+        self.moving: set[int] = set()  # may depend on the point
+        # What is computed twice gets one number, so that analyses see `x[0]` and `x[0]` as one value.
+        self.known: dict[Hashable, tuple[int, ...]] = {}
+
+    def new(self, variables: Sequence[Atom], moves: bool) -> tuple[int, ...]:
+        numbers = tuple(range(len(self.types), len(self.types) + len(variables)))
+        self.types += map(aval_of, variables)
+        self.moving.update(numbers if moves else ())
+        return numbers
+
+    def inline(self, closed: AnyJaxpr, operands: Sequence[int]) -> list[int]:
+        jaxpr, constants = open_jaxpr(closed)
+        held = self.new(jaxpr.constvars, False)
+        self.constants.update(zip(held, constants))
+        numbers, calls = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*held, *operands])), known_calls(jaxpr)
+
+        def read(var: Atom) -> int:
+            if not isinstance(var, core.Literal):
+                return numbers[var]
+            literal = np.asarray(var.val, aval_of(var).dtype)
+            if (key := (var.aval, literal.tobytes())) not in self.known:
+                self.known[key] = self.new([var], False)
+                self.steps.append(Step("literal", (), self.known[key], literal=literal))
+            return self.known[key][0]
+
+        for index, eqn in enumerate(jaxpr.eqns):
+            inputs, call = tuple(map(read, eqn.invars)), calls.get(index)
+            if call is None:
+                results = self.equation(eqn, inputs)
+            else:
+                results = self.whole(eqn, inputs, SMOOTH_CALL, function=call.known and call.known.name)
+            numbers.update(zip(eqn.outvars, results))
+        return list(map(read, jaxpr.outvars))
+
+    def whole(self, eqn: core.JaxprEqn, operands: tuple[int, ...], name: str = "", **fields: Any) -> tuple[int, ...]:
+        """Append `eqn` as one step."""
+        is_plain = not (name or eqn.effects or list(core.jaxprs_in_params(eqn.params)))
+        key = (fingerprint.operation(eqn), operands) if is_plain else object()
+        if key not in self.known:
+            self.known[key] = self.new(eqn.outvars, not self.moving.isdisjoint(operands))
+            self.steps.append(Step(name or eqn.primitive.name, operands, self.known[key], eqn, **fields))
+        return self.known[key]
+
+    def traced(self, function: Callable[..., Any], operands: Sequence[int]) -> core.ClosedJaxpr:
+        return jax.make_jaxpr(function)(*(self.types[x] for x in operands))
+
+    def equation(self, eqn: core.JaxprEqn, operands: tuple[int, ...]) -> Sequence[int]:
+        name, params, inner = eqn.primitive.name, eqn.params, list(core.jaxprs_in_params(eqn.params))
+        if name in CALLS or is_transparent(eqn):
+            return self.inline(called_jaxpr(eqn), operands)
+        if name == "scan" or (name == "while" and not params["cond_jaxpr"].out_avals[0].shape):
+            return self.loop(eqn, operands)
+        if self.moving.isdisjoint(operands):
+            return self.whole(eqn, operands)
+        if function := primitives.written_out(eqn):
+            return self.inline(self.traced(function, operands), operands)
+        # A loop or a callback may fail, or never end, on a branch that f does not take.
+        is_safe = not any(contains(each, "while", *CALLBACKS) for each in inner)
+        if name == "cond" and is_safe and not params.get("branches_platforms"):
+            branches = self.traced(functools.partial(_all_branches, params["branches"]), operands)
+            if operands[0] in self.moving or any(map(decides, inner)):
+                return self.inline(branches, operands)
+            return self.whole(eqn, operands, detail=self.block(branches, operands))
+        if name not in CUSTOM_CALLS:
+            return self.whole(eqn, operands)
+        # A rule for a loop is that of its limit, so the loop's decisions are not those of the function.
+        if not is_safe or contains(body_of(eqn), "scan") or _is_smooth_built_in(eqn):
+            return self.whole(eqn, operands, SMOOTH_CALL)
+        if not decides(body_of(eqn)):
+            return self.whole(eqn, operands, SMOOTH_CALL, detail=self.block(called_jaxpr(eqn), operands))
+        pairs = zip(self.whole(eqn, operands, SMOOTH_CALL), self.inline(called_jaxpr(eqn), operands))
+        ruled = self.new(eqn.outvars, True)
+        self.steps += [Step(CUSTOM_RULE, pair, (y,)) for y, pair in zip(ruled, pairs)]
+        return ruled
+
+    def block(self, closed: AnyJaxpr, operands: Sequence[int]) -> Block:
+        outer, known, self.steps, self.known = self.steps, self.known, [], dict(self.known)
+        results = self.inline(closed, operands)
+        inner, self.steps, self.known = self.steps, outer, known
+        return Block(tuple(inner), results)
+
+    def loop(self, eqn: core.JaxprEqn, operands: tuple[int, ...]) -> tuple[int, ...]:
+        params, moves = eqn.params, not self.moving.isdisjoint(operands)
+        if eqn.primitive.name == "scan":
+            body, first, (last, carried) = params["jaxpr"], 0, scan_counts(eqn)
+        else:
+            body, first, carried = params["body_jaxpr"], params["cond_nconsts"], len(eqn.outvars)
+            last = first + params["body_nconsts"]
+        inputs, results = self.new(body.jaxpr.invars[last - first :], moves), self.new(eqn.outvars, moves)
+        steps, outputs = self.block(body, operands[first:last] + inputs)
+        carry = tuple(map(Carry, operands[last : last + carried], inputs, outputs, results))
+        if eqn.primitive.name == "scan":
+            xs = tuple(map(Stack, operands[last + carried :], inputs[carried:]))
+            loop = Loop(
+                steps, carry, xs, tuple(map(Stack, results, outputs))[carried:], params["length"], params["reverse"]
+            )
+        else:
+            test, (goes_on,) = self.block(params["cond_jaxpr"], operands[:first] + inputs)
+            loop = Loop(steps, carry, test=test, goes_on=goes_on)
+        self.steps.append(Step(eqn.primitive.name, operands, results, eqn, loop=loop))
+        return results
+
+
+def flatten(traced: core.ClosedJaxpr, is_point: Sequence[bool] = (True,)) -> Flow:
+    """`is_point` says which arguments make up the expansion point."""
+    flattener = _Flattener()
+    inputs = [flattener.new([var], moves)[0] for var, moves in zip(traced.jaxpr.invars, is_point, strict=True)]
+    steps, outputs = flattener.block(traced, inputs)
+    point = tuple(itertools.compress(inputs, is_point))
+    return Flow(steps, point, tuple(outputs), flattener.constants, flattener.types)

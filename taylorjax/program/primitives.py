@@ -1,0 +1,231 @@
+"""What each primitive is. Every analysis of f reads this table, and one that has no row is never taken for smooth."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from taylorjax.program.jaxprs import aval_of, is_inexact, is_real
+
+
+class Kind(enum.Enum):
+    """How the results depend on the floating-point operands."""
+
+    CONSTANT = enum.auto()  # not at all, or not in a way that a small step changes
+    MOVE = enum.auto()  # they are copied, rearranged or picked by integers, with no arithmetic
+    LINEAR = enum.auto()  # in all of them together
+    BILINEAR = enum.auto()
+    SMOOTH = enum.auto()
+    CHOICE = enum.auto()  # a decision that is piecewise linear, such as `max`
+    STEP = enum.auto()  # a decision that is piecewise constant, such as `floor`
+    WRAP = enum.auto()  # a decision that is smooth but for a jump by a whole turn
+    CALL = enum.auto()  # as an inner jaxpr does
+    CUSTOM = enum.auto()  # likewise, but a custom rule gives the derivatives
+    CONTROL = enum.auto()  # through a loop or a branch
+    REFERENCE = enum.auto()  # through a mutable array
+    OPAQUE = enum.auto()  # unknown, or by decisions that the error bars cannot follow
+
+
+class Sign(enum.Enum):
+    UNKNOWN = enum.auto()
+    NONNEGATIVE = enum.auto()
+    INHERITED = enum.auto()  # no result is negative if no operand is
+
+
+class Rounding(enum.Enum):
+    """What the rounding error is in proportion to."""
+
+    EXACT = enum.auto()
+    RESULT = enum.auto()
+    RESULT_UNLESS_ROUND = enum.auto()  # it is exact at 0, and where it takes 1 to 1; people expand about such numbers
+    RESULT_OR_ONE = enum.auto()  # near its zeros it errs as if it were 1
+    SUM = enum.auto()  # the result, unless an operand is 0
+    TERMS = enum.auto()  # the sum of the magnitudes of the terms
+    OPERANDS = enum.auto()  # it is backward stable: exact for slightly different operands
+
+
+class Domain(NamedTuple):
+    """The primitive is singular where the `margin` of one operand reaches 0. With no margin, where the operand does."""
+
+    operand: int = 0
+    margin: Callable[[jax.Array], jax.Array] | None = None
+    degree: int = 1  # of the margin
+
+
+# The std of the rounding error, in units of eps. XLA rounds arithmetic correctly, and functions not quite. Tuned on
+# the training half of the calibration benchmark in float32. Larger values in the table were measured in float32.
+ARITHMETIC_ULPS, _FUNCTION_ULPS = 0.4, 0.6
+
+
+class Row(NamedTuple):
+    kind: Kind
+    rounding: Rounding = Rounding.RESULT
+    ulps: float = _FUNCTION_ULPS
+    sign: Sign = Sign.UNKNOWN
+    domain: Domain | None = None
+    is_elementwise: bool = False
+    has_cut: bool = False  # for complex operands: along the real axis outside the domain, or else the imaginary axis
+    drops_elements: bool = False  # a result need not depend on all of an operand
+    is_reversible: bool = False  # JAX's reverse-mode rule keeps its digits at every order
+    is_collective: bool = False
+    is_callback: bool = False
+
+
+_AT_ZERO, _WITHIN_ONE = Domain(), Domain(0, lambda x: 1 - x * x, degree=2)
+_NONNEGATIVE, _INHERITED = Sign.NONNEGATIVE, Sign.INHERITED
+
+_move = Row(Kind.MOVE, Rounding.EXACT, sign=_INHERITED, is_reversible=True)._replace
+_sum = Row(Kind.LINEAR, Rounding.TERMS, ARITHMETIC_ULPS, is_reversible=True)._replace
+_arithmetic = Row(Kind.SMOOTH, ulps=ARITHMETIC_ULPS, is_elementwise=True, is_reversible=True)._replace
+_function = Row(Kind.SMOOTH, is_elementwise=True)._replace
+_common = _function(is_reversible=True)._replace
+_choice = Row(Kind.CHOICE, Rounding.EXACT)._replace
+
+_GROUPS = {
+    """after_all and axis_index clz create_token dce_sink empty empty2 iota is_finite lu_pivots_to_permutation mulhi not
+    or platform_index population_count random_bits random_clone random_fold_in random_seed random_split random_unwrap
+    random_wrap reduce_and reduce_or reduce_xor rng_bit_generator shift_left shift_right_arithmetic shift_right_logical
+    stop_gradient threefry2x32 xor""": Row(Kind.CONSTANT, Rounding.EXACT),
+    """broadcast_in_dim concatenate copy device_put fusion_barrier layout_constraint name optimization_barrier pvary reshape reshard
+    rev sharding_constraint squeeze stack stage tile transpose""": _move(),
+    "convert_element_type": _move(ulps=ARITHMETIC_ULPS),
+    "dynamic_slice dynamic_update_slice gather pad scatter select_n slice split unstack": _move(drops_elements=True),
+    "add add_any": _arithmetic(kind=Kind.LINEAR, rounding=Rounding.SUM, sign=_INHERITED),
+    "sub": _arithmetic(kind=Kind.LINEAR, rounding=Rounding.SUM),
+    "neg": _arithmetic(kind=Kind.LINEAR, rounding=Rounding.EXACT),
+    "complex conj imag real": _sum(rounding=Rounding.EXACT),
+    "cumsum reduce_sum": _sum(sign=_INHERITED),
+    "reduce_window_sum scatter-add scatter-sub": _sum(),
+    "fft": _sum(rounding=Rounding.OPERANDS, ulps=_FUNCTION_ULPS),
+    "reduce_precision": Row(Kind.LINEAR),
+    "psum_invariant": Row(Kind.LINEAR, is_reversible=True, is_collective=True),
+    """all_gather all_gather_invariant all_to_all ppermute psum ragged_all_to_all
+    reduce_scatter""": Row(Kind.SMOOTH, is_collective=True),
+    "mul": _arithmetic(kind=Kind.BILINEAR, sign=_INHERITED),
+    "dot_general": _sum(kind=Kind.BILINEAR, sign=_INHERITED),
+    "conv_general_dilated": _sum(kind=Kind.BILINEAR),
+    "sparse_product": Row(Kind.BILINEAR, is_reversible=True),
+    "div": _arithmetic(sign=_INHERITED, domain=Domain(1)),
+    "square": _arithmetic(sign=_NONNEGATIVE),
+    "integer_pow": _arithmetic(sign=_INHERITED, domain=_AT_ZERO),
+    "sqrt": _arithmetic(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, domain=_AT_ZERO, has_cut=True),
+    "rsqrt": _common(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, domain=_AT_ZERO, has_cut=True),
+    "pow": _function(sign=_INHERITED, domain=_AT_ZERO, has_cut=True),
+    "cbrt log2": _function(domain=_AT_ZERO, has_cut=True),
+    "log": _common(domain=_AT_ZERO, has_cut=True),
+    "log1p": _common(domain=Domain(0, lambda x: 1 + x), has_cut=True),
+    "log2p1": _function(domain=Domain(0, lambda x: 1 + x)),
+    "exp cosh": _common(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE),
+    "cos": _common(rounding=Rounding.RESULT_UNLESS_ROUND),
+    "erf sin sinh tan": _common(),
+    "erfc": _common(ulps=2, sign=_NONNEGATIVE),
+    "exp2 logistic": _function(sign=_NONNEGATIVE),
+    "acos asin atanh": _function(domain=_WITHIN_ONE, has_cut=True),
+    "acospi asinpi erf_inv": _function(domain=_WITHIN_ONE),
+    "acosh": _function(domain=Domain(0, lambda x: x - 1), has_cut=True),
+    "asinh atan": _function(has_cut=True),
+    """atanpi cospi exp2m1 expm1 fma fmuladd igamma_grad_a one_minus_square polygamma polynomial sinpi tanh tanpi
+    zeta""": _function(),
+    "nextafter": _function(rounding=Rounding.EXACT),
+    "bessel_i0e bessel_i1e": _function(domain=_AT_ZERO),  # the factor exp(−|x|) has a kink there
+    "lgamma": _function(rounding=Rounding.RESULT_OR_ONE, ulps=6),
+    "digamma": _function(rounding=Rounding.RESULT_OR_ONE, ulps=3),
+    "igamma igammac": _function(ulps=7),
+    "regularized_incomplete_beta": _function(ulps=25),
+    """cholesky custom_linear_solve eig eigh geqrf lu qr svd triangular_solve
+    tridiagonal_solve""": Row(Kind.SMOOTH, Rounding.OPERANDS),
+    """cholesky_update cumlogsumexp cumprod hessenberg householder_product ormqr ragged_dot_general reduce_prod
+    scatter-mul schur symmetric_product tridiagonal""": Row(Kind.SMOOTH),
+    # These are smooth unless a jaxpr among their parameters decides.
+    "call_hi_primitive custom_lin custom_vmap_call linear_call reduce reduce_window": Row(Kind.SMOOTH),
+    "abs": _choice(sign=_NONNEGATIVE),
+    "min reduce_max reduce_min": _choice(sign=_INHERITED),
+    "clamp cummax cummin max reduce_window_max reduce_window_min rem scatter-max scatter-min sort top_k": _choice(),
+    """argmax argmin bitcast_convert_type ceil eq eq_to floor ge gt le le_to lt lt_to ne round
+    sign""": Row(Kind.STEP, Rounding.EXACT),
+    "atan2": _function(kind=Kind.WRAP),
+    "call checkpoint closed_call core_call eval_jaxpr jit remat2 tuned": Row(Kind.CALL),
+    "custom_jvp_call custom_vjp_call": Row(Kind.CUSTOM),
+    "cond scan shard_map while": Row(Kind.CONTROL),
+    "addupdate array_ref freeze get new_ref swap": Row(Kind.REFERENCE),
+    """approx_top_k atan2pi random_gamma rng_uniform select_and_gather_add select_and_scatter
+    select_and_scatter_add""": Row(Kind.OPAQUE),
+    "pmax pmin": Row(Kind.OPAQUE, is_collective=True),
+    "io_callback pure_callback": Row(Kind.OPAQUE, is_callback=True),
+    "debug_callback debug_print": Row(Kind.CONSTANT, is_callback=True),
+    # Of `jax.experimental.sparse`.
+    """bcoo_dot_general bcoo_extract bcoo_spdot_general bcoo_sum_duplicates bcoo_todense bcoo_transpose bcsr_dot_general
+    bcsr_todense coo_matmat coo_matvec coo_todense csr_matmat csr_matvec csr_todense spsolve""": Row(Kind.SMOOTH),
+    # Of Equinox and Lineax, on which Diffrax and Optimistix are built.
+    "unvmap_all unvmap_any unvmap_max": Row(Kind.CONSTANT, Rounding.EXACT),
+    "nonbatchable nondifferentiable_backward": _move(is_reversible=False),
+    "maybe_set select_if_vmap": _move(is_reversible=False, drops_elements=True),
+    "linear_solve": Row(Kind.SMOOTH),
+}
+TABLE: dict[str, Row] = {name: row for names, row in _GROUPS.items() for name in names.split()}
+COMPARISONS = frozenset("eq eq_to ge gt le le_to lt lt_to ne".split())
+DECIDING = (Kind.CHOICE, Kind.STEP, Kind.WRAP)
+
+
+def names_of(*kinds: Kind) -> frozenset[str]:
+    return frozenset(name for name, row in TABLE.items() if row.kind in kinds)
+
+
+CALLS, CUSTOM_CALLS = names_of(Kind.CALL), names_of(Kind.CUSTOM)
+CALLBACKS = frozenset(name for name, row in TABLE.items() if row.is_callback)
+
+
+def is_trivial_test(eqn: core.JaxprEqn) -> bool:
+    """Whether this is a test for NaN or infinity, which no small step changes."""
+    if eqn.primitive.name not in COMPARISONS:
+        return False
+    x, y = eqn.invars
+    return x is y or any(isinstance(var, core.Literal) and not np.all(np.isfinite(var.val)) for var in (x, y))
+
+
+def row_of(eqn: core.JaxprEqn) -> Row:
+    """The primitive's row, corrected for the types and parameters of this use of it."""
+    name, row = eqn.primitive.name, TABLE.get(eqn.primitive.name, Row(Kind.OPAQUE))
+    if name == "convert_element_type":
+        before, after = (aval_of(var).dtype for var in (*eqn.invars, *eqn.outvars))
+        if not is_inexact(eqn.outvars[0]):
+            return row._replace(kind=Kind.STEP) if is_inexact(eqn.invars[0]) else row
+        is_exact = is_inexact(eqn.invars[0]) and before.itemsize <= after.itemsize
+        return row if is_exact else row._replace(rounding=Rounding.RESULT)
+    if name == "bitcast_convert_type" and is_inexact(eqn.outvars[0]):
+        return row._replace(kind=Kind.OPAQUE if is_inexact(eqn.invars[0]) else Kind.CONSTANT)
+    if name == "integer_pow" and eqn.params["y"] >= 0:
+        return row._replace(domain=None)
+    if name in ("abs", "sign") and jnp.issubdtype(aval_of(eqn.invars[0]).dtype, jnp.complexfloating):
+        return row._replace(kind=Kind.SMOOTH)
+    return row._replace(kind=Kind.CONSTANT) if is_trivial_test(eqn) else row
+
+
+def is_decision(eqn: core.JaxprEqn) -> bool:
+    """Whether it decides on real numbers, in one of the ways that the error bars can follow."""
+    return row_of(eqn).kind in DECIDING and any(is_real(kind) and kind.size for kind in map(aval_of, eqn.invars))
+
+
+def written_out(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
+    """The same operation in simpler primitives, for one such as `searchsorted` whose decisions show only then."""
+    if eqn.primitive.name == "clamp":
+        return lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high)
+    is_discrete = not any(map(is_inexact, eqn.outvars))
+    return _expansion(eqn) if eqn.primitive.name == "call_hi_primitive" and is_discrete else None
+
+
+def _expansion(eqn: core.JaxprEqn) -> Callable[..., Any]:
+    (primitive,) = eqn.params.values()
+    return lambda *flat: primitive.expand(*jax.tree.unflatten(primitive.in_tree, flat))
+
+
+def defining_jaxprs(eqn: core.JaxprEqn) -> list[core.Jaxpr]:
+    """The inner jaxprs that say what it computes. A linear solve is defined by its operator, and not by its solver."""
+    if eqn.primitive.name == "call_hi_primitive":
+        return [jax.make_jaxpr(_expansion(eqn))(*map(aval_of, eqn.invars)).jaxpr]
+    params = eqn.params["jaxprs"].matvec if eqn.primitive.name == "custom_linear_solve" else list(eqn.params.values())
+    return [getattr(x, "jaxpr", x) for x in jax.tree.leaves(params) if isinstance(x, core.Jaxpr | core.ClosedJaxpr)]
