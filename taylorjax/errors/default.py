@@ -42,7 +42,7 @@ def default_posterior(
     return _posterior(kernel, data, top, None if data.top == top else f, sources)
 
 
-@compiled("top")
+@compiled("top", is_trivial=True)
 def _posterior(
     kernel: DerivativeKernel, data: Observations, top: int, f: Program | None, sources: ErrorSources
 ) -> Posterior:

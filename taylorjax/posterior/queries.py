@@ -132,7 +132,9 @@ class Posterior(Pointwise):
 
     def _query(self, quantity: _Quantity, **points: PyTree) -> PyTree:
         require_single("post", self._flags)
-        return _query(self, quantity, {name: as_arrays(name, point) for name, point in points.items()})
+        points = {name: as_arrays(name, point) for name, point in points.items()}
+        is_single = sum(x.size for x in jax.tree.leaves(points)) == len(points) * self._frame.inputs.size
+        return (_query_one if is_single else _query_many)(self, quantity, points)
 
 
 def assemble(
@@ -181,10 +183,17 @@ def _unless_invalid(post: Posterior, spread: jax.Array) -> jax.Array:
     return jnp.where(post.status & Status.INVALID_HYPERPARAMETER.value, jnp.nan, spread)
 
 
-@compiled("quantity", spec=lambda post, points, **_: batch_spec(post._frame.inputs, points))
 def _query(post: Posterior, quantity: _Quantity, points: dict[str, PyTree]) -> PyTree:
     flat = {name: post._frame.inputs.flatten(name, point, post._frame.origin.dtype) for name, point in points.items()}
     return jax.tree.map(post._frame.outputs.unflatten, over_batch(functools.partial(quantity, post), flat))
+
+
+def _points_spec(post: Posterior, points: dict[str, PyTree], **_: object) -> jax.P:
+    return batch_spec(post._frame.inputs, points)
+
+
+_query_one = compiled("quantity", spec=_points_spec, is_trivial=True)(_query)
+_query_many = compiled("quantity", spec=_points_spec)(_query)
 
 
 @compiled("num_samples")

@@ -38,16 +38,14 @@ def _replacing(tree: PyTree, old: Any, new: Any) -> Any:
     return jax.tree.map(replace, tree, is_leaf=_is_program)
 
 
-def _jit_for(
-    codes: list[Code], function: Callable[..., PyTree], static_argnames: tuple[str, ...]
-) -> Callable[..., PyTree]:
+def _jit_for(codes: list[Code], function: Callable[..., PyTree], jit: Callable[..., Any]) -> Callable[..., PyTree]:
     copies, numbers = list(map(copy.copy, codes)), range(len(codes))
 
     @functools.wraps(function)
     def numbered(*args: PyTree, **kwargs: PyTree) -> PyTree:
         return _replacing(function(*_replacing(args, numbers, copies), **kwargs), copies, numbers)
 
-    return eager.jit(numbered, static_argnames)
+    return jit(numbered)
 
 
 def _with_automatic_axes(function: Callable[..., PyTree], static: tuple[str, ...], spec: Callable[..., jax.P]) -> Any:
@@ -77,17 +75,21 @@ def _tuned(function: Callable[..., PyTree], static: tuple[str, ...]) -> Any:
 
 
 def compiled(
-    *static_argnames: str, spec: Callable[..., jax.P] = lambda **_: jax.P(), is_tuned: bool = False
+    *static_argnames: str,
+    spec: Callable[..., jax.P] = lambda **_: jax.P(),
+    is_tuned: bool = False,
+    is_trivial: bool = False,
 ) -> Callable[[F], F]:
     """Programs must be positional arguments. Under explicit mesh axes, `spec` of the arguments shards the results.
 
-    If it `is_tuned`, it is called through `tuned`.
+    If it `is_tuned`, it is called through `tuned`. For `is_trivial`, see `eager.jit`.
     """
 
     def decorate(function: F) -> F:
         function = _tuned(function, static_argnames) if is_tuned else function
         function = _with_automatic_axes(function, static_argnames, spec)
-        shared = eager.jit(function, static_argnames)
+        jit = functools.partial(eager.jit, static_argnames=static_argnames, is_trivial=is_trivial)
+        shared = jit(function)
         private: dict[Hashable, Callable[..., PyTree]] = {}
 
         def dispatch(*args: PyTree, **kwargs: PyTree) -> PyTree:
@@ -97,7 +99,7 @@ def compiled(
                 return shared(*args, **kwargs)
             key, numbers = tuple(code.key for code in codes), range(len(codes))
             if key not in private:
-                private[key] = _jit_for(codes, function, static_argnames)
+                private[key] = _jit_for(codes, function, jit)
                 for code in codes:
                     weakref.finalize(code, private.pop, key, None)
             return _replacing(private[key](*_replacing(args, codes, numbers), **kwargs), numbers, codes)

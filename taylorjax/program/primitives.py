@@ -164,7 +164,7 @@ _GROUPS = {
     "unvmap_all unvmap_any unvmap_max": Row(Kind.CONSTANT, Rounding.EXACT),
     "nonbatchable nondifferentiable_backward": _move(is_reversible=False),
     "maybe_set select_if_vmap": _move(is_reversible=False, drops_elements=True),
-    "linear_solve": Row(Kind.SMOOTH),
+    "linear_solve vprim": Row(Kind.SMOOTH),
 }
 TABLE: dict[str, Row] = {name: row for names, row in _GROUPS.items() for name in names.split()}
 COMPARISONS = frozenset("eq eq_to ge gt le le_to lt lt_to ne".split())

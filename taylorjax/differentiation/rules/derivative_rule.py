@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax import loops
 from taylorjax.differentiation.rules.operation import Need, Operation
 from taylorjax.differentiation.rules.pushforward import Pushforward, pushforward
-from taylorjax.differentiation.rules.scope import Diagnostic, Diagnostics, Scope, no_diagnostics
+from taylorjax.differentiation.rules.scope import Diagnostic, Scope
 from taylorjax.differentiation.series.algebra import Algebra, Series, align, as_column
 from taylorjax.differentiation.series.layouts import algebra_for
 from taylorjax.polynomials import multiindex
@@ -82,21 +81,11 @@ def _by_gradient(op: Operation, rule: Pushforward, operands: Sequence[Series], v
         # The rules of special functions that read their own result are recurrences, which can cancel with no singularity near.
         op.scope.note(Diagnostic.RATE, jnp.inf)
     results = [Series(values[i]) for i in rule.moving]
-    if set(rule.reread).isdisjoint(rule.moving) or lower.order == 0:
-        return improved(results, lower, op.scope)
-    if not algebra.is_compact:
-        for order in range(algebra.order):
-            results = improved(results, algebra_for(algebra.dim, order), op.scope)
-        return results
-
-    def advance(state: tuple[list[Series], Diagnostics], _: None) -> tuple[tuple[list[Series], Diagnostics], None]:
-        scope = op.scope.inner()
-        return (list(map(algebra.full, improved(state[0], lower, scope))), scope.diagnostics()), None
-
-    results, diagnostics = loops.scan(
-        advance, (list(map(algebra.full, results)), no_diagnostics()), length=algebra.order
-    )[0]
-    op.scope.include(diagnostics)
+    passes = 1 if set(rule.reread).isdisjoint(rule.moving) else algebra.order
+    if algebra.is_compact or passes == 1:
+        return op.iterate(lambda known, scope: improved(known, lower, scope), results, passes)
+    for order in range(algebra.order):
+        results = improved(results, algebra_for(algebra.dim, order), op.scope)
     return results
 
 
@@ -107,7 +96,9 @@ def expand(op: Operation, operands: Sequence[Series], values: list[jax.Array]) -
     rule = pushforward(op.eqn, arguments, [bool(x.blocks) for x in operands], wanted, op.scope.traced)
     if not rule.moving:
         return list(map(Series, values))
-    if _is_linear(rule, operands):
+    if op.scope.is_dry_run:
+        moved = [op.algebra.full(Series(values[i])) for i in rule.moving]
+    elif _is_linear(rule, operands):
         blocks = zip(*(x.blocks for x in align([x for x in operands if x.blocks])))
         moved = [Series(None, each) for each in zip(*(rule(arguments, values, rows) for rows in blocks))]
     else:

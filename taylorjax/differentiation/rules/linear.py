@@ -1,19 +1,18 @@
 """Linear and bilinear operations, and linear solves."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from taylorjax import loops
 from taylorjax.differentiation.rules.operation import Operation, Rule
 from taylorjax.differentiation.rules.pushforward import pushforward
-from taylorjax.differentiation.rules.scope import Diagnostic
+from taylorjax.differentiation.rules.scope import Diagnostic, Scope
 from taylorjax.differentiation.series.algebra import Degree, Series, add, align, subtract
 from taylorjax.numerics import matmul
-from taylorjax.program.jaxprs import of_varying
+from taylorjax.program.jaxprs import evaluate, of_varying
 from taylorjax.program.primitives import TABLE, Kind
 
 
@@ -81,29 +80,42 @@ def linear_solve_operands(eqn: core.JaxprEqn) -> list[bool]:
     return [index < lengths.matvec or index >= sum(lengths) for index in range(len(eqn.invars))]
 
 
+def solved(
+    op: Operation,
+    residual: Callable[[list[jax.Array], list[jax.Array]], list[jax.Array]],
+    solver: Callable[[list[jax.Array]], list[jax.Array]],
+    operands: Sequence[Series],
+    solution: list[jax.Array],
+    passes: int,
+) -> list[Series]:
+    """The series of the z at which `residual`(`operands`, z) = b − A z is 0, given the `solver` and `solution` at a.
+
+    It is iterative refinement. Each of the `passes` makes one more degree exact, or all of them if A is constant.
+    """
+    algebra, traced = op.algebra, jax.make_jaxpr(residual)([x.value for x in operands], solution)
+
+    def refine(known: list[Series], scope: Scope) -> list[Series]:
+        residuals = align(op.interpret(algebra, traced, [*operands, *known], scope))
+        blocks = [jax.vmap(solver)(list(same_degree)) for same_degree in zip(*(x.blocks for x in residuals))]
+        return [add(x, Series(0, tuple(parts[i] for parts in blocks))).at(x.value) for i, x in enumerate(known)]
+
+    return op.iterate(refine, list(map(Series, solution)), passes)
+
+
 def _custom_linear_solve(op: Operation, *operands: Series) -> list[Series]:
-    """Iterative refinement with the solver at the expansion point. Each pass makes one more degree exact."""
-    algebra, lengths = op.algebra, op.eqn.params["const_lengths"]
+    lengths, values = op.eqn.params["const_lengths"], op.values(operands)
     constants, right = operands[: sum(lengths)], operands[sum(lengths) :]
-    matvec, operator, values = op.eqn.params["jaxprs"].matvec, constants[: lengths.matvec], op.values(operands)
+    operator = constants[: lengths.matvec]
 
-    def solve(residual: Sequence[Series]) -> list[Series]:
-        solver = jax.vmap(lambda *rows: op.bind(*(x.value for x in constants), *rows)[: len(right)])
-        blocks = [solver(*same_degree) for same_degree in zip(*(x.blocks for x in align(residual)))]
-        return [Series(value, parts) for value, parts in zip(values, zip(*blocks))]
+    def residual(inputs: list[jax.Array], z: list[jax.Array]) -> list[jax.Array]:
+        products = evaluate(op.eqn.params["jaxprs"].matvec, *inputs[: len(operator)], *z)
+        return [b - product for b, product in zip(inputs[len(operator) :], products)]
 
-    def refine(solution: list[Series], _: None) -> tuple[list[Series], None]:
-        whole = op.interpret(algebra, matvec, [*operator, *solution], op.scope.inner())
-        residual = [algebra.full(subtract(b, product)) for b, product in zip(right, whole)]
-        return [add(x, update).at(x.value) for x, update in zip(solution, solve(residual))], None
+    def solver(vector: list[jax.Array]) -> list[jax.Array]:
+        return op.bind(*(x.value for x in constants), *vector)[: len(right)]
 
-    if any(x.blocks for x in operator):
-        start = [algebra.full(Series(value)) for value in values[: len(right)]]
-        # Once outside the loop, only for its diagnostics.
-        op.interpret(algebra, matvec, [*operator, *start], op.scope)
-        solution = loops.scan(refine, start, length=algebra.order)[0]
-    else:
-        solution = solve(right)
+    passes = op.algebra.order if any(x.blocks for x in operator) else 1
+    solution = solved(op, residual, solver, [*operator, *right], values[: len(right)], passes)
     return solution + [Series(extra) for extra in values[len(right) :]]
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax.differentiation.rules import derivative_rule, ties
+from taylorjax.differentiation.rules import derivative_rule, lineax_solve, ties
 from taylorjax.differentiation.rules.operation import Need, Operation
 from taylorjax.differentiation.rules.scope import Diagnostic, Scope
 from taylorjax.differentiation.series.algebra import Algebra, Series
@@ -60,7 +60,7 @@ def rule(op: Operation, *operands: Series) -> list[Series]:
         values = list(map(op.scope.jittered, values))
     if op.need < Need.SERIES or not any(x.blocks for x in operands):
         return _with_beside(op, operands, list(map(Series, values)))
-    results = derivative_rule.expand(op, operands, values)
+    results = lineax_solve.series(op, operands, values) or derivative_rule.expand(op, operands, values)
     if name in _SPECTRA:
         spectrum = results[_SPECTRA[name]].value
         op.scope.note(Diagnostic.UNRESOLVED_TIE, _has_repeats(spectrum) | ((spectrum == 0) & (name == "svd")))

@@ -8,7 +8,8 @@ from typing import Any, Protocol
 import jax
 from jax.extend import core
 
-from taylorjax.differentiation.rules.scope import Scope
+from taylorjax import loops
+from taylorjax.differentiation.rules.scope import Diagnostics, Scope, no_diagnostics
 from taylorjax.differentiation.series.algebra import Algebra, Series
 from taylorjax.program.jaxprs import AnyJaxpr, bind
 
@@ -56,6 +57,23 @@ class Operation:
         """Expand a JAX function that stands in for this operation, on `Series` or the interpreter's own values."""
         traced = jax.make_jaxpr(function)(*(x.value for x in operands))
         return self.interpret(self.algebra, traced, operands, self.scope, (self.need,) * len(traced.out_avals))
+
+    def iterate(
+        self, step: Callable[[list[Series], Scope], list[Series]], start: list[Series], passes: int
+    ) -> list[Series]:
+        """Apply `step` so many times, in a loop, so that it is compiled once."""
+        if passes == 1:
+            return step(start, self.scope)
+
+        def advance(state: tuple[list[Series], Diagnostics], _: None) -> tuple[tuple[list[Series], Diagnostics], None]:
+            scope = self.scope.inner()
+            return (list(map(self.algebra.full, step(state[0], scope))), scope.diagnostics()), None
+
+        end, diagnostics = loops.scan(advance, (list(map(self.algebra.full, start)), no_diagnostics()), length=passes)[
+            0
+        ]
+        self.scope.include(diagnostics)
+        return end
 
 
 Rule = Callable[..., list[Series]]

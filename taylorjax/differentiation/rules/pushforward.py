@@ -12,6 +12,7 @@ from jax.extend import core
 
 from taylorjax.program import custom_rules, fingerprint
 from taylorjax.program.jaxprs import aval_of, bind, contains, equations, is_inexact, of_varying, reached, sliced
+from taylorjax.program.primitives import CUSTOM_CALLS
 
 Arrays = list[jax.Array]
 # Gives the results to differentiate, and all results.
@@ -101,16 +102,20 @@ def _trace(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool], wante
     ) from (errors[0] if errors else None)
 
 
-def _is_own_call(eqn: core.JaxprEqn, inner: core.JaxprEqn, jaxpr: core.Jaxpr) -> bool:
-    """Whether `inner`, an equation of the rule `jaxpr`, repeats `eqn`. Its parameters need not compare equal."""
-    if inner.primitive is not eqn.primitive or len(inner.outvars) != len(eqn.outvars):
+def _is_own_call(eqn: core.JaxprEqn, varying: Sequence[bool], inner: core.JaxprEqn, jaxpr: core.Jaxpr) -> bool:
+    """Whether `inner`, an equation of the rule `jaxpr`, repeats `eqn`.
+
+    Parameters and constants may be made anew at each call. It is then enough that the rule returns its result.
+    """
+    if (inner.primitive, len(inner.invars), len(inner.outvars)) != (eqn.primitive, len(eqn.invars), len(eqn.outvars)):
         return False
-    rules = [found and found.rule for found in map(custom_rules.origin, (eqn, inner))]
-    gives_results = all(x is y for x, y in zip(inner.outvars, jaxpr.outvars[-len(eqn.outvars) :]))
-    if gives_results and rules[0] is rules[1] and (rules[0] or not any(core.jaxprs_in_params(eqn.params))):
+    is_same = [x is y for x, y in zip(inner.invars, jaxpr.invars)]
+    if all(is_same) and fingerprint.operation(inner, True) == fingerprint.operation(eqn, True):
         return True
-    has_operands = len(inner.invars) == len(eqn.invars) and all(x is y for x, y in zip(inner.invars, jaxpr.invars))
-    return has_operands and fingerprint.operation(inner, True) == fingerprint.operation(eqn, True)
+    rules = [found and found.rule for found in map(custom_rules.origin, (eqn, inner))]
+    is_same_function = rules[0] is rules[1] and (rules[0] or eqn.primitive.name not in CUSTOM_CALLS)
+    is_returned = any(x is y and is_inexact(x) for x, y in zip(inner.outvars, jaxpr.outvars[-len(eqn.outvars) :]))
+    return bool(is_same_function) and is_returned and all(itertools.compress(is_same, varying))
 
 
 def _pushforward(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool], wanted: list[int]) -> Pushforward:
@@ -119,7 +124,7 @@ def _pushforward(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool],
     operands, tangents, slopes = jaxpr.invars[: len(values)], jaxpr.invars[len(values) :], jaxpr.outvars[: len(wanted)]
     moves = reached(jaxpr, tangents)[: len(wanted)]
     slopes, eqns, reread = list(itertools.compress(slopes, moves)), list(jaxpr.eqns), {}
-    if own := next((inner for inner in eqns if _is_own_call(eqn, inner, jaxpr)), None):
+    if own := next((inner for inner in eqns if _is_own_call(eqn, varying, inner, jaxpr)), None):
         eqns = [inner for inner in eqns if inner is not own]
         reread = dict(enumerate(own.outvars))
     inputs = [*operands, *reread.values(), *tangents]
