@@ -63,10 +63,13 @@ def _length(step: Step) -> int:
 def _is_long(analysis: Analysis, dim: int, order: int, least: int) -> bool:
     """Whether compiling the unrolled layout would cost more than its faster arithmetic is worth."""
     steps = [step for step in walk(analysis.flow.steps) if _is_nonlinear(analysis, step) and step.results]
-    sizes = [getattr(analysis.types[step.results[0]], "size", 1) for step in steps]
-    if not all(isinstance(size, int) for size in sizes):
+    sizes = [
+        [getattr(analysis.types[x], "size", 1) for x in step.results + step.operands if analysis.depends[x]]
+        for step in steps
+    ]
+    if not all(isinstance(size, int) for each in sizes for size in each):
         return False
-    work = multiindex.count(2 * dim, order) * sum(sizes)
+    work = multiindex.count(2 * dim, order) * sum(map(max, sizes))
     return (
         order >= _LEAST_COMPACT_ORDER and sum(map(_length, steps)) >= least and work <= _MOST_COMPACT_WORK * len(steps)
     )

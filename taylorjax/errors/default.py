@@ -107,6 +107,7 @@ class DefaultProcess(Process):
         return dataclasses.replace(self, known=dataclasses.replace(self.known, kernel=kernel)), kernel
 
     def _coefficients(self) -> jax.Array:
+        assert not isinstance(self.ahead, Unstored)
         return jnp.concatenate([self.known.coefficients, self.ahead], axis=1)
 
     def describe(self, dim: int) -> tuple[int, list[str], str]:

@@ -40,11 +40,11 @@ def _degree(step: Step, degrees: Sequence[float]) -> float:
         return highest
     if kind is Kind.BILINEAR:
         return sum(degrees)
-    exponent = {"square": 2, "integer_pow": step.params.get("y")}.get(step.name)
+    exponent: Any = {"square": 2, "integer_pow": step.params.get("y")}.get(step.name)
     if step.name == "pow" and isinstance(step.eqn.invars[1], core.Literal):
         exponent = step.eqn.invars[1].val
     is_whole = exponent is not None and not np.iscomplexobj(exponent) and exponent > 0 and exponent % 1 == 0
-    return highest * float(exponent) if is_whole else math.inf  # type: ignore[arg-type]
+    return highest * float(exponent) if is_whole else math.inf
 
 
 class Analysis:
@@ -82,7 +82,7 @@ class Analysis:
 
         for step in self.flow.steps:
             known = [degrees.get(x, 0) for x in step.operands]
-            degree = _degree(step, [float(np.max(each, initial=0)) for each in known])
+            degree: Any = _degree(step, [float(np.max(each, initial=0)) for each in known])
             if step.name in ("concatenate", "stack"):
                 axis = step.params["dimension" if step.name == "concatenate" else "axis"]
                 degree = getattr(np, step.name)(list(map(spread, step.operands)), axis)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from taylorjax.program.jaxprs import aval_of, is_inexact, is_real
+from taylorjax.program.jaxprs import aval_of, is_inexact, is_real, open_jaxpr
 
 
 class Kind(enum.Enum):
@@ -228,4 +228,4 @@ def defining_jaxprs(eqn: core.JaxprEqn) -> list[core.Jaxpr]:
     if eqn.primitive.name == "call_hi_primitive":
         return [jax.make_jaxpr(_expansion(eqn))(*map(aval_of, eqn.invars)).jaxpr]
     params = eqn.params["jaxprs"].matvec if eqn.primitive.name == "custom_linear_solve" else list(eqn.params.values())
-    return [getattr(x, "jaxpr", x) for x in jax.tree.leaves(params) if isinstance(x, core.Jaxpr | core.ClosedJaxpr)]
+    return [open_jaxpr(x)[0] for x in jax.tree.leaves(params) if isinstance(x, core.Jaxpr | core.ClosedJaxpr)]

@@ -186,7 +186,9 @@ def test_loops_are_not_unrolled():
     assert size(1000) == size(2000)
 
 
-def test_rules_that_call_each_other_cost_no_more_than_polynomially():
+@pytest.mark.parametrize("method", ["unrolled", "compact"])
+@pytest.mark.sweep
+def test_rules_that_call_each_other_cost_no_more_than_polynomially(method):
     calls = []
 
     def make(value, sign):
@@ -200,7 +202,7 @@ def test_rules_that_call_each_other_cost_no_more_than_polynomially():
         return function
 
     real, imaginary = make(lambda x: jnp.exp(x) * jnp.cos(x), 1), make(lambda x: jnp.exp(x) * jnp.sin(x), -1)
-    assert_allclose(tj.derivatives(real, 0.0, 12)[12], ((1 + 1j) ** 12).real)
+    assert_allclose(tj.derivatives(real, 0.0, 12, method)[12], ((1 + 1j) ** 12).real)
     assert len(calls) < 60
 
 

@@ -63,30 +63,32 @@ def _is_linear(rule: Pushforward, operands: Sequence[Series]) -> bool:
 
 
 def _by_gradient(op: Operation, rule: Pushforward, operands: Sequence[Series], values: list[jax.Array]) -> list[Series]:
-    """The series of the moving results. A rule that reads them is solved by Picard iteration, a degree at a time."""
+    """The series of the moving results."""
     algebra, lower = op.algebra, algebra_for(op.algebra.dim, op.algebra.order - 1, op.algebra.is_compact)
     primals = [_lowered(algebra, lower, x, op.scope) for x in operands]
     gradients = [_gradient(algebra, lower, x) for x in operands if x.blocks]
-    arguments = [x.value for x in primals], values, [x.value for x in gradients]
-    derivative = jax.make_jaxpr(rule)(*arguments)
+    derivative = jax.make_jaxpr(rule)([x.value for x in primals], values, [x.value for x in gradients])
+    if rule.reread and is_special_function(op.eqn):
+        # The rules of special functions that read their own result are recurrences, which can cancel anywhere.
+        op.scope.note(Diagnostic.RATE, jnp.inf)
 
-    def improved(known: Sequence[Series], within: Algebra, scope: Scope) -> list[Series]:
-        """From results that are right to the order of `within`, those that are right to one more."""
-        results = dict(enumerate(map(Series, values))) | dict(zip(rule.moving, known))
-        inputs = [_lowered(algebra, within, x, scope) for x in [*primals, *results.values(), *gradients]]
-        slopes = op.interpret(within, derivative, inputs, scope)
+    def integrated(results: Sequence[Series], scope: Scope) -> list[Series]:
+        slopes = op.interpret(lower, derivative, [*primals, *results, *gradients], scope)
         return [antiderivative(algebra, values[i], slope) for i, slope in zip(rule.moving, slopes)]
 
-    if rule.reread and is_special_function(op.eqn):
-        # The rules of special functions that read their own result are recurrences, which can cancel with no singularity near.
-        op.scope.note(Diagnostic.RATE, jnp.inf)
-    results = [Series(values[i]) for i in rule.moving]
-    passes = 1 if set(rule.reread).isdisjoint(rule.moving) else algebra.order
-    if algebra.is_compact or passes == 1:
-        return op.iterate(lambda known, scope: improved(known, lower, scope), results, passes)
-    for order in range(algebra.order):
-        results = improved(results, algebra_for(algebra.dim, order), op.scope)
-    return results
+    def improved(known: list[Series], scope: Scope) -> list[Series]:
+        moved = {i: _lowered(algebra, lower, y, scope) for i, y in zip(rule.moving, known)}
+        return integrated([moved.get(i, Series(value)) for i, value in enumerate(values)], scope)
+
+    if set(rule.reread).isdisjoint(rule.moving) or lower.order == 0:
+        return integrated(list(map(Series, values)), op.scope)
+    # Loops within loops would take order! passes where rules call each other.
+    if algebra.is_compact and not op.scope.is_iterating:
+        # Picard iteration: each pass makes one more degree exact.
+        return op.iterate(improved, [Series(values[i]) for i in rule.moving], algebra.order)
+    needs = tuple(Need.SERIES if i in rule.reread else Need.VALUE for i in range(len(values)))
+    again = jax.make_jaxpr(op.bind)(*(x.value for x in primals))
+    return integrated(op.interpret(lower, again, primals, op.scope, needs), op.scope)
 
 
 def expand(op: Operation, operands: Sequence[Series], values: list[jax.Array]) -> list[Series]:

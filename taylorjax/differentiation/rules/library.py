@@ -1,6 +1,9 @@
 """The series of the composite JAX functions that `program/library.py` recognises, by their names there."""
 
 import functools
+from collections.abc import Callable
+
+import jax
 
 from taylorjax.differentiation.rules import ode, roots, stand_ins
 from taylorjax.differentiation.rules.operation import Rule
@@ -23,7 +26,7 @@ ELEMENTWISE: dict[str, tuple[elementary.Rule, ...]] = {
     "atan_ratio": (lambda algebra, value, u: special.mean_reciprocal(algebra, u, 2),),
 }
 # Formulas that are expanded in the function's place.
-STAND_INS = {
+STAND_INS: dict[str, Callable[..., jax.Array]] = {
     "betaln": stand_ins.log_beta,
     "from_rotvec": stand_ins.quaternion_scale,
     "as_rotvec": stand_ins.rotation_vector_scale,

@@ -51,7 +51,7 @@ def _system(primitive: core.Primitive, params: Mapping[str, Any], types: Sequenc
 
     ends = itertools.accumulate(child.num_leaves for child in treedef.children())
     num_operator, first, last, *_ = (sum(is_operand[:end]) for end in ends)
-    structures = []
+    structures: list[Any] = []
 
     def inspect(operands: _Arrays) -> None:
         operator, *_, method, _ = arguments(operands)

@@ -66,7 +66,7 @@ class Operation:
             return step(start, self.scope)
 
         def advance(state: tuple[list[Series], Diagnostics], _: None) -> tuple[tuple[list[Series], Diagnostics], None]:
-            scope = self.scope.inner()
+            scope = self.scope.inner(is_iterating=True)
             return (list(map(self.algebra.full, step(state[0], scope))), scope.diagnostics()), None
 
         end, diagnostics = loops.scan(advance, (list(map(self.algebra.full, start)), no_diagnostics()), length=passes)[

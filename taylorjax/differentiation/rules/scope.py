@@ -51,6 +51,7 @@ class Scope:
     loop_weight: float = 0.0  # the factor for `Diagnostic.NEARNESS`
     is_dry_run: bool = False  # only the structure of the results matters
     is_screening: bool = False  # the pass only finds out whether there is a tie, and need not break it
+    is_iterating: bool = False  # this is the body of a loop over the degrees
     sought: set[Diagnostic] = dataclasses.field(default_factory=set)  # by any scope of the pass; the rest need no code
     traced: dict[Hashable, Any] = dataclasses.field(default_factory=dict)  # rules, shared by all scopes of the pass
     memo: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False)

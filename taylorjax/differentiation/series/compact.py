@@ -72,7 +72,8 @@ class Compact(Algebra):
     def cross(self, x: Series, y: Series, op: Bilinear | None = None) -> tuple[Any, ...]:
         if not (x.blocks and y.blocks):
             return ()
-        return (_product(*x.blocks, *y.blocks, _plan(self.dim, self.order, self.degree(x), self.degree(y), 1), op),)
+        plan = _plan(self.dim, self.order, self.degree(x), self.degree(y), 1)
+        return (_product(x.blocks[0], y.blocks[0], plan, op),)
 
     def multiply(self, x: Series, y: Series, op: Bilinear | None = None) -> Series:
         if not (x.blocks and y.blocks):
