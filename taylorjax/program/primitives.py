@@ -90,8 +90,8 @@ _GROUPS = {
     or platform_index population_count random_bits random_clone random_fold_in random_seed random_split random_unwrap
     random_wrap reduce_and reduce_or reduce_xor rng_bit_generator shift_left shift_right_arithmetic shift_right_logical
     stop_gradient threefry2x32 xor""": Row(Kind.CONSTANT, Rounding.EXACT),
-    """broadcast_in_dim concatenate copy device_put fusion_barrier layout_constraint name optimization_barrier pvary reshape reshard
-    rev sharding_constraint squeeze stack stage tile transpose""": _move(),
+    """broadcast_in_dim concatenate copy device_put fusion_barrier layout_constraint name optimization_barrier pvary
+    reshape reshard rev sharding_constraint squeeze stack stage tile transpose""": _move(),
     "convert_element_type": _move(ulps=ARITHMETIC_ULPS),
     "dynamic_slice dynamic_update_slice gather pad scatter select_n slice split unstack": _move(drops_elements=True),
     "add add_any": _arithmetic(kind=Kind.LINEAR, rounding=Rounding.SUM, sign=_INHERITED),
