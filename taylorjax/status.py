@@ -37,7 +37,8 @@ class Status(enum.IntFlag):
     NONSMOOTH = 256
     """f has a kink or a jump at the expansion point, or a tie there that could not be resolved."""
     UNTRACKED = 512
-    """f takes decisions that the error bar does not follow, so it holds only while they fall as at the point."""
+    """f takes decisions that the error bar does not follow, or uses an unknown primitive that may. The bar holds only
+    while they fall as at the point."""
     SINGULAR = 1024
     """The Jacobian of a map is singular, to within rounding. The terms of its inverse are NaN."""
     MISMATCHED = 2048

@@ -63,18 +63,25 @@ def check_method(method: str) -> str:
     return method
 
 
-def screened(run: Callable[[Request], tuple[Derivatives, T]], method: str) -> tuple[Derivatives, T]:
-    """The result of `run` with all checks. Outside a trace, the audit is compiled only for a point that needs it."""
-    context = current_context()
-    if context is Context.ALONE and method not in _JAX_METHODS:
-        data, rest = run(Request(method, Checks.SCREEN, context))
-        if not int(jax.device_get(flat_derivatives(data).flags)) & audit.IS_NEEDED:
-            return data, rest
-    return run(Request(method, Checks.AUDIT, context))
+def screened(
+    run: Callable[[Request], tuple[Derivatives, T]], f: Program, point: jax.Array, order: int, method: str
+) -> tuple[Derivatives, T]:
+    """The result of `run`, which differentiates f and may do more, with all checks.
+
+    Outside a trace, the audit is compiled only for a point that needs it.
+    """
+    request = Request(method, Checks.AUDIT, current_context())
+    if request.context is not Context.ALONE or method in _JAX_METHODS:
+        return run(request)
+    data, rest = run(request._replace(checks=Checks.SCREEN))
+    status = int(jax.device_get(flat_derivatives(data).flags))
+    if status & audit.IS_TIED:
+        return run(request)
+    return _differentiate(f, point, order, request) if status & audit.IS_SUSPECT else data, rest
 
 
 def differentiate(f: Program, point: jax.Array, order: int, method: str = "auto") -> Derivatives:
-    return screened(lambda request: (_differentiate(f, point, order, request), None), method)[0]
+    return screened(lambda request: (_differentiate(f, point, order, request), None), f, point, order, method)[0]
 
 
 @compiled("order", "request")

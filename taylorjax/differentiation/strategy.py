@@ -18,7 +18,8 @@ from taylorjax.program.primitives import Kind, row_of
 _LEAST_COMPACT_LENGTH = {Context.ALONE: 8, Context.TRACED: 20, Context.MAPPED: 150}
 # Below this order the layouts differ too little.
 _LEAST_COMPACT_ORDER = 3
-_LEAST_RULE_LENGTH = 4
+# A derivative rule is taken to have this many nonlinear operations more than the body that it stands for. A guess.
+_RULE_OVERHEAD = 4
 # Compact recurrences do several times the arithmetic. That shows once an operation averages this many multiplications.
 _MOST_COMPACT_WORK = 100_000
 
@@ -32,6 +33,8 @@ class Checks(enum.Enum):
 
 
 class Request(NamedTuple):
+    """What a caller asks for, before f has been analysed."""
+
     method: str
     checks: Checks
     context: Context
@@ -52,37 +55,31 @@ def _is_nonlinear(analysis: Analysis, step: Step) -> bool:
 
 
 def _length(step: Step) -> int:
-    """Roughly how many nonlinear operations it expands into."""
+    """Roughly how many nonlinear operations the series of this step takes."""
     if step.row.is_elementwise or step.row.kind is Kind.BILINEAR or step.function:
         return 1
-    # It goes through a derivative rule, which is taken to be as long as its body.
     inner = (eqn for jaxpr in core.jaxprs_in_params(step.params) for eqn in equations(jaxpr))
-    return _LEAST_RULE_LENGTH + sum(row_of(eqn).kind in (Kind.BILINEAR, Kind.SMOOTH) for eqn in inner)
+    return _RULE_OVERHEAD + sum(row_of(eqn).kind in (Kind.BILINEAR, Kind.SMOOTH) for eqn in inner)
 
 
-def _is_long(analysis: Analysis, dim: int, order: int, least: int) -> bool:
+def _is_long(analysis: Analysis, dim: int, order: int, context: Context) -> bool:
     """Whether compiling the unrolled layout would cost more than its faster arithmetic is worth."""
-    steps = [step for step in walk(analysis.flow.steps) if _is_nonlinear(analysis, step) and step.results]
-    sizes = [
-        [getattr(analysis.types[x], "size", 1) for x in step.results + step.operands if analysis.depends[x]]
-        for step in steps
-    ]
-    if not all(isinstance(size, int) for each in sizes for size in each):
+    steps = [step for step in walk(analysis.flow.steps) if step.results and _is_nonlinear(analysis, step)]
+    if order < _LEAST_COMPACT_ORDER or sum(map(_length, steps)) < _LEAST_COMPACT_LENGTH[context]:
         return False
-    work = multiindex.count(2 * dim, order) * sum(map(max, sizes))
-    return (
-        order >= _LEAST_COMPACT_ORDER and sum(map(_length, steps)) >= least and work <= _MOST_COMPACT_WORK * len(steps)
-    )
+    values = [x for step in steps for x in step.operands + step.results if analysis.depends[x]]
+    size = sum(getattr(analysis.types[x], "size", 1) for x in values)
+    return isinstance(size, int) and multiindex.count(2 * dim, order) * size <= _MOST_COMPACT_WORK * len(values)
 
 
 def _may_jump(analysis: Analysis) -> bool:
-    steps = (step for step in walk(analysis.flow.steps) if any(analysis.depends[x] for x in step.operands))
+    """Whether f may be discontinuous. A sort of several operands is, in all but its key."""
     return any(
         step.row.kind in (Kind.STEP, Kind.WRAP, Kind.REFERENCE)
         or (step.row.kind is Kind.CONTROL and not step.loop)
         or (step.row.kind is Kind.CHOICE and (step.name == "rem" or len(step.results) > 1))
-        or (step.function and step.function in ("expm", "odeint"))
-        for step in steps
+        for step in walk(analysis.flow.steps)
+        if any(analysis.depends[x] for x in step.operands)
     )
 
 
@@ -90,6 +87,5 @@ def choose(analysis: Analysis, order: int, request: Request) -> Strategy:
     method, checks, context = request
     dim = analysis.types[analysis.flow.inputs[0]].size
     is_reverse = method == "auto" and reverse.pays(analysis, order)
-    least = _LEAST_COMPACT_LENGTH[context]
-    is_compact = method == "compact" or (method != "unrolled" and _is_long(analysis, dim, order - is_reverse, least))
+    is_compact = method == "compact" or (method != "unrolled" and _is_long(analysis, dim, order - is_reverse, context))
     return Strategy(checks, is_compact, is_reverse, checks is not Checks.SCREEN or _may_jump(analysis))

@@ -17,6 +17,8 @@ MAX_COUPLED = 128
 
 
 class Plan(NamedTuple):
+    """The intermediate values whose series an expansion keeps."""
+
     cut: Slice
     edges: dict[int, Edge]
     shapes: dict[int, tuple[int, ...]]  # with the axes of scans
@@ -35,7 +37,10 @@ class Plan(NamedTuple):
         return [step.results[0] for step in walk(self.cut.steps) if step.name == LEAVE]
 
     def coupled(self) -> list[int]:
-        """The smallest first: a narrow place in f is where one decision hides all the others."""
+        """The inputs of later decisions that follow the changes of earlier ones.
+
+        The smallest come first, since at a bottleneck of f one decision can hide all those before it.
+        """
         room, chosen = min(MAX_COUPLED, MAX_STORED // max(self.size(self.leaving), 1) - self.outputs), []
         for key in sorted(self.cut.downstream, key=lambda key: (self.size([key]), -key)):
             if self.size([key]) <= room:

@@ -34,7 +34,7 @@ _BACKWARD_ULPS = 0.25
 _SPARE_BITS = 6
 
 
-class _Noisy(NamedTuple):
+class _WithErrors(NamedTuple):
     value: Any
     errors: jax.Array | None = None  # with a leading axis of sets; None if exact
 
@@ -72,7 +72,7 @@ def _sum_error(x: jax.Array, y: jax.Array, total: jax.Array) -> jax.Array:
     return (total - virtual - x) + (virtual - y)
 
 
-class _Rounder(Walker):
+class _RoundingRun(Walker):
     """The state counts the passes of loops."""
 
     def __init__(self, flow: Flow) -> None:
@@ -90,13 +90,13 @@ class _Rounder(Walker):
         self.in_loops = {inner for step in steps if step.loop for inner in walk(step.loop.test + step.loop.body)}
         self.patterns, self.used = np.pad(_patterns(), ((0, int(bool(self.in_loops))), (0, 0))), 0
 
-    def carried(self, x: _Noisy) -> _Noisy:
+    def carried(self, x: _WithErrors) -> _WithErrors:
         if is_discrete(x.value) or x.errors is not None:
             return x
-        return _Noisy(x.value, jax.lax.broadcast(jnp.zeros_like(x.value), (len(self.patterns),)))
+        return _WithErrors(x.value, jax.lax.broadcast(jnp.zeros_like(x.value), (len(self.patterns),)))
 
-    def swapped(self, x: _Noisy) -> _Noisy:
-        return x if x.errors is None else _Noisy(x.value, x.errors.swapaxes(0, 1))
+    def swapped(self, x: _WithErrors) -> _WithErrors:
+        return x if x.errors is None else _WithErrors(x.value, x.errors.swapaxes(0, 1))
 
     def run_body(self, loop: Loop, values: dict[int, PyTree], carry: Sequence[PyTree]) -> PyTree:
         self.state += _PASS_STRIDE
@@ -130,7 +130,7 @@ class _Rounder(Walker):
             sizes = [jnp.maximum(jnp.abs(sizes[0]), 1)]
         return [self._rounded(step, y, size, ulps) for y, size in zip(results, sizes)]
 
-    def _rounded_sum(self, step: Step, x: jax.Array, y: jax.Array, total: _Noisy) -> _Noisy:
+    def _rounded_sum(self, step: Step, x: jax.Array, y: jax.Array, total: _WithErrors) -> _WithErrors:
         size = jnp.where((x == 0) | (y == 0), 0, total.value)
         for key, term in zip(step.operands, (x, y)):
             size = jnp.maximum(jnp.abs(size), np.abs(term)) if key in self.rounded_literals else size
@@ -139,9 +139,9 @@ class _Rounder(Walker):
         is_last = np.expand_dims(np.arange(len(self.patterns)) == _RANDOM_SETS, tuple(range(1, total.value.ndim + 1)))
         errors = _with_errors(total.errors, is_last, _sum_error(x, y, total.value))
         # The series may round this sum otherwise, so its true error here does not say everything.
-        return self._rounded(step, _Noisy(total.value, errors), size, ARITHMETIC_ULPS / 2)
+        return self._rounded(step, _WithErrors(total.value, errors), size, ARITHMETIC_ULPS / 2)
 
-    def _propagated(self, step: Step, operands: list[_Noisy]) -> list[_Noisy]:
+    def _propagated(self, step: Step, operands: list[_WithErrors]) -> list[_WithErrors]:
         plain, errors = [x.value for x in operands], [x.errors for x in operands if x.errors is not None]
         results, moved = step.bind(*plain), {}
         wanted = [i for i, y in enumerate(results) if not is_discrete(y)]
@@ -152,9 +152,9 @@ class _Rounder(Walker):
         if step.row.kind not in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR):
             # A tangent that fails where the value does not, as through a norm of 0, must not take the others with it.
             moved = {i: _finite(tangent) for i, tangent in moved.items()}
-        return [_Noisy(y, moved.get(i)) for i, y in enumerate(results)]
+        return [_WithErrors(y, moved.get(i)) for i, y in enumerate(results)]
 
-    def _rounded(self, step: Step, x: _Noisy, size: jax.Array, ulps: float) -> _Noisy:
+    def _rounded(self, step: Step, x: _WithErrors, size: jax.Array, ulps: float) -> _WithErrors:
         if is_discrete(x.value):
             return x
         table = (ulps * float(jnp.finfo(x.value.dtype).eps) * self.patterns).astype(x.value.dtype)
@@ -164,12 +164,12 @@ class _Rounder(Walker):
         else:
             mixed = (jnp.arange(x.value.size, dtype=np.uint32) + np.uint32(first) + self.state) * _HASH
             shares = jnp.asarray(table)[:, (mixed ^ mixed >> np.uint32(16)) * _HASH >> np.uint32(32 - _PATTERN_BITS)]
-        return _Noisy(x.value, _with_errors(x.errors, shares.reshape(len(table), *x.value.shape), size))
+        return _WithErrors(x.value, _with_errors(x.errors, shares.reshape(len(table), *x.value.shape), size))
 
     def _while(self, loop: Loop, values: dict[int, PyTree]) -> list[PyTree]:
         def goes_on(carry: PyTree) -> jax.Array:
             self.state = carry[1]
-            inputs = {c.before: _Noisy(x.value) for c, x in zip(loop.carry, carry[0])}
+            inputs = {c.before: _WithErrors(x.value) for c, x in zip(loop.carry, carry[0])}
             return self.run(loop.test, values | inputs)[loop.goes_on or 0].value
 
         def advance(carry: PyTree) -> PyTree:
@@ -184,8 +184,8 @@ class _Rounder(Walker):
 
 def _errors(flow: Flow, point: jax.Array) -> jax.Array:
     """By set and output."""
-    start = {key: _Noisy(value) for key, value in jax.lax.stop_gradient(flow.values_at(point)).items()}
-    value, errors = _Rounder(flow).run(flow.steps, start)[flow.outputs[0]]
+    start = {key: _WithErrors(value) for key, value in jax.lax.stop_gradient(flow.values_at(point)).items()}
+    value, errors = _RoundingRun(flow).run(flow.steps, start)[flow.outputs[0]]
     return jnp.zeros_like(value)[None] if errors is None else _finite(errors)
 
 

@@ -22,7 +22,7 @@ _MARKERS = (ENTER, LEAVE, CUSTOM_RULE)
 _MOST_TANGENTS = 1024
 
 
-class _Recorder(Walker):
+class _RecordingRun(Walker):
     def __init__(self, cut: Slice, edges: Mapping[int, Edge]) -> None:
         super().__init__()
         self.decisions, self.edges = cut.decisions, edges
@@ -42,12 +42,12 @@ class _Recorder(Walker):
 
 def record(cut: Slice, edges: Mapping[int, Edge], point: jax.Array) -> tuple[jax.Array, Arrays]:
     """f; and the outcomes, the margins to the edges, and the values that enter the slice."""
-    recorder, flow = _Recorder(cut, edges), cut.flow
-    return recorder.run(flow.steps, flow.values_at(point))[flow.outputs[0]], recorder.recorded
+    run, flow = _RecordingRun(cut, edges), cut.flow
+    return run.run(flow.steps, flow.values_at(point))[flow.outputs[0]], run.recorded
 
 
-class _Nudger(Walker):
-    """Runs f frozen. It is given the outcome of each decision, and a nudge to add to some other results."""
+class _FrozenRun(Walker):
+    """Runs f frozen. It is given the outcome of each decision, and perturbations to add to some other results."""
 
     def __init__(self, cut: Slice, given: Arrays, coupled: Collection[int]) -> None:
         super().__init__(given=given)
@@ -60,7 +60,7 @@ class _Nudger(Walker):
         if key in self.decisions:
             return DECISIONS[step.name].frozen(step, self.given[key], operands)
         if key in self.coupled:
-            # From here on the replay itself carries the nudge.
+            # From here on the replay itself carries the perturbation.
             self.recorded[key] = operands[0]
             return [self.given[key]]
         # Of a custom rule and its body, it is the body that holds the decisions.
@@ -70,13 +70,14 @@ class _Nudger(Walker):
 
 @jax.custom_jvp
 def _with_tangent_of(value: jax.Array, other: jax.Array) -> jax.Array:
+    """`value`, whose derivative is that of `other`."""
     return value
 
 
 _with_tangent_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
-class _Tainter(_Nudger):
+class _DependencyRun(_FrozenRun):
     """Runs f frozen, with slopes of 1 where that is easy. A NaN tangent then needs hardly any of f's values."""
 
     def apply(self, step: Step, values: Arrays) -> Sequence[jax.Array]:
@@ -95,12 +96,12 @@ class _Tainter(_Nudger):
 
 
 def avoids(cut: Slice, point: jax.Array, outcomes: Arrays, keys: Collection[int]) -> jax.Array:
-    """By output: do the frozen decisions leave all these results unused? They are made NaN to see."""
+    """By output: whether the frozen decisions leave all these results unused. They are made NaN to find out."""
     flow = cut.flow
     shapes = stacked_shapes(flow.steps, flow.types)
     poison = {key: jnp.full(shapes[key], jnp.nan, flow.types[key].dtype) for key in keys}
     start, outcomes = jax.lax.stop_gradient((flow.values_at(point), outcomes))
-    return ~jnp.isnan(_Nudger(cut, outcomes | poison, ()).run(flow.steps, start)[flow.outputs[0]])
+    return ~jnp.isnan(_FrozenRun(cut, outcomes | poison, ()).run(flow.steps, start)[flow.outputs[0]])
 
 
 def jacobian(
@@ -111,10 +112,10 @@ def jacobian(
     """
     flow = cut.flow
 
-    def nudged(nudges: Arrays) -> jax.Array:
-        nudger = (_Tainter if math.isnan(seed) else _Nudger)(cut, held | nudges, set(coupled))
-        output = nudger.run(flow.steps, flow.values_at(point))[flow.outputs[0]]
-        return jnp.concatenate([output, *(nudger.recorded[key].ravel().astype(output.dtype) for key in coupled)])
+    def perturbed(perturbations: Arrays) -> jax.Array:
+        run = (_DependencyRun if math.isnan(seed) else _FrozenRun)(cut, held | perturbations, set(coupled))
+        output = run.run(flow.steps, flow.values_at(point))[flow.outputs[0]]
+        return jnp.concatenate([output, *(run.recorded[key].ravel().astype(output.dtype) for key in coupled)])
 
     zeros = {
         key: varying_like(jnp.zeros(shape, flow.types[key].dtype), flow.types[key]) for key, shape in shapes.items()
@@ -126,11 +127,11 @@ def jacobian(
         return varying_like(jnp.where(jnp.eye(like.size, dtype=bool), seed, jnp.zeros((), like.dtype)), like)
 
     def reverse() -> jax.Array:
-        result, pull = jax.vjp(lambda flat: nudged(restore(flat)), flat)
+        result, pull = jax.vjp(lambda flat: perturbed(restore(flat)), flat)
         return jax.vmap(pull, out_axes=1)(basis(result))[0]
 
     def forward() -> jax.Array:
-        return jax.vmap(lambda row: jax.jvp(lambda flat: nudged(restore(flat)), (flat,), (row,))[1])(basis(flat))
+        return jax.vmap(lambda row: jax.jvp(lambda flat: perturbed(restore(flat)), (flat,), (row,))[1])(basis(flat))
 
     routes = [reverse, forward][:: 1 if rows <= flat.size else -1] if flat.size <= _MOST_TANGENTS else [reverse]
     matrix = _first_that_works(routes)

@@ -41,6 +41,8 @@ from taylorjax.status import HasStatus, Status
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class ErrorSources(HasStatus):
+    """What the default error bars know of f beyond its derivatives."""
+
     is_complete: jax.Array  # by output: 1 if, with its decisions frozen, it has no terms beyond those seen; else 0
     _flags: jax.Array
     rounding: jax.Array | None = None  # by output: the std of the rounding error in f(a)
@@ -101,8 +103,8 @@ def _branches(plan: Plan, point: jax.Array, recorded: _Recorded) -> Branches:
     weights = sensitivities.jacobian(cut, point, held, shapes, coupled, seed=1.0)
     jump = jnp.where(data.status & Status.NONSMOOTH.value, recorded.frozen_value - flat_derivatives(data).table[0], 0)
     rows = _places({key: jax.ShapeDtypeStruct(plan.shapes[key], np.int32) for key in coupled}, 0, plan.outputs)
-    script = ReplayCode(cut.steps, recorded.places, rows, is_closed=len(coupled) == len(cut.downstream))
-    return Branches(recorded.inputs, weights, jax.lax.stop_gradient(jump), script)
+    code = ReplayCode(cut.steps, recorded.places, rows, is_closed=len(coupled) == len(cut.downstream))
+    return Branches(recorded.inputs, weights, jax.lax.stop_gradient(jump), code)
 
 
 def _reaches(plan: Plan, point: jax.Array, outcomes: sensitivities.Arrays) -> jax.Array:
@@ -167,4 +169,4 @@ def differentiate_with_error_sources(
     f: Program, point: jax.Array, order: int, top: int, method: str
 ) -> tuple[Derivatives, ErrorSources]:
     """The derivatives to `order`, and what they cannot show. `top` is the highest degree that the error bars see."""
-    return screened(lambda request: _differentiate(f, point, order, top, request), method)
+    return screened(lambda request: _differentiate(f, point, order, top, request), f, point, order, method)

@@ -16,7 +16,7 @@ from taylorjax.checks import require, static_count
 from taylorjax.differentiation import along
 from taylorjax.layout import Layout, PyTree
 from taylorjax.optim.step_length import backed_off, has_fallen, noise_of, propose, rounding
-from taylorjax.program import Program, compiled, trace
+from taylorjax.program import Program, compiled, trace, tuned
 from taylorjax.sharding import sharded_like
 from taylorjax.status import Status, flag
 
@@ -61,8 +61,14 @@ def _slope(grad: PyTree, direction: PyTree, dtype: DTypeLike) -> jax.Array:
     return jnp.asarray(jnp.real(optax.tree.vdot(optax.tree.conj(grad), direction)), dtype)
 
 
-@compiled("order", "variance", "max_trials", is_tuned=True)
+@compiled("order", "variance", "max_trials")
 def _search(
+    line: Program, start: LinesearchState, max_rate: float, order: int, variance: bool, max_trials: int
+) -> LinesearchState:
+    return tuned(lambda *arguments: _trials(*arguments, order, variance, max_trials), line, start, max_rate)
+
+
+def _trials(
     line: Program, start: LinesearchState, max_rate: float, order: int, variance: bool, max_trials: int
 ) -> LinesearchState:
     params, direction = line.extra

@@ -48,6 +48,8 @@ def _degree(step: Step, degrees: Sequence[float]) -> float:
 
 
 class Analysis:
+    """Each fact is found when it is first asked for. `sees_through_stops` lets values move behind `stop_gradient`."""
+
     def __init__(self, flow: Flow, sees_through_stops: bool = False) -> None:
         self.flow, self.types, self.sees_through_stops = flow, flow.types, sees_through_stops
         self.loops = [step.loop for step in walk(flow.steps) if step.loop and step.name == "while"]
@@ -87,7 +89,7 @@ class Analysis:
                 axis = step.params["dimension" if step.name == "concatenate" else "axis"]
                 degree = getattr(np, step.name)(list(map(spread, step.operands)), axis)
             elif any(map(np.ndim, known)) and step.row.kind in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR):
-                if step.row.is_elementwise or step.name == "convert_element_type":
+                if step.row.is_elementwise or step.name in ("convert_element_type", "fusion_barrier"):
                     degree = functools.reduce(np.add if step.name == "mul" else np.maximum, known)
                 elif step.name == "squeeze" or (step.name == "reshape" and step.params["dimensions"] is None):
                     degree = spread(step.operands[0]).reshape(self.types[step.results[0]].shape)

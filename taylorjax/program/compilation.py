@@ -18,7 +18,6 @@ from taylorjax import sharding
 from taylorjax.layout import PyTree
 from taylorjax.program.code import Code
 from taylorjax.program.cpu import eager
-from taylorjax.program.cpu.tuned import tuned
 from taylorjax.program.jaxprs import mesh_of
 from taylorjax.program.tracing import Program
 
@@ -38,14 +37,14 @@ def _replacing(tree: PyTree, old: Any, new: Any) -> Any:
     return jax.tree.map(replace, tree, is_leaf=_is_program)
 
 
-def _jit_for(codes: list[Code], function: Callable[..., PyTree], jit: Callable[..., Any]) -> Callable[..., PyTree]:
+def _jit_for(codes: list[Code], function: Callable[..., PyTree], static: tuple[str, ...]) -> Callable[..., PyTree]:
     copies, numbers = list(map(copy.copy, codes)), range(len(codes))
 
     @functools.wraps(function)
     def numbered(*args: PyTree, **kwargs: PyTree) -> PyTree:
         return _replacing(function(*_replacing(args, numbers, copies), **kwargs), copies, numbers)
 
-    return jit(numbered)
+    return eager.jit(numbered, static)
 
 
 def _with_automatic_axes(function: Callable[..., PyTree], static: tuple[str, ...], spec: Callable[..., jax.P]) -> Any:
@@ -65,41 +64,28 @@ def _with_automatic_axes(function: Callable[..., PyTree], static: tuple[str, ...
     return run
 
 
-def _tuned(function: Callable[..., PyTree], static: tuple[str, ...]) -> Any:
-    @functools.wraps(function)
-    def run(**given: PyTree) -> PyTree:
-        traced = {name: value for name, value in given.items() if name not in static}
-        return tuned(lambda traced: function(**given | traced), traced)
-
-    return run
-
-
 def compiled(
-    *static_argnames: str,
-    spec: Callable[..., jax.P] = lambda **_: jax.P(),
-    is_tuned: bool = False,
-    is_trivial: bool = False,
+    *static_argnames: str, spec: Callable[..., jax.P] = lambda **_: jax.P(), is_trivial: bool = False
 ) -> Callable[[F], F]:
     """Programs must be positional arguments. Under explicit mesh axes, `spec` of the arguments shards the results.
 
-    If it `is_tuned`, it is called through `tuned`. For `is_trivial`, see `eager.jit`.
+    A function `is_trivial` if, but for the programs that it runs, its arithmetic takes less time than its dispatch.
     """
 
     def decorate(function: F) -> F:
-        function = _tuned(function, static_argnames) if is_tuned else function
         function = _with_automatic_axes(function, static_argnames, spec)
-        jit = functools.partial(eager.jit, static_argnames=static_argnames, is_trivial=is_trivial)
-        shared = jit(function)
+        shared = eager.jit(function, static_argnames)
+        without_programs = eager.jit(function, static_argnames, is_trivial=True) if is_trivial else shared
         private: dict[Hashable, Callable[..., PyTree]] = {}
 
         def dispatch(*args: PyTree, **kwargs: PyTree) -> PyTree:
-            programs = filter(_is_program, jax.tree.leaves(args, _is_program))
+            programs = list(filter(_is_program, jax.tree.leaves(args, _is_program)))
             codes = [program.code for program in programs if program.code.is_private]
             if not codes:
-                return shared(*args, **kwargs)
+                return (shared if programs else without_programs)(*args, **kwargs)
             key, numbers = tuple(code.key for code in codes), range(len(codes))
             if key not in private:
-                private[key] = _jit_for(codes, function, jit)
+                private[key] = _jit_for(codes, function, static_argnames)
                 for code in codes:
                     weakref.finalize(code, private.pop, key, None)
             return _replacing(private[key](*_replacing(args, codes, numbers), **kwargs), numbers, codes)

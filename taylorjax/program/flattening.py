@@ -17,6 +17,7 @@ from taylorjax.program.jaxprs import (
     Atom,
     aval_of,
     body_of,
+    cached_by_jaxpr,
     called_jaxpr,
     contains,
     equations,
@@ -54,6 +55,7 @@ def hides_decisions(eqn: core.JaxprEqn) -> bool:
     return kind not in primitives.DECIDING and any(map(decides, primitives.defining_jaxprs(eqn)))
 
 
+@cached_by_jaxpr
 def decides(jaxpr: core.Jaxpr) -> bool:
     """Whether it may take a decision outside the functions that are known to be smooth."""
     calls = known_calls(jaxpr)
@@ -80,6 +82,8 @@ def _all_branches(branches: Sequence[core.ClosedJaxpr], index: jax.Array, *opera
 
 
 class _Flattener:
+    """Gives each value a number, and appends the steps that compute them."""
+
     def __init__(self) -> None:
         self.types: list[Any] = []
         self.constants: dict[int, Any] = {}

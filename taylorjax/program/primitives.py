@@ -158,8 +158,9 @@ _GROUPS = {
     "io_callback pure_callback": Row(Kind.OPAQUE, is_callback=True),
     "debug_callback debug_print": Row(Kind.CONSTANT, is_callback=True),
     # Of `jax.experimental.sparse`.
-    """bcoo_dot_general bcoo_extract bcoo_spdot_general bcoo_sum_duplicates bcoo_todense bcoo_transpose bcsr_dot_general
-    bcsr_todense coo_matmat coo_matvec coo_todense csr_matmat csr_matvec csr_todense spsolve""": Row(Kind.SMOOTH),
+    """bcoo_dot_general bcoo_dot_general_sampled bcoo_extract bcoo_sort_indices bcoo_spdot_general bcoo_sum_duplicates
+    bcoo_todense bcoo_transpose bcsr_dot_general bcsr_extract bcsr_todense coo_matmat coo_matvec coo_todense csr_matmat
+    csr_matvec csr_todense spsolve todense""": Row(Kind.SMOOTH),
     # Of Equinox and Lineax, on which Diffrax and Optimistix are built.
     "unvmap_all unvmap_any unvmap_max": Row(Kind.CONSTANT, Rounding.EXACT),
     "nonbatchable nondifferentiable_backward": _move(is_reversible=False),
@@ -167,6 +168,8 @@ _GROUPS = {
     "linear_solve vprim": Row(Kind.SMOOTH),
 }
 TABLE: dict[str, Row] = {name: row for names, row in _GROUPS.items() for name in names.split()}
+# Newer releases of JAX wrap these in a `call_hi_primitive`. They are smooth, though what they expand to decides.
+_SMOOTH_COMPOSITES = ("CustomRoot", "Ldexp")
 COMPARISONS = frozenset("eq eq_to ge gt le le_to lt lt_to ne".split())
 DECIDING = (Kind.CHOICE, Kind.STEP, Kind.WRAP)
 
@@ -198,6 +201,8 @@ def row_of(eqn: core.JaxprEqn) -> Row:
         return row if is_exact else row._replace(rounding=Rounding.RESULT)
     if name == "bitcast_convert_type" and is_inexact(eqn.outvars[0]):
         return row._replace(kind=Kind.OPAQUE if is_inexact(eqn.invars[0]) else Kind.CONSTANT)
+    if name == "reduce_precision" and eqn.params["mantissa_bits"] < jnp.finfo(aval_of(eqn.invars[0]).dtype).nmant:
+        return row._replace(kind=Kind.OPAQUE)
     if name == "integer_pow" and eqn.params["y"] >= 0:
         return row._replace(domain=None)
     if name in ("abs", "sign") and jnp.issubdtype(aval_of(eqn.invars[0]).dtype, jnp.complexfloating):
@@ -226,6 +231,8 @@ def _expansion(eqn: core.JaxprEqn) -> Callable[..., Any]:
 def defining_jaxprs(eqn: core.JaxprEqn) -> list[core.Jaxpr]:
     """The inner jaxprs that say what it computes. A linear solve is defined by its operator, and not by its solver."""
     if eqn.primitive.name == "call_hi_primitive":
+        if any(type(each).__name__ in _SMOOTH_COMPOSITES for each in eqn.params.values()):
+            return []
         return [jax.make_jaxpr(_expansion(eqn))(*map(aval_of, eqn.invars)).jaxpr]
     params = eqn.params["jaxprs"].matvec if eqn.primitive.name == "custom_linear_solve" else list(eqn.params.values())
     return [open_jaxpr(x)[0] for x in jax.tree.leaves(params) if isinstance(x, core.Jaxpr | core.ClosedJaxpr)]

@@ -1,5 +1,7 @@
 """The compact layout beside the unrolled one, which the other tests compare with mpmath; and the size of the code."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -130,7 +132,7 @@ def test_lineax_gives_the_series_of_a_dense_solve():
 @pytest.mark.parametrize("method", ["compact", "unrolled"])
 @pytest.mark.sweep
 def test_the_compiled_code_grows_in_proportion_to_f(method):
-    """XLA's own fusion doubles it with each step, which shows as the depth of its largest fusion."""
+    """XLA's own fusion doubles it with each step, which shows in the length of its largest fusion."""
 
     def largest_fusion(steps):
         def f(v):
@@ -155,3 +157,31 @@ def test_a_call_on_its_own_compiles_the_audit_only_at_a_tie(a, audits, caplog):
     traced = jax.jit(lambda a: tj.derivatives(f, a, 2))(a)
     assert data.status == traced.status == audits * tj.Status.NONSMOOTH
     assert_allclose(data.coefficients, traced.coefficients)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["compact", "unrolled", "jet"])
+def test_a_long_map_keeps_its_derivatives_and_can_be_saved(method, tmp_path):
+    def step(v, _=None):
+        return v + 0.1 * abs(v) * (1 - v[::-1]), None
+
+    def four_steps(v, _=None):
+        return functools.reduce(lambda v, _: step(v)[0], range(4), v), None
+
+    def unrolled(v):
+        half = four_steps(v) if method == "jet" else jax.lax.scan(four_steps, v, length=1)  # jet has no `scan`
+        return jax.jit(four_steps)(half[0])[0]
+
+    rolled = tj.expand(lambda v: jax.lax.scan(step, v, length=8)[0], A, 1)
+    tj.save(tmp_path / "map.tj", tj.expand(unrolled, A, 1, method=method))
+    assert "fusion_barrier" in str(jax.make_jaxpr(lambda a: tj.derivatives(unrolled, a, 1, method))(A))
+    assert_allclose(tj.load(tmp_path / "map.tj")(A + 0.05), rolled(A + 0.05), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_lost_digits_are_flagged_in_a_call_on_its_own_as_in_a_traced_one():
+    def expanded(a):
+        return tj.expand(lambda x: jnp.where(x == 0, 1, jnp.sin(x) / x), a, 3)
+
+    alone, traced = expanded(1e-4), jax.jit(expanded)(1e-4)
+    assert alone.status == traced.status and alone.status & tj.Status.INACCURATE

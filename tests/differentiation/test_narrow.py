@@ -19,7 +19,7 @@ def f(x):
 @pytest.mark.parametrize(("dim", "order"), [(5, 3), (3, 7), (8, 2)])
 @pytest.mark.sweep
 def test_they_match_dense_series_one_at_a_time_and_in_chunks(dim, order):
-    points = np.random.default_rng(0).uniform(-0.5, 0.5, (40, dim))
+    points = np.random.default_rng(0).uniform(-0.5, 0.5, (200, dim))
     dense = jax.jit(lambda a: tj.derivatives(lambda x: f(x[::-1][::-1]), a, order).coefficients)
     together = jax.jit(jax.vmap(lambda a: tj.derivatives(f, a, order).coefficients))(points)
     assert_allclose(together, list(map(dense, points)), rtol=1e-10, atol=1e-12)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import taylorjax as tj
 from taylorjax.program import tuned
+from taylorjax.program.cpu import lanes
 
 X = np.random.default_rng(0).uniform(0.2, 0.9, (4, 4))
 
@@ -109,7 +110,9 @@ def test_it_passes_through_transformations():
 @pytest.mark.parametrize("count", [32, 1001])
 @pytest.mark.parametrize("f", [rearranging, elementwise, beside_library_calls, controlling, multiplying])
 @pytest.mark.sweep
-def test_chunks_give_what_vmap_gives(f, count):
+def test_chunks_give_what_vmap_gives(f, count, monkeypatch):
+    monkeypatch.setattr(lanes, "_FEWEST_ELEMENTS", 0)
+
     def with_shared(x, shared):
         return f(x * shared), shared + 1, jnp.concatenate([x[:1], shared])
 

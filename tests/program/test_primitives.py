@@ -57,6 +57,7 @@ HIDDEN = {
     "approx_max_k": lambda x: lax.approx_max_k(jnp.array([x, 0]), 1)[0],
     "platform_dependent": lambda x: lax.platform_dependent(x, cpu=abs, default=abs),
     "the gradient of a pool": lambda x: jax.grad(pooled)(jnp.array([x, 0, 1])),
+    "reduce_precision": lambda x: lax.reduce_precision(1.4 + 2 * x, 11, 1),
     "frexp": lambda x: jnp.frexp(x)[0],
 }
 
@@ -70,9 +71,17 @@ def test_a_hidden_decision_is_followed_or_flagged(name):
     assert post.status & tj.Status.UNTRACKED or np.all(error <= 1.96 * post.std(0.1) + 1e-14)
 
 
-@pytest.mark.slow
-def test_a_smooth_operator_sets_no_flag():
-    assert tj.expand(lambda x: jax.vmap(lambda x: lineax_solve(jnp.cosh, x))(x), [0.1, 0.2], 1).status == 0
+def anomaly(m):
+    def solve(residual, start):
+        return lax.while_loop(lambda e: abs(residual(e)) > 1e-12, lambda e: e - residual(e), start)
+
+    return jnp.ldexp(lax.custom_root(lambda e: e - jnp.sin(e) / 2 - m, m, solve, lambda slope, y: y / slope(1.0)), 3)
+
+
+@pytest.mark.parametrize("f", [anomaly, lambda x: jax.vmap(lambda x: lineax_solve(jnp.cosh, x))(x + np.arange(2))])
+@pytest.mark.sweep
+def test_the_decisions_of_a_solver_set_no_flag(f):
+    assert tj.expand(f, 0.3, 1).status == 0
 
 
 @pytest.mark.parametrize(

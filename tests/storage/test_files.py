@@ -143,7 +143,7 @@ def test_every_operation_that_may_be_replayed_has_a_portable_form():
             run(inner)
 
     run(jax.make_jaxpr(lambda m: list(every_operation(m)))(jnp.ones((2, 3))).jaxpr)
-    assert portable.REPLAYABLE - seen <= {"name", "pvary", "reshard", "ruled", "sharding_constraint"}
+    assert portable.REPLAYABLE - seen <= {"name", "pvary", "reshard", "fusion_barrier", "sharding_constraint"}
 
 
 class Own(tj.SeriesKernel):

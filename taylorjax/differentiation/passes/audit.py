@@ -36,8 +36,9 @@ _RESCALED = 0.9897
 _TIES = (Diagnostic.TIE, Diagnostic.CUT)
 # A step beside the point must also outlast the tolerance of a solver inside f.
 _LEAST_STEP = 1e-4
-# A bit of the status that only `screen` sets, and that never reaches a user.
-IS_NEEDED = 1 << 20
+# Bits of the status that only `screen` sets, and that never reach a user. At a tie the audit may change the series, and
+# for a suspect point only their status.
+IS_TIED, IS_SUSPECT = 1 << 20, 1 << 21
 
 
 class _Schedule(NamedTuple):
@@ -280,16 +281,15 @@ def expand(
 def screen(
     algebra: Algebra, traced: core.ClosedJaxpr, point: jax.Array, seed: jax.Array, may_jump: bool
 ) -> tuple[list[jax.Array], jax.Array]:
-    """The first pass of `expand` alone. Its status holds `IS_NEEDED` if any further pass would follow."""
+    """The first pass of `expand` alone. Its status holds `IS_TIED` or `IS_SUSPECT` if further passes would follow."""
     step, ray = _step(_Problem([], point, seed)), _schedule(len(seed), False).rays[0].astype(point.dtype)
-    scope, x = (
-        Scope(Side(_monomials(ray, algebra.order)[1:], step, np.False_), is_screening=True),
-        Series(point, (seed,)),
-    )
+    scope = Scope(Side(_monomials(ray, algebra.order)[1:], step, np.False_), is_screening=True)
+    x = Series(point, (seed,))
     x = x.moved_to(point + step * matmul(ray, seed)) if may_jump else x
     tables = tables_of(algebra, interpret(algebra, traced, [at_point(x)], scope))
     found = scope.diagnostics()
-    is_needed = (found[_TIES[0]] + found[_TIES[1]] > 0) | (found[Diagnostic.NEARNESS] > flags.SUSPECT_NEARNESS)
+    is_tied = found[Diagnostic.TIE] + found[Diagnostic.CUT] > 0
+    is_suspect = found[Diagnostic.NEARNESS] > flags.SUSPECT_NEARNESS
     if Diagnostic.RATE in scope.sought:
-        is_needed |= jnp.any(flags.may_have_cancelled(tables[0], found[Diagnostic.RATE], len(seed), algebra.order))
-    return tables, flags.status_of(found, tables[0]) | IS_NEEDED * is_needed.astype(jnp.int32)
+        is_suspect |= jnp.any(flags.may_have_cancelled(tables[0], found[Diagnostic.RATE], len(seed), algebra.order))
+    return tables, flags.status_of(found, tables[0]) | np.int32(IS_TIED) * is_tied | np.int32(IS_SUSPECT) * is_suspect

@@ -1,4 +1,4 @@
-"""From what the passes found, to flags. Tables have a row for each monomial and a column for each output."""
+"""Status flags from the diagnostics of the audit. Tables have a row for each monomial and a column for each output."""
 
 import math
 
@@ -65,7 +65,7 @@ def may_have_cancelled(table: jax.Array, rate: jax.Array, dim: int, order: int) 
 
 
 def has_lost_digits(table: jax.Array, errors: jax.Array, dim: int, order: int) -> jax.Array:
-    """By output: over half of them?"""
+    """By output: whether the `errors` have cost over half the digits of the largest derivative."""
     limit = np.sqrt(jnp.finfo(table.dtype).eps) * _largest_derivative(table, dim, order)
     return _largest_derivative(errors, dim, order) > limit
 

@@ -74,7 +74,11 @@ class Value(NamedTuple):
 
 
 def in_common_variables(operands: Sequence[Value], algebra: Algebra) -> tuple[list[Value], Algebra, Variables | None]:
-    """The operands in the variables on which any depends, the algebra of those, and they, unless they are all."""
+    """Restrict the operands to the variables that they depend on.
+
+    Returns:
+        The restricted operands, the algebra of those variables, and the variables, or None if they are all.
+    """
     owns = [x.variables for x in operands if x.series.blocks]
     variables = None if None in owns else _narrow(set().union(*filter(None, owns)), algebra)
     operands = [x.within(variables, algebra) if x.series.blocks else x for x in operands]

@@ -67,7 +67,7 @@ def of_results(op: Operation, jaxpr: core.ClosedJaxpr, inputs: Kinds, needs: tup
     def run(*values: Any) -> None:
         operands = list(map(operand, values, inputs))
         side = Side(jnp.ones(1), jnp.ones(()), jnp.array(True)) if op.scope.side else None
-        scope = Scope(side, is_dry_run=True, traced=op.scope.traced)
+        scope = Scope(side, is_dry_run=True, rules=op.scope.rules)
         found.extend(kinds_of(op.interpret(Unrolled(1, 1), jaxpr, operands, scope, needs)))
 
     jax.make_jaxpr(run)(*map(sharding.without_explicit_axes, jaxpr.in_avals))

@@ -95,7 +95,7 @@ def expand(op: Operation, operands: Sequence[Series], values: list[jax.Array]) -
     """The series of the results, which have these `values`."""
     arguments = [x.value for x in operands]
     wanted = [i for i, need in enumerate(op.needs) if need == Need.SERIES]
-    rule = pushforward(op.eqn, arguments, [bool(x.blocks) for x in operands], wanted, op.scope.traced)
+    rule = pushforward(op.eqn, arguments, [bool(x.blocks) for x in operands], wanted, op.scope.rules)
     if not rule.moving:
         return list(map(Series, values))
     if op.scope.is_dry_run:

@@ -173,7 +173,7 @@ def _has_converged(before: jax.Array, old: jax.Array, new: jax.Array, dim: int) 
 
 
 def digits_shared(old: jax.Array, new: jax.Array) -> jax.Array:
-    """By the derivatives in two tables, as a share of the precision's."""
+    """The fraction of the dtype's digits on which two tables of derivatives agree."""
     eps, sizes = jnp.finfo(old.dtype).eps, jnp.abs(old[1:])
     excess = jnp.abs(new[1:] - old[1:]) - _DERIVATIVE_ULPS * eps * jnp.max(
         sizes, axis=(0, -1), keepdims=True, initial=0

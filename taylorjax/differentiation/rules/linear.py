@@ -61,7 +61,7 @@ def _triangular_solve(op: Operation, matrix: Series, right: Series) -> list[Seri
 def _cholesky(op: Operation, matrix: Series) -> list[Series]:
     """Degree k of A = L Lᴴ is linear in degree k of L, and is solved as a tangent is."""
     (value,) = op.values([matrix])
-    rule = pushforward(op.eqn, [matrix.value], [True], [0], op.scope.traced)
+    rule = pushforward(op.eqn, [matrix.value], [True], [0], op.scope.rules)
 
     def outer(x: jax.Array, y: jax.Array) -> jax.Array:
         return matmul(x, jnp.conj(jnp.swapaxes(y, -1, -2)))

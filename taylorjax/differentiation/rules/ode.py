@@ -38,7 +38,7 @@ def _solution(
     traced = jax.make_jaxpr(field)(start.value, span[0], *(x.value for x in held))
 
     def rates(y: Series, t: jax.Array, held: Any, side: Side | None) -> tuple[Series, list[jax.Array]]:
-        scope = Scope(side and side._replace(is_followed=jnp.greater(side.is_followed, 0)), traced=op.scope.traced)
+        scope = Scope(side and side._replace(is_followed=jnp.greater(side.is_followed, 0)), rules=op.scope.rules)
         (rate,) = op.interpret(op.algebra, traced, [y, Series(t), *held], scope)
         return op.algebra.full(rate), [outcome.astype(t.dtype) for outcome in scope.outcomes]
 

@@ -31,18 +31,13 @@ class Pushforward:
     """Where the rule would call the operation itself again, `jaxpr` takes that call's results as inputs."""
 
     jaxpr: core.ClosedJaxpr  # (operands, results that are `reread`, tangents) ↦ tangents of the `moving` results
-    num_tangents: int
     reread: list[int]
     moving: list[int]
 
-    @functools.cached_property
-    def _batched(self) -> Callable[..., Arrays]:
-        axes = [None] * (len(self.jaxpr.in_avals) - self.num_tangents) + [0] * self.num_tangents
-        return jax.vmap(core.jaxpr_as_fun(self.jaxpr), axes)
-
     def __call__(self, operands: Sequence[Any], results: Sequence[Any], tangents: Sequence[jax.Array]) -> Arrays:
         """The tangents, in and out, have a leading axis."""
-        return self._batched(*operands, *(results[i] for i in self.reread), *tangents)
+        run = functools.partial(core.jaxpr_as_fun(self.jaxpr), *operands, *(results[i] for i in self.reread))
+        return jax.vmap(run)(*tangents)
 
 
 def _forward(function: Function, primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
@@ -135,7 +130,7 @@ def _pushforward(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool],
         return _pushforward(eqn, values, varying, sorted(wanted + further))
     pruned = pruned.replace(invars=[*operands, *reread.values(), *tangents])
     moving = list(itertools.compress(wanted, moves))
-    return Pushforward(core.ClosedJaxpr(pruned, traced.consts), len(tangents), list(reread), moving)
+    return Pushforward(core.ClosedJaxpr(pruned, traced.consts), list(reread), moving)
 
 
 def pushforward(

@@ -24,7 +24,7 @@ class Side(NamedTuple):
 
 
 class Diagnostic(enum.IntEnum):
-    """Each is the largest of some amount over all operations."""
+    """What a pass reports beside its series. Each is the largest of some amount over all operations."""
 
     TIE = 0  # 1 if a decision ties at a, and not beside it
     CONE = 1  # 1 if a norm is 0
@@ -53,7 +53,7 @@ class Scope:
     is_screening: bool = False  # the pass only finds out whether there is a tie, and need not break it
     is_iterating: bool = False  # this is the body of a loop over the degrees
     sought: set[Diagnostic] = dataclasses.field(default_factory=set)  # by any scope of the pass; the rest need no code
-    traced: dict[Hashable, Any] = dataclasses.field(default_factory=dict)  # rules, shared by all scopes of the pass
+    rules: dict[Hashable, Any] = dataclasses.field(default_factory=dict)  # the derivative rules traced in this pass
     memo: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False)
     outcomes: list[jax.Array] = dataclasses.field(default_factory=list, init=False)  # of its decisions on series
     _noted: dict[Diagnostic, jax.Array] = dataclasses.field(default_factory=dict, init=False)

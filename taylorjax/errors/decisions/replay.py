@@ -72,7 +72,7 @@ def _detached(step: Step) -> Step:
 
 
 class ReplayCode:
-    """The static part. It holds nothing else of f, and compares by structure."""
+    """The slice that a query replays. It is static, holds nothing else of f, and compares by structure."""
 
     def __init__(
         self, steps: Sequence[Step], places: Sequence[Place], coupled: Sequence[Place], is_closed: bool
@@ -96,7 +96,7 @@ class ReplayCode:
         return other is self or (isinstance(other, ReplayCode) and other._key == self._key)
 
     def __repr__(self) -> str:
-        return f"Script({len(self._key[0])} steps)"
+        return f"ReplayCode({len(self._key[0])} steps)"
 
 
 def _finite(x: jax.Array) -> jax.Array:
@@ -145,7 +145,7 @@ class Branches:
     inputs: list[Polynomials]  # of the values that enter the slice, and the outcomes
     weights: dict[int, jax.Array]  # for each value that leaves: w, with a last axis of outputs, then coupled inputs
     jump: jax.Array  # by output: what the frozen f exceeds f by at the expansion point, if that is on a jump
-    script: ReplayCode = dataclasses.field(metadata={"static": True})
+    code: ReplayCode = dataclasses.field(metadata={"static": True})
 
     def error(self, h: jax.Array) -> tuple[jax.Array, jax.Array]:
         """By output: the estimate of f minus its frozen form, and the standard deviation of that."""
@@ -157,15 +157,15 @@ class Branches:
             shifts, squares = jax.vmap(lambda t: self._run([x + t * rest for x, rest in zip(values, rests)]))(margins)
             shift, squares = shifts[0], squares[0]
             doubt = _INPUT_SHARE * jnp.max(jnp.abs(shifts[1:] - shifts[:1]), axis=0)
-        variance = (_CLOSED_SHARE if self.script.is_closed else _OPEN_SHARE) ** 2 * squares + doubt**2
+        variance = (_CLOSED_SHARE if self.code.is_closed else _OPEN_SHARE) ** 2 * squares + doubt**2
         is_known = jnp.isfinite(variance) & jnp.isfinite(shift**2)
         std = jnp.where(is_known, safe_sqrt(jnp.where(is_known, variance, 0)), jnp.inf)
         return jnp.where(is_known, shift, 0) + self.jump, std
 
     def _run(self, groups: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        size = len(self.jump) + sum(math.prod(place.shape) for place in self.script.coupled)
-        rows = {place.key: place.read([np.arange(size)]) for place in self.script.coupled}  # type: ignore[list-item]
-        given = {place.key: (place.read(groups), rows.get(place.key)) for place in self.script.places}
+        size = len(self.jump) + sum(math.prod(place.shape) for place in self.code.coupled)
+        rows = {place.key: place.read([np.arange(size)]) for place in self.code.coupled}  # type: ignore[list-item]
+        given = {place.key: (place.read(groups), rows.get(place.key)) for place in self.code.places}
         replay = _Replay((jnp.zeros_like(self.jump, shape=size), jnp.zeros_like(self.jump)), given | self.weights)
-        replay.run(self.script.steps, {})
+        replay.run(self.code.steps, {})
         return replay.state[0][: len(self.jump)], replay.state[1]

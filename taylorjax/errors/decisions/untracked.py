@@ -14,7 +14,7 @@ _LOOSEST_TOLERANCE = 0.1
 
 
 def _is_event(analysis: Analysis, loop: Loop, step: Step) -> bool:
-    """Of a step that paces the loop: is it anything but a test of some norm against a tolerance?"""
+    """Whether a step that controls the loop is anything but a test of some norm against a tolerance."""
     if step.name not in ("lt", "le", "gt", "ge") or is_blind(step):
         return False
     limits = [var.val for var in step.eqn.invars if isinstance(var, core.Literal)]
@@ -38,7 +38,10 @@ def _hides_decisions(analysis: Analysis, step: Step) -> bool:
 
 
 def _jumps_behind_a_stop(analysis: Analysis) -> bool:
-    """As a straight-through estimator does. A `max` there, as in `softmax`, is taken to cancel."""
+    """Whether f jumps behind `stop_gradient`, as a straight-through estimator does.
+
+    A `max` there, as in `softmax`, is taken to cancel.
+    """
     steps = list(walk(analysis.flow.steps, is_thorough=False))
     if not any(step.name == "stop_gradient" for step in steps):
         return False

@@ -5,14 +5,15 @@ as v ← v + v · v[::-1] doubles with each step. A barrier is the identity, wit
 own derivative, so one in f also bounds the series and every tangent.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+from jax.experimental import jet
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from taylorjax.program.jaxprs import is_inexact
+from taylorjax.program.jaxprs import AnyJaxpr, Atom, is_inexact, open_jaxpr
 from taylorjax.program.primitives import Kind, row_of
 
 # A value gets a barrier once its expression, written out as a tree, has more operations than this. Tuned on the
@@ -33,43 +34,50 @@ _barrier.def_abstract_eval(lambda x: x)
 mlir.register_lowering(_barrier, lambda _, x: [x])
 mlir.register_lowering(_barrier, mlir.lower_fun(_stored, multiple_results=False), platform="cpu")
 ad.deflinear2(_barrier, lambda cotangent, _: [_barrier.bind(cotangent)])
+jet.deflinear(_barrier)
 batching.fancy_primitive_batchers[_barrier] = lambda _, operands, axes: (_barrier.bind(*operands), axes[0])
 
 
-def _is_cheap(eqn: core.JaxprEqn) -> bool:
+def _is_arithmetic(eqn: core.JaxprEqn) -> bool:
     row = row_of(eqn)
-    is_arithmetic = row.is_elementwise and row.kind in (Kind.LINEAR, Kind.BILINEAR)
-    return is_arithmetic or row.kind is Kind.MOVE or eqn.primitive.name in _ALSO_CHEAP
+    return row.is_elementwise and row.kind in (Kind.LINEAR, Kind.BILINEAR)
 
 
-def _rewritten(param: Any, sizes: list[int]) -> tuple[Any, list[int]]:
-    """An inner jaxpr with barriers, given the sizes of the expressions that it reads; and those of its results."""
-    jaxpr = getattr(param, "jaxpr", param)
-    known, eqns, is_changed = dict(zip(jaxpr.invars, sizes)), [], False
+def _is_cheap(eqn: core.JaxprEqn) -> bool:
+    return _is_arithmetic(eqn) or row_of(eqn).kind is Kind.MOVE or eqn.primitive.name in _ALSO_CHEAP
 
-    def read(variables: Any) -> list[int]:
+
+def _may_be_followed(eqn: core.JaxprEqn) -> bool:
+    """By a barrier. Squares and selections may not, since the analysis of f looks for them at an operand."""
+    return _is_arithmetic(eqn) and is_inexact(eqn.outvars[0]) and eqn.invars[0] is not eqn.invars[-1]
+
+
+def _rewritten(closed: AnyJaxpr, sizes: Sequence[int]) -> tuple[AnyJaxpr, list[int]]:
+    """`closed` with barriers, or itself if it needs none; and the sizes of its results, given those of its operands."""
+    jaxpr, constants = open_jaxpr(closed)
+    known, eqns = dict(zip(jaxpr.invars, sizes)), []
+
+    def read(variables: Sequence[Atom]) -> list[int]:
         return [known.get(var, 0) if isinstance(var, core.Var) else 0 for var in variables]
 
     for eqn in jaxpr.eqns:
-        kind, params, size = row_of(eqn).kind, dict(eqn.params), _is_cheap(eqn) * (1 + sum(read(eqn.invars)))
+        kind, size = row_of(eqn).kind, _is_cheap(eqn) * (1 + sum(read(eqn.invars)))
         known.update(dict.fromkeys(eqn.outvars, size))
-        for name, inner in eqn.params.items() if kind in (Kind.CALL, Kind.CONTROL) else ():
+        for name, inner in list(eqn.params.items()) if kind in (Kind.CALL, Kind.CONTROL) else ():
             if isinstance(inner, core.Jaxpr | core.ClosedJaxpr):
-                params[name], results = _rewritten(inner, read(eqn.invars) if kind is Kind.CALL else [])
+                new, results = _rewritten(inner, read(eqn.invars) if kind is Kind.CALL else ())
                 known.update(zip(eqn.outvars, results) if kind is Kind.CALL else ())
-        if size > _LARGEST_EXPRESSION and len(eqn.outvars) == 1 and is_inexact(eqn.outvars[0]):
-            unstored = core.Var(eqn.outvars[0].aval)
-            eqns += [eqn.replace(outvars=[unstored]), eqn.replace(primitive=_barrier, invars=[unstored], params={})]
-            known[eqn.outvars[0]], is_changed = 0, True
-        elif any(params[name] is not value for name, value in eqn.params.items()):
-            eqns, is_changed = [*eqns, eqn.replace(params=params)], True
-        else:
-            eqns.append(eqn)
-    if not is_changed:
-        return param, read(jaxpr.outvars)
-    new = jaxpr.replace(eqns=eqns)
-    return new if param is jaxpr else core.ClosedJaxpr(new, param.consts), read(jaxpr.outvars)
+                eqn = eqn if new is inner else eqn.replace(params=eqn.params | {name: new})
+        if size > _LARGEST_EXPRESSION and _may_be_followed(eqn):
+            known[eqn.outvars[0]], unstored = 0, core.Var(eqn.outvars[0].aval)
+            eqns.append(eqn.replace(outvars=[unstored]))
+            eqn = eqn.replace(primitive=_barrier, invars=[unstored], params={})
+        eqns.append(eqn)
+    if any(x is not y for x, y in zip(eqns, jaxpr.eqns)):
+        new = jaxpr.replace(eqns=eqns)
+        closed = new if closed is jaxpr else core.ClosedJaxpr(new, constants)
+    return closed, read(jaxpr.outvars)
 
 
 def with_barriers(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    return _rewritten(jaxpr, [])[0]
+    return open_jaxpr(_rewritten(jaxpr, ())[0])[0]

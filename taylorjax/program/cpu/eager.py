@@ -30,8 +30,10 @@ def current_context() -> Context:
         return {"EvalTrace": Context.ALONE, "BatchTrace": Context.MAPPED}.get(type(trace).__name__, Context.TRACED)
 
 
-def jit(function: Callable[..., PyTree], static_argnames: tuple[str, ...], is_trivial: bool) -> Callable[..., PyTree]:
-    """If it `is_trivial`, its arithmetic on small inputs takes less time than its dispatch, and is left unoptimised."""
+def jit(
+    function: Callable[..., PyTree], static_argnames: tuple[str, ...], is_trivial: bool = False
+) -> Callable[..., PyTree]:
+    """`jax.jit`, with options for a short compilation. A function that `is_trivial` is not optimised at all."""
     plain = jax.jit(function, static_argnames=static_argnames)
     options = _OLDER_GENERATOR | ({"xla_backend_optimization_level": 0} if is_trivial else {})
     if not options:

@@ -21,6 +21,8 @@ from taylorjax.program.primitives import CALLBACKS, CALLS
 # Measured on the derivatives benchmark. A chunk's largest array has about so many elements, within these numbers of
 # points. A program with larger arrays than the last for one point is left to `vmap`.
 _CHUNK_ELEMENTS, _FEWEST_POINTS, _MOST_POINTS, _LARGEST_ARRAY = 2**14, 32, 512, 2**15
+# With fewer elements than this over all points, plain `vmap` runs as fast, and compiles in half the time.
+_FEWEST_ELEMENTS = 2**12
 _VECTOR_WIDTH = 8
 # XLA hands a sum over a first axis to a library, which is slower unless it is longer than this.
 _LONGEST_UNROLLED_SUM = 32
@@ -126,8 +128,9 @@ def _largest_array(closed: core.ClosedJaxpr) -> int:
 
 def suits(closed: core.ClosedJaxpr, num_points: int) -> bool:
     # Chunks would give a callback a batch of operands that all points share under `vmap`.
-    is_pure = not contains(closed.jaxpr, *CALLBACKS)
-    return is_pure and num_points >= _FEWEST_POINTS and _largest_array(closed) <= _LARGEST_ARRAY
+    if num_points < _FEWEST_POINTS or contains(closed.jaxpr, *CALLBACKS):
+        return False
+    return _FEWEST_ELEMENTS / num_points <= _largest_array(closed) <= _LARGEST_ARRAY
 
 
 def in_chunks(closed: core.ClosedJaxpr, varies: Sequence[bool], *arrays: jax.Array) -> list[jax.Array]:
