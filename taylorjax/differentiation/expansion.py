@@ -97,7 +97,7 @@ def table_with_status(
 def by_series(f: Function, point: jax.Array, order: int, request: Request) -> tuple[jax.Array, jax.Array]:
     """The table of f, and its status."""
     traced, point = traced_at(f, point)
-    analysis = Analysis(flatten(traced))
+    analysis = Analysis(flatten(traced, keeps_branches=True))
     return table_with_status(traced, analysis, point, order, choose(analysis, order, request))
 
 

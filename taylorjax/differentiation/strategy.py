@@ -6,9 +6,11 @@ from typing import NamedTuple
 from jax.extend import core
 
 from taylorjax.differentiation import reverse
+from taylorjax.differentiation.rules.ties import has_cut
 from taylorjax.polynomials import multiindex
 from taylorjax.program import Context
 from taylorjax.program.analysis import Analysis
+from taylorjax.program.custom_rules import is_built_in
 from taylorjax.program.flow import Step, walk
 from taylorjax.program.jaxprs import equations
 from taylorjax.program.primitives import Kind, row_of
@@ -48,10 +50,9 @@ class Strategy(NamedTuple):
 
 
 def _is_nonlinear(analysis: Analysis, step: Step) -> bool:
-    varies = [analysis.depends[x] for x in step.operands]
-    if step.row.kind is Kind.BILINEAR or step.name == "div":
-        return bool(varies[1] and (varies[0] or step.name == "div"))
-    return step.row.kind in (Kind.SMOOTH, Kind.WRAP, Kind.OPAQUE) and any(varies)
+    if step.loop or step.row.kind in (Kind.CONSTANT, Kind.CHOICE, Kind.STEP):
+        return False
+    return any(analysis.moves[x] for x in step.operands) and not analysis.is_linear(step)
 
 
 def _length(step: Step) -> int:
@@ -72,15 +73,14 @@ def _is_long(analysis: Analysis, dim: int, order: int, context: Context) -> bool
     return isinstance(size, int) and multiindex.count(2 * dim, order) * size <= _MOST_COMPACT_WORK * len(values)
 
 
-def _may_jump(analysis: Analysis) -> bool:
-    """Whether f may be discontinuous. A sort of several operands is, in all but its key."""
-    return any(
-        step.row.kind in (Kind.STEP, Kind.WRAP, Kind.REFERENCE)
-        or (step.row.kind is Kind.CONTROL and not step.loop)
-        or (step.row.kind is Kind.CHOICE and (step.name == "rem" or len(step.results) > 1))
-        for step in walk(analysis.flow.steps)
-        if any(analysis.depends[x] for x in step.operands)
-    )
+def _is_continuous(step: Step) -> bool:
+    """Whether it is sure to be, and so is whatever rule gives its series. The steps in a loop count on their own."""
+    row = step.row
+    if row.kind is Kind.CHOICE:
+        return step.name != "rem" and len(step.results) == 1
+    if row.kind is Kind.SMOOTH:
+        return (row.is_elementwise and not has_cut(step.eqn)) or is_built_in(step.eqn)
+    return bool(step.loop) or row.kind in (Kind.CONSTANT, Kind.MOVE, Kind.LINEAR, Kind.BILINEAR)
 
 
 def choose(analysis: Analysis, order: int, request: Request) -> Strategy:
@@ -88,4 +88,5 @@ def choose(analysis: Analysis, order: int, request: Request) -> Strategy:
     dim = analysis.types[analysis.flow.inputs[0]].size
     is_reverse = method == "auto" and reverse.pays(analysis, order)
     is_compact = method == "compact" or (method != "unrolled" and _is_long(analysis, dim, order - is_reverse, context))
-    return Strategy(checks, is_compact, is_reverse, checks is not Checks.SCREEN or _may_jump(analysis))
+    steps = (step for step in walk(analysis.flow.steps) if any(analysis.depends[x] for x in step.operands))
+    return Strategy(checks, is_compact, is_reverse, checks is not Checks.SCREEN or not all(map(_is_continuous, steps)))

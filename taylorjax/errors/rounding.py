@@ -145,13 +145,13 @@ class _RoundingRun(Walker):
         plain, errors = [x.value for x in operands], [x.errors for x in operands if x.errors is not None]
         results, moved = step.bind(*plain), {}
         wanted = [i for i, y in enumerate(results) if not is_discrete(y)]
+        # Errors that are not finite, as of a mask of −∞ or through a norm of 0, must not take the others with them.
+        # Sums and products need no care, since their values are then not finite either.
+        cleaned = (lambda x: x) if step.row.kind in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR) else _finite
         if errors and wanted and step.row.kind not in (Kind.CONSTANT, Kind.STEP):
             with contextlib.suppress(NoDerivativeError):
                 rule = pushforward(step.eqn, plain, [x.errors is not None for x in operands], wanted, self.rules)
-                moved = dict(zip(rule.moving, rule(plain, results, errors)))
-        if step.row.kind not in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR):
-            # A tangent that fails where the value does not, as through a norm of 0, must not take the others with it.
-            moved = {i: _finite(tangent) for i, tangent in moved.items()}
+                moved = dict(zip(rule.moving, map(cleaned, rule(plain, results, list(map(cleaned, errors))))))
         return [_WithErrors(y, moved.get(i)) for i, y in enumerate(results)]
 
     def _rounded(self, step: Step, x: _WithErrors, size: jax.Array, ulps: float) -> _WithErrors:

@@ -184,6 +184,13 @@ class Analysis:
         steps = (step for step in walk(self.flow.steps, is_thorough=False) if not step.loop)
         return {y for step in steps for y in step.results if self.degrees[y] > top and raises_degree(step)}
 
+    def is_linear(self, step: Step) -> bool:
+        """Whether it is linear in those of its operands that move."""
+        if step.row.kind is Kind.BILINEAR or step.name == "div":
+            left, right = (self.moves[x] for x in step.operands)
+            return not right or (not left and step.name != "div")
+        return step.row.kind in (Kind.MOVE, Kind.LINEAR)
+
     def matters(self, step: Step) -> bool:
         if step.name == "while":
             # What moves may be only the number of passes.
@@ -200,7 +207,7 @@ class Analysis:
 
 @cached_by_jaxpr
 def _output_degrees(traced: core.ClosedJaxpr, is_point: tuple[bool, ...]) -> np.ndarray:
-    return Analysis(flatten(traced, is_point)).output_degrees()
+    return Analysis(flatten(traced, is_point, keeps_branches=True)).output_degrees()
 
 
 def polynomial_degrees(f: Program) -> np.ndarray:

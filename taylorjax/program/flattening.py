@@ -84,7 +84,8 @@ def _all_branches(branches: Sequence[core.ClosedJaxpr], index: jax.Array, *opera
 class _Flattener:
     """Gives each value a number, and appends the steps that compute them."""
 
-    def __init__(self) -> None:
+    def __init__(self, keeps_branches: bool) -> None:
+        self.keeps_branches = keeps_branches
         self.types: list[Any] = []
         self.constants: dict[int, Any] = {}
         self.steps: list[Step] = []
@@ -146,7 +147,8 @@ class _Flattener:
             return self.inline(self.traced(function, operands), operands)
         # A loop or a callback may fail, or never end, on a branch that f does not take.
         is_safe = not any(contains(each, "while", *CALLBACKS) for each in inner)
-        if name == "cond" and is_safe and not params.get("branches_platforms"):
+        stays_whole = self.keeps_branches or params.get("branches_platforms") or any(map(is_reference, eqn.invars))
+        if name == "cond" and is_safe and not stays_whole:
             branches = self.traced(functools.partial(_all_branches, params["branches"]), operands)
             if operands[0] in self.moving or any(map(decides, inner)):
                 return self.inline(branches, operands)
@@ -191,9 +193,12 @@ class _Flattener:
         return results
 
 
-def flatten(traced: core.ClosedJaxpr, is_point: Sequence[bool] = (True,)) -> Flow:
-    """`is_point` says which arguments make up the expansion point."""
-    flattener = _Flattener()
+def flatten(traced: core.ClosedJaxpr, is_point: Sequence[bool] = (True,), keeps_branches: bool = False) -> Flow:
+    """`is_point` says which arguments make up the expansion point.
+
+    If it `keeps_branches`, a `cond` stays one step. Written out, nested ones double in length at each level.
+    """
+    flattener = _Flattener(keeps_branches)
     inputs = [flattener.new([var], moves)[0] for var, moves in zip(traced.jaxpr.invars, is_point, strict=True)]
     steps, outputs = flattener.block(traced, inputs)
     point = tuple(itertools.compress(inputs, is_point))

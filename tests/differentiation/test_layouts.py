@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from jax.scipy import special
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
+from scipy.special import factorial
 
 import taylorjax as tj
 from taylorjax.program.jaxprs import equations
@@ -79,7 +80,7 @@ def test_compact_series_of_a_ridge_function_have_their_closed_form(dim, order, s
     w = np.random.default_rng(seed).uniform(0.5, 1, dim)
     data = tj.derivatives(lambda x: jnp.exp(jnp.log(1 + x @ w) / -2) ** 2, np.zeros(dim), order, "compact")
     degrees = data.indices.sum(axis=1)
-    multinomials = special.factorial(degrees) / np.prod(special.factorial(data.indices), axis=1)
+    multinomials = factorial(degrees) / np.prod(factorial(data.indices), axis=1)
     assert_allclose(data.coefficients, multinomials * np.prod((-w) ** data.indices, axis=1), rtol=1e-10)
 
 
@@ -185,3 +186,43 @@ def test_lost_digits_are_flagged_in_a_call_on_its_own_as_in_a_traced_one():
 
     alone, traced = expanded(1e-4), jax.jit(expanded)(1e-4)
     assert alone.status == traced.status and alone.status & tj.Status.INACCURATE
+
+
+@jax.custom_jvp
+def hinge_by_operand(x):
+    return jnp.maximum(x, 0)
+
+
+@jax.custom_jvp
+def hinge_by_result(x):
+    return jnp.maximum(x, 0)
+
+
+hinge_by_operand.defjvps(lambda tangent, _, x: jnp.where(x > 0, tangent, 0))
+hinge_by_result.defjvps(lambda tangent, y, _: jnp.where(y > 0, tangent, 0))
+
+
+@pytest.mark.parametrize("method", ["compact", "unrolled"])
+@pytest.mark.parametrize("hinge", [hinge_by_result, hinge_by_operand])
+@pytest.mark.sweep
+def test_a_tie_inside_a_rule_is_seen(hinge, method):
+    square = tj.derivatives(lambda x: hinge(x * x), 0.0, 2, method)
+    assert square[2] == 2 and square.status == 0
+    assert tj.derivatives(hinge, 0.0, 1, method).status == tj.Status.NONSMOOTH
+
+
+@pytest.mark.slow
+def test_a_cut_that_is_crossed_beyond_the_order_is_seen():
+    assert tj.derivatives(lambda x: jnp.log(-1 + 1j * x**3).imag, 0.0, 2).status == tj.Status.NONSMOOTH
+
+
+@pytest.mark.slow
+def test_branches_may_be_nested_deeply_and_read_a_mutable_array():
+    def ladder(x, depth=20):
+        return jax.lax.cond(x > depth, jnp.cos, functools.partial(ladder, depth=depth - 1), x) if depth else x**2
+
+    def mutable(x):
+        stored = jax.new_ref(x)
+        return jax.lax.cond(x > 0, lambda: stored[...] ** 2, lambda: stored[...])
+
+    assert tj.derivatives(ladder, 0.5, 2)[2] == tj.expand(mutable, 0.5, 2).data[2] == 2

@@ -32,6 +32,7 @@ FUNCTIONS = {
     "inside a custom rule": ruled,
     "inside a cond": lambda x: jax.lax.cond(True, shifted_root, jnp.sin, x),
     "beside a norm of 0": lambda x: shifted_root(x) + jnp.linalg.norm(jnp.zeros(2, x.dtype) * 2),
+    "beside a mask of -inf": lambda x: jnp.max(shifted_root(x) + jnp.array([0, -jnp.inf], x.dtype)),
     "a coarse function": lambda x: jax.scipy.special.gamma(2 + x),
     "a long sum": lambda x: jnp.sum(DATA * jnp.sin(x + DATA)),
     "a long loop": lambda x: euler(lambda y: -jnp.sin(y), x),

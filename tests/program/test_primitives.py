@@ -78,7 +78,15 @@ def anomaly(m):
     return jnp.ldexp(lax.custom_root(lambda e: e - jnp.sin(e) / 2 - m, m, solve, lambda slope, y: y / slope(1.0)), 3)
 
 
-@pytest.mark.parametrize("f", [anomaly, lambda x: jax.vmap(lambda x: lineax_solve(jnp.cosh, x))(x + np.arange(2))])
+def floored_cg(x):
+    return jax.scipy.sparse.linalg.cg(lambda v: jnp.maximum(np.arange(2.0), 0.1) * (2 + x) * v, jnp.ones(2))[0]
+
+
+def mapped_lineax(x):
+    return jax.vmap(lambda x: lineax_solve(jnp.cosh, x))(x + np.arange(2))
+
+
+@pytest.mark.parametrize("f", [anomaly, floored_cg, mapped_lineax])
 @pytest.mark.sweep
 def test_the_decisions_of_a_solver_set_no_flag(f):
     assert tj.expand(f, 0.3, 1).status == 0

@@ -62,8 +62,9 @@ def _is_linear(rule: Pushforward, operands: Sequence[Series]) -> bool:
     return not rule.reread and not any(reached(jaxpr, varying))
 
 
-def _by_gradient(op: Operation, rule: Pushforward, operands: Sequence[Series], values: list[jax.Array]) -> list[Series]:
+def _by_gradient(op: Operation, rule: Pushforward, operands: Sequence[Series], bare: list[Series]) -> list[Series]:
     """The series of the moving results."""
+    values = [y.value for y in bare]
     algebra, lower = op.algebra, algebra_for(op.algebra.dim, op.algebra.order - 1, op.algebra.is_compact)
     primals = [_lowered(algebra, lower, x, op.scope) for x in operands]
     gradients = [_gradient(algebra, lower, x) for x in operands if x.blocks]
@@ -77,11 +78,11 @@ def _by_gradient(op: Operation, rule: Pushforward, operands: Sequence[Series], v
         return [antiderivative(algebra, values[i], slope) for i, slope in zip(rule.moving, slopes)]
 
     def improved(known: list[Series], scope: Scope) -> list[Series]:
-        moved = {i: _lowered(algebra, lower, y, scope) for i, y in zip(rule.moving, known)}
-        return integrated([moved.get(i, Series(value)) for i, value in enumerate(values)], scope)
+        blocks = {i: _lowered(algebra, lower, y, scope).blocks for i, y in zip(rule.moving, known)}
+        return integrated([y._replace(blocks=blocks.get(i, ())) for i, y in enumerate(bare)], scope)
 
     if set(rule.reread).isdisjoint(rule.moving) or lower.order == 0:
-        return integrated(list(map(Series, values)), op.scope)
+        return integrated(bare, op.scope)
     # Loops within loops would take order! passes where rules call each other.
     if algebra.is_compact and not op.scope.is_iterating:
         # Picard iteration: each pass makes one more degree exact.
@@ -91,9 +92,9 @@ def _by_gradient(op: Operation, rule: Pushforward, operands: Sequence[Series], v
     return integrated(op.interpret(lower, again, primals, op.scope, needs), op.scope)
 
 
-def expand(op: Operation, operands: Sequence[Series], values: list[jax.Array]) -> list[Series]:
-    """The series of the results, which have these `values`."""
-    arguments = [x.value for x in operands]
+def expand(op: Operation, operands: Sequence[Series], bare: list[Series]) -> list[Series]:
+    """The series of the results. `bare` has their values, at the point and beside it."""
+    arguments, values = [x.value for x in operands], [y.value for y in bare]
     wanted = [i for i, need in enumerate(op.needs) if need == Need.SERIES]
     rule = pushforward(op.eqn, arguments, [bool(x.blocks) for x in operands], wanted, op.scope.rules)
     if not rule.moving:
@@ -104,6 +105,6 @@ def expand(op: Operation, operands: Sequence[Series], values: list[jax.Array]) -
         blocks = zip(*(x.blocks for x in align([x for x in operands if x.blocks])))
         moved = [Series(None, each) for each in zip(*(rule(arguments, values, rows) for rows in blocks))]
     else:
-        moved = _by_gradient(op, rule, operands, values)
+        moved = _by_gradient(op, rule, operands, bare)
     results = dict(zip(rule.moving, moved))
     return [results[i].at(value) if i in results else Series(value) for i, value in enumerate(values)]

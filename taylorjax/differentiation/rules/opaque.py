@@ -1,49 +1,43 @@
 """Operations with no rule of ours: custom rules, factorisations, callbacks and other people's primitives."""
 
+from collections.abc import Callable, Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from taylorjax.differentiation.rules import derivative_rule, lineax_solve, ties
 from taylorjax.differentiation.rules.operation import Need, Operation
-from taylorjax.differentiation.rules.scope import Diagnostic, Scope
-from taylorjax.differentiation.series.algebra import Algebra, Series
+from taylorjax.differentiation.rules.scope import Diagnostic
+from taylorjax.differentiation.series.algebra import Series
 from taylorjax.program import custom_rules
 from taylorjax.program.jaxprs import body_of, called_jaxpr, contains, is_inexact
-from taylorjax.program.primitives import CUSTOM_CALLS, written_out
+from taylorjax.program.primitives import CALLBACKS, CUSTOM_CALLS, written_out
 
 # These may fail or never end at a point that f was not asked for.
-_UNSAFE_BESIDE = ("while", "pure_callback", "io_callback")
+_UNSAFE_BESIDE = ("while", *CALLBACKS)
 # Which result holds the eigenvalues or singular values.
 _SPECTRA = {"eigh": 1, "eig": 0, "svd": 0}
 
 
-def _with_predicted_beside(algebra: Algebra, scope: Scope, y: Series) -> Series:
-    if scope.side is None or not y.blocks:
-        return y
-    return y.moved_to(ties.predicted_beside(algebra, scope.side, y))
-
-
-def _with_beside(op: Operation, operands: tuple[Series, ...], results: list[Series]) -> list[Series]:
+def _beside_adder(op: Operation, operands: Sequence[Series]) -> Callable[[list[Series]], list[Series]]:
+    """A function that gives the results their values beside the point."""
     name, side = op.eqn.primitive.name, op.scope.side
     if side is None or all(x.beside is None for x in operands) or not any(map(is_inexact, op.eqn.outvars)):
-        return results
-    if (
-        op.eqn.effects
-        or name in _UNSAFE_BESIDE
-        or (name in CUSTOM_CALLS and contains(body_of(op.eqn), *_UNSAFE_BESIDE))
-    ):
-        return [_with_predicted_beside(op.algebra, op.scope, y) for y in results]
+        return list
+    is_custom = name in CUSTOM_CALLS
+    if op.eqn.effects or name in _UNSAFE_BESIDE or (is_custom and contains(body_of(op.eqn), *_UNSAFE_BESIDE)):
+        return lambda ys: [y.moved_to(ties.predicted_beside(op.algebra, side, y)) if y.blocks else y for y in ys]
     is_faithful = all(x.is_faithful for x in operands)
-    if name in CUSTOM_CALLS:
+    if is_custom:
         # The rule stands for the body, so a guard in the body is no tie.
         scope = op.scope.inner(side=side._replace(is_followed=np.False_, is_jittered=None), sought=set())
-        inputs, needs = [x.without_blocks() for x in operands], (Need.VALUE,) * len(results)
+        inputs, needs = [x.without_blocks() for x in operands], (Need.VALUE,) * len(op.needs)
         besides = [y.beside_value for y in op.interpret(op.algebra, called_jaxpr(op.eqn), inputs, scope, needs)]
         is_faithful &= custom_rules.is_built_in(op.eqn)
     else:
         besides = op.bind(*(x.beside_value for x in operands))
-    return [y.moved_to(beside, is_faithful and bool(y.blocks)) for y, beside in zip(results, besides)]
+    return lambda ys: [y.moved_to(beside, is_faithful and bool(y.blocks)) for y, beside in zip(ys, besides)]
 
 
 def _has_repeats(spectrum: jax.Array) -> jax.Array:
@@ -58,10 +52,12 @@ def rule(op: Operation, *operands: Series) -> list[Series]:
     if custom_rules.is_built_in(op.eqn):
         # Only JAX's special functions are jittered. Anything else may be an exact operation on a counter or a time.
         values = list(map(op.scope.jittered, values))
+    with_beside = _beside_adder(op, operands)
+    bare = with_beside(list(map(Series, values)))
     if op.need < Need.SERIES or not any(x.blocks for x in operands):
-        return _with_beside(op, operands, list(map(Series, values)))
-    results = lineax_solve.series(op, operands, values) or derivative_rule.expand(op, operands, values)
+        return bare
+    results = lineax_solve.series(op, operands, values) or derivative_rule.expand(op, operands, bare)
     if name in _SPECTRA:
         spectrum = results[_SPECTRA[name]].value
         op.scope.note(Diagnostic.UNRESOLVED_TIE, _has_repeats(spectrum) | ((spectrum == 0) & (name == "svd")))
-    return _with_beside(op, operands, results)
+    return with_beside(results)

@@ -60,13 +60,6 @@ def _is_replayable(step: Step, analysis: Analysis) -> bool:
     return (step.name in REPLAYABLE or step.name == CUSTOM_RULE) and all(kind in "biufV" for kind in kinds)
 
 
-def _is_linear(step: Step, analysis: Analysis) -> bool:
-    if step.row.kind is Kind.BILINEAR or step.name == "div":
-        left, right = (analysis.moves[x] for x in step.operands)
-        return not right or (not left and step.name != "div")
-    return step.row.kind in (Kind.MOVE, Kind.LINEAR)
-
-
 def _members(analysis: Analysis, seeds: set[Step]) -> set[Step]:
     """The steps of the slice, other than loops."""
     read = {x for step in seeds for x in step.operands}
@@ -88,7 +81,7 @@ def _members(analysis: Analysis, seeds: set[Step]) -> set[Step]:
         else:
             continue
         reach.update({value: here for value in step.results if is_real(analysis.types[value])})
-        candidates.append((step, step in seeds or len(near) > 1 or not _is_linear(step, analysis)))
+        candidates.append((step, step in seeds or len(near) > 1 or not analysis.is_linear(step)))
 
     members: set[Step] = set()
     wanted: set[int] = set()
@@ -112,7 +105,7 @@ def _bends(analysis: Analysis, members: set[Step]) -> set[Step]:
     bends: set[Step] = set()
     room = _MOST_BENT_VALUES
     for step in filter(analysis.matters, reversed(steps)):
-        if step in members or not _is_replayable(step, analysis) or _is_linear(step, analysis):
+        if step in members or not _is_replayable(step, analysis) or analysis.is_linear(step):
             continue
         passes = math.prod(shapes[step.results[0]][: -analysis.types[step.results[0]].ndim or None])
         size = passes * sum(analysis.types[x].size for x in set(step.operands) if analysis.moves[x])

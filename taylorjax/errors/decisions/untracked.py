@@ -4,7 +4,7 @@ import numpy as np
 from jax.extend import core
 
 from taylorjax.program.analysis import Analysis, is_blind
-from taylorjax.program.flattening import decides, hides_decisions
+from taylorjax.program.flattening import decides, flatten, hides_decisions
 from taylorjax.program.flow import SMOOTH_CALL, Loop, Step, walk
 from taylorjax.program.library import vector_field
 from taylorjax.program.primitives import Kind
@@ -34,6 +34,12 @@ def _hides_decisions(analysis: Analysis, step: Step) -> bool:
     if step.name == SMOOTH_CALL:
         field = vector_field(step.eqn)
         return field is not None and decides(field)
+    if step.name == "custom_linear_solve":
+        # The operator may decide on constants, as a floor under a diagonal does.
+        matvec, count = step.params["jaxprs"].matvec, step.params["const_lengths"].matvec
+        moves = [index >= count or bool(analysis.moves[step.operands[index]]) for index in range(len(matvec.in_avals))]
+        inner = Analysis(flatten(matvec, moves))
+        return any(map(inner.is_decision, walk(inner.flow.steps))) or has_untracked_decisions(inner)
     return step.eqn is not None and not step.loop and hides_decisions(step.eqn)
 
 
