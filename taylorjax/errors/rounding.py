@@ -21,7 +21,7 @@ from taylorjax.numerics import safe_norm
 from taylorjax.program.flattening import flatten, is_replicable
 from taylorjax.program.flow import CUSTOM_RULE, Flow, Loop, Step, Walker, backward, walk
 from taylorjax.program.jaxprs import is_discrete
-from taylorjax.program.primitives import ARITHMETIC_ULPS, Kind, Rounding
+from taylorjax.program.primitives import ARITHMETIC_ULPS, Kind, Rounding, Row, row_of
 
 _RANDOM_SETS, _PATTERN_BITS = 4, 10
 _PATTERNS = 2**_PATTERN_BITS
@@ -64,6 +64,11 @@ def _with_errors(errors: jax.Array | None, shares: jax.Array, size: jax.Array) -
 @jax.jit
 def _finite(errors: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(errors), errors, 0)
+
+
+def _row(step: Step) -> Row:
+    """A step inside a function that is known to be smooth still rounds as its own primitive does."""
+    return step.row if step.eqn is None else row_of(step.eqn)
 
 
 def _sum_error(x: jax.Array, y: jax.Array, total: jax.Array) -> jax.Array:
@@ -113,14 +118,14 @@ class _RoundingRun(Walker):
         operands = [values[x] for x in step.value_operands]
         if step.name == CUSTOM_RULE:
             return operands
-        rounding, ulps = step.row.rounding, step.row.ulps
+        rounding, ulps = _row(step).rounding, _row(step).ulps
         if rounding is Rounding.OPERANDS:
             operands = [self._rounded(step, x, x.value, _BACKWARD_ULPS) for x in operands]
         plain, results = [x.value for x in operands], self._propagated(step, operands)
         if rounding is Rounding.EXACT or is_discrete(self.types[step.results[0]]):
             return results
         if rounding is Rounding.SUM:
-            return [self._rounded_sum(step, plain[0], -plain[1] if step.name == "sub" else plain[1], *results)]
+            return [self._rounded_sum(step, plain[0], -plain[1] if step.eqn.primitive.name == "sub" else plain[1], *results)]
         sizes = [y.value for y in results]
         if rounding is Rounding.TERMS and not jnp.iscomplexobj(sizes[0]):
             sizes = step.bind(*(x if is_discrete(x) else jnp.abs(x) for x in plain))
@@ -147,8 +152,8 @@ class _RoundingRun(Walker):
         wanted = [i for i, y in enumerate(results) if not is_discrete(y)]
         # Errors that are not finite, as of a mask of −∞ or through a norm of 0, must not take the others with them.
         # Sums and products need no care, since their values are then not finite either.
-        cleaned = (lambda x: x) if step.row.kind in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR) else _finite
-        if errors and wanted and step.row.kind not in (Kind.CONSTANT, Kind.STEP):
+        cleaned = (lambda x: x) if _row(step).kind in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR) else _finite
+        if errors and wanted and _row(step).kind not in (Kind.CONSTANT, Kind.STEP):
             with contextlib.suppress(NoDerivativeError):
                 rule = pushforward(step.eqn, plain, [x.errors is not None for x in operands], wanted, self.rules)
                 moved = dict(zip(rule.moving, map(cleaned, rule(plain, results, list(map(cleaned, errors))))))
