@@ -71,7 +71,8 @@ def screened(
     Outside a trace, the audit is compiled only for a point that needs it.
     """
     request = Request(method, Checks.AUDIT, current_context())
-    if request.context is not Context.ALONE or method in _JAX_METHODS:
+    # A smooth f has no audit to save, and screening would wait for its result.
+    if request.context is not Context.ALONE or method in _JAX_METHODS or is_smooth(f.code.jaxpr.jaxpr):
         return run(request)
     data, rest = run(request._replace(checks=Checks.SCREEN))
     status = int(jax.device_get(flat_derivatives(data).flags))
