@@ -125,7 +125,8 @@ class _RoundingRun(Walker):
         if rounding is Rounding.EXACT or is_discrete(self.types[step.results[0]]):
             return results
         if rounding is Rounding.SUM:
-            return [self._rounded_sum(step, plain[0], -plain[1] if step.eqn.primitive.name == "sub" else plain[1], *results)]
+            addend = -plain[1] if step.eqn.primitive.name == "sub" else plain[1]
+            return [self._rounded_sum(step, plain[0], addend, *results)]
         sizes = [y.value for y in results]
         if rounding is Rounding.TERMS and not jnp.iscomplexobj(sizes[0]):
             sizes = step.bind(*(x if is_discrete(x) else jnp.abs(x) for x in plain))

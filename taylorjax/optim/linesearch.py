@@ -65,7 +65,8 @@ def _slope(grad: PyTree, direction: PyTree, dtype: DTypeLike) -> jax.Array:
 def _search(
     line: Program, start: LinesearchState, max_rate: float, order: int, variance: bool, max_trials: int
 ) -> LinesearchState:
-    return tuned(lambda *arguments: _trials(*arguments, order, variance, max_trials), line, start, max_rate)
+    trials = functools.partial(_trials, order=order, variance=variance, max_trials=max_trials)
+    return tuned(trials, line, start, max_rate)
 
 
 def _trials(
