@@ -69,9 +69,8 @@ class Operation:
             scope = self.scope.inner(is_iterating=True)
             return (list(map(self.algebra.full, step(state[0], scope))), scope.diagnostics()), None
 
-        end, diagnostics = loops.scan(advance, (list(map(self.algebra.full, start)), no_diagnostics()), length=passes)[
-            0
-        ]
+        state = list(map(self.algebra.full, start)), no_diagnostics()
+        (end, diagnostics), _ = loops.scan(advance, state, length=passes)
         self.scope.include(diagnostics)
         return end
 
