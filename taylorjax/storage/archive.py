@@ -5,6 +5,7 @@ import math
 import os
 import pathlib
 import shutil
+import stat
 import uuid
 import zipfile
 from typing import IO, Any
@@ -16,7 +17,7 @@ import numpy as np
 from taylorjax.differentiation import Derivatives
 from taylorjax.polynomials.multiindex import MAX_TABLE_ENTRIES
 from taylorjax.posterior import Posterior
-from taylorjax.storage.encoding import NeedsX64Error, checked_dtype, decode, encode
+from taylorjax.storage.encoding import checked_dtype, decode, encode
 from taylorjax.surrogate import Surrogate
 
 FORMAT, VERSION = "taylorjax", 1
@@ -31,13 +32,26 @@ def _as_path(path: object) -> pathlib.Path:
     return pathlib.Path(path)
 
 
+def _require_writable(target: pathlib.Path) -> None:
+    """Renaming a draft would replace whatever is there, though `open` would not."""
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"`path` is in a folder that does not exist: {target.parent}")
+    if not target.exists():
+        return
+    if not target.is_file():
+        kind = IsADirectoryError if target.is_dir() else shutil.SpecialFileError
+        raise kind(f"`path` is not an ordinary file, and will not be replaced: {target}")
+    if not (os.access(target, os.W_OK) and target.stat().st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH)):
+        raise PermissionError(f"`path` is a read-only file, and will not be replaced: {target}")
+
+
 def save(path: str | os.PathLike[str], thing: Stored) -> None:
     """Write a result to a file, which `load` opens in this and every later release.
 
     If the write fails, a file that was there stays whole.
 
     Args:
-        path: The file's name. No suffix is added.
+        path: The file's name. No suffix is added. Only an ordinary file that may be written is replaced.
         thing: `Derivatives`, a `Posterior` or a `Surrogate`. One that holds code, such as a function for a prior mean
             or a kernel of your own, is refused, and the error says what to save instead.
 
@@ -60,8 +74,11 @@ def save(path: str | os.PathLike[str], thing: Stored) -> None:
         raise ValueError(
             f"`thing` has an array of {largest:,} numbers; the limit is {MAX_TABLE_ENTRIES:,}. Save it in parts."
         )
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"`path` is in a folder that does not exist: {target.parent}")
+    try:
+        decode(json.loads(manifest)["content"], arrays.__getitem__)
+    except Exception as error:  # Records raise all kinds.
+        raise TypeError(f"`thing` cannot be saved, since `load` would refuse it: {error}.") from error
+    _require_writable(target)
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
@@ -102,10 +119,15 @@ def load(path: str | os.PathLike[str]) -> Any:
     with _as_path(path).open("rb") as file:
         try:
             thing = _read(file)
-        except (_NewerError, NeedsX64Error) as error:
+        except _NewerError as error:
             raise ValueError(f"{path} cannot be opened: {error}.") from None
         except Exception as error:  # A damaged zip raises all kinds.
             raise ValueError(f"{path} is cut off, damaged, or not a file of `tj.save`: {error}.") from error
+    # JAX would round the numbers without a word.
+    if not jax.enable_x64.value and any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(thing)):
+        raise ValueError(
+            f'{path} cannot be opened: it holds float64. Call `jax.config.update("jax_enable_x64", True)` first.'
+        )
     with jax.ensure_compile_time_eval():
         return jax.tree.map(jnp.asarray, thing)
 
@@ -118,15 +140,17 @@ def _read(file: IO[bytes]) -> Stored:
     with zipfile.ZipFile(file) as archive:
         if _MANIFEST not in archive.namelist():
             raise ValueError("it has no manifest")
-        # So nothing that is read can be larger than the file.
-        if sum(member.file_size for member in archive.infolist()) > os.fstat(file.fileno()).st_size:
+        # So nothing that is read can be larger than the file. A decompressor would not stop at the size declared.
+        members = archive.infolist()
+        is_stored = all(x.compress_type == zipfile.ZIP_STORED and x.compress_size == x.file_size for x in members)
+        if not is_stored or sum(member.file_size for member in members) > os.fstat(file.fileno()).st_size:
             raise ValueError("it is compressed, or declares a size beyond its own")
         manifest = json.loads(archive.read(_MANIFEST))
         if manifest["format"] != FORMAT or type(manifest["version"]) is not int or manifest["version"] < 1:
             raise ValueError("its manifest is of another format")
         if manifest["version"] > VERSION:
             raise _NewerError(f"its format has version {manifest['version']}, newer than {VERSION}. Upgrade taylorjax")
-        unread = {member.filename: member for member in archive.infolist()}
+        unread = {member.filename: member for member in members}
         thing = decode(manifest["content"], lambda index: _read_array(archive, unread.pop(f"{index}.npy")))
     if not isinstance(thing, Stored):
         raise ValueError(f"it holds a {type(thing).__name__}")

@@ -16,17 +16,18 @@ _SEQUENCES = {"list": list, "tuple": tuple}
 _MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
 
 
-class NeedsX64Error(ValueError):
-    """JAX would round the numbers without a word."""
-
-
 def checked_dtype(name: Any) -> np.dtype:
     dtype = np.dtype(name)
     if dtype.kind not in "biuf":
         raise ValueError(f"it holds the dtype {dtype}")
-    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
-        raise NeedsX64Error(f'it holds {dtype}. Call `jax.config.update("jax_enable_x64", True)` first')
     return dtype
+
+
+def _plain_key(key: Any) -> Any:
+    """NumPy's scalars equal Python's as keys, and only Python's can be read back as keys."""
+    if type(key) is tuple:
+        return tuple(map(_plain_key, key))
+    return key.item() if isinstance(key, np.generic | np.ndarray) else key
 
 
 def _named_tuple(module: str, name: str, fields: list[str]) -> Any:
@@ -68,7 +69,7 @@ def encode(thing: Any, arrays: list[np.ndarray]) -> Any:
     if kind in _SEQUENCES.values():
         return {"kind": kind.__name__, "items": each(thing)}
     if kind in _MAPPINGS.values():
-        return {"kind": kind.__name__, "keys": each(thing), "items": each(thing.values())}
+        return {"kind": kind.__name__, "keys": each(map(_plain_key, thing)), "items": each(thing.values())}
     where = [kind.__module__, kind.__qualname__, list(getattr(kind, "_fields", ()))]
     if _named_tuple(*where) is kind:  # type: ignore[arg-type]
         return {"kind": "namedtuple", "class": where, "items": each(thing)}
@@ -98,9 +99,10 @@ def decode(node: Any, array: Callable[[int], np.ndarray]) -> Any:
         case "list" | "tuple":
             return _SEQUENCES[kind](each(node["items"]))
         case "dict" | "OrderedDict":
-            return _MAPPINGS[kind](zip(each(node["keys"]), each(node["items"]), strict=True))
+            return _MAPPINGS[kind](zip(map(_plain_key, each(node["keys"])), each(node["items"]), strict=True))
         case "namedtuple":
             module, name, fields = node["class"]
-            found = _named_tuple(module, name, fields) or collections.namedtuple(name.split(".")[-1], fields)
+            found = _named_tuple(module, name, fields)
+            found = found or collections.namedtuple(name.split(".")[-1], fields, rename=True)
             return tuple.__new__(found, each(node["items"]))
     return RECORDS[kind].join(*each(node["fields"][name] for name in RECORDS[kind].fields))

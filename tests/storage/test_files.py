@@ -4,6 +4,7 @@ import json
 import math
 import os
 import pathlib
+import tracemalloc
 import zipfile
 
 import equinox as eqx
@@ -235,3 +236,46 @@ def test_foreign_files(tmp_path):
 def test_float64_is_not_rounded_in_silence():
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         tj.load(KEPT / "surrogate.tj")
+
+
+@pytest.mark.parametrize("key", [np.int64(3), np.str_("a"), np.float32(0.5)])
+def test_keys_may_be_numpys_scalars(key, path):
+    tj.save(path, tj.derivatives(lambda x: {key: 2 * x[key]}, {key: 1.0}, 1))
+    assert tj.load(path)({key: 2.0}) == {key: 4.0}
+
+
+@pytest.mark.parametrize(
+    "f", [lambda x: jnp.sort(jnp.stack([x, 1 - x]))[0], lambda x: x * jnp.argmax(jnp.stack([x, 1 - x]))]
+)
+@pytest.mark.sweep
+def test_a_float32_posterior_opens_with_x64_off(f, path):
+    post, xs = tj.expand(f, np.float32(0.2), 1), XS.astype(np.float32)
+    tj.save(path, post)
+    with jax.enable_x64(False):
+        loaded = tj.load(path)
+        stds = np.array([loaded.std(xs), jax.jit(jax.vmap(loaded.std))(xs)])
+    assert stds[0, -1] > 0.5
+    assert_allclose(stds, [post.std(xs)] * 2, rtol=1e-5)
+
+
+def test_only_an_ordinary_file_that_may_be_written_is_replaced(tmp_path):
+    pipe, kept, data = tmp_path / "pipe", tmp_path / "kept", tj.derivatives(jnp.exp, 0.0, 1)
+    os.mkfifo(pipe)
+    kept.write_text("kept")
+    kept.chmod(0o444)
+    for target in pipe, kept, tmp_path:
+        with pytest.raises(OSError, match="will not be replaced"):
+            tj.save(target, data)
+    assert pipe.is_fifo() and kept.read_text() == "kept" and len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_compressed_member_is_refused_before_it_is_read(path):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_BZIP2) as archive:
+        archive.writestr("manifest.json", bytes(10**7))
+        archive.infolist()[0].file_size = 10
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="compressed"):
+        tj.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**6
