@@ -1,7 +1,7 @@
 """Taylor expansions of any JAX function, with error bars."""
 
 from taylorjax import filtering, optim, plot
-from taylorjax.differentiation import Derivatives, compose, derivatives, invert
+from taylorjax.differentiation import Derivatives, derivatives
 from taylorjax.expansion import calibrate, expand, expand_fourier, expand_hermite
 from taylorjax.inference import (
     Coefficients,
@@ -27,6 +27,7 @@ from taylorjax.kernels import (
     Szego,
     TaylorKernel,
 )
+from taylorjax.maps import compose, invert
 from taylorjax.posterior import Posterior
 from taylorjax.propagation import Propagation, moment_transform, propagate
 from taylorjax.status import Status

@@ -15,7 +15,7 @@ LAYERS = """
     __init__
     filtering optim plot storage
     surrogate
-    expansion propagation
+    expansion maps propagation
     errors
     inference
     posterior
@@ -28,7 +28,7 @@ LAYERS = """
 """
 WITHIN_DIFFERENTIATION = """
     __init__
-    methods maps
+    methods
     expansion nested directional data
     strategy
     passes reverse

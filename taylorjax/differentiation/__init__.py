@@ -1,8 +1,13 @@
 """From f to its Taylor coefficients. Knows nothing of kernels."""
 
-from taylorjax.differentiation.data import Derivatives, flat_derivatives, truncated
-from taylorjax.differentiation.expansion import along, taylor_coefficients
-from taylorjax.differentiation.maps import compose, invert
+from taylorjax.differentiation.data import Derivatives, flat_derivatives, from_table, truncated
+from taylorjax.differentiation.expansion import (
+    along,
+    check_size,
+    checked_along,
+    checked_coefficients,
+    taylor_coefficients,
+)
 from taylorjax.differentiation.methods import (
     check_method,
     derivatives,
@@ -11,7 +16,10 @@ from taylorjax.differentiation.methods import (
     in_basis,
     screened,
 )
+from taylorjax.differentiation.passes.flags import has_lost_digits
+from taylorjax.differentiation.rules import nearest
 from taylorjax.differentiation.rules.pushforward import NoDerivativeError, pushforward
+from taylorjax.differentiation.series.substitution import revert, substitute
 from taylorjax.differentiation.strategy import Request
 
 __all__ = [
@@ -20,15 +28,21 @@ __all__ = [
     "Request",
     "along",
     "check_method",
-    "compose",
+    "check_size",
+    "checked_along",
+    "checked_coefficients",
     "derivatives",
     "differentiate",
     "differentiate_recording",
     "flat_derivatives",
+    "from_table",
+    "has_lost_digits",
     "in_basis",
-    "invert",
+    "nearest",
     "pushforward",
+    "revert",
     "screened",
+    "substitute",
     "taylor_coefficients",
     "truncated",
 ]

@@ -106,7 +106,20 @@ def taylor_coefficients(f: Function, point: jax.Array, order: int) -> jax.Array:
     return by_series(f, point, order, Request("auto", Checks.ONE_SIDE, Context.MAPPED))[0]
 
 
+def checked_coefficients(f: Function, point: jax.Array, order: int) -> tuple[jax.Array, jax.Array]:
+    """`taylor_coefficients`, and their status."""
+    return by_series(f, point, order, Request("auto", Checks.AUDIT, Context.MAPPED))
+
+
+def checked_along(
+    f: Function, point: jax.Array, h: jax.Array, order: int, checks: Checks = Checks.AUDIT
+) -> tuple[jax.Array, jax.Array]:
+    """`along`, and its status."""
+    traced, point = traced_at(f, varying_like(point, h))
+    (table,), status = _expand(traced, point, varying_like(h, point)[None], order, Strategy(checks))
+    return table, status
+
+
 def along(f: Function, point: jax.Array, h: jax.Array, order: int) -> jax.Array:
     """The (order + 1, outputs) Taylor coefficients of t ↦ f(point + t h), for t > 0. The cost does not grow with d."""
-    traced, point = traced_at(f, varying_like(point, h))
-    return _expand(traced, point, varying_like(h, point)[None], order, Strategy(Checks.ONE_SIDE))[0][0]
+    return checked_along(f, point, h, order, Checks.ONE_SIDE)[0]

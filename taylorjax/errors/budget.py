@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from taylorjax.errors.decisions.slicing import LEAVE, Slice
-from taylorjax.errors.edges import Edge, find_edges
+from taylorjax.errors.edges.finding import Edge, find_edges
 from taylorjax.polynomials import multiindex
 from taylorjax.program.analysis import Analysis
 from taylorjax.program.flow import stacked_shapes, walk
@@ -20,7 +20,9 @@ class Plan(NamedTuple):
     """The intermediate values whose series an expansion keeps."""
 
     cut: Slice
-    edges: dict[int, Edge]
+    edges: list[Edge]
+    carried: list[Edge]  # those in loops that keep only the nearest of all their passes
+    conventions: list[Edge]
     shapes: dict[int, tuple[int, ...]]  # with the axes of scans
     degrees: dict[int, float]  # of the outcomes and the values that enter the slice
     order: int  # of their polynomials: the highest that fits
@@ -53,11 +55,13 @@ def make_plan(analysis: Analysis, cut: Slice, dim: int, order: int) -> Plan | No
     """None if even the slopes would not fit."""
     degrees = {key: analysis.degrees[source] for key, source in cut.sources.items()}
     degrees |= dict.fromkeys(sorted(cut.decisions), 0)
-    plan = Plan(cut, find_edges(analysis), stacked_shapes(cut.flow.steps, cut.flow.types), degrees, order)
+    edges, carried, conventions = find_edges(analysis)
+    plan = Plan(cut, edges, carried, conventions, stacked_shapes(cut.flow.steps, cut.flow.types), degrees, order)
     # A scan would have to keep the margins of every step, where f itself keeps one step.
-    stacked = [key for key in plan.edges if plan.shapes[key] != analysis.types[key].shape]
+    stacked = [key for edge in edges if plan.shapes[key := edge.step.results[0]] != analysis.types[key].shape]
     if plan.size(stacked) * multiindex.count(dim, order) > MAX_STORED:
-        plan = plan._replace(edges={key: edge for key, edge in plan.edges.items() if key not in stacked})
+        carried = carried + [edge for edge in edges if edge.step.results[0] in stacked]
+        plan = plan._replace(edges=[edge for edge in edges if edge.step.results[0] not in stacked], carried=carried)
 
     def stored(order: int) -> int:
         return sum(plan.size([key]) * multiindex.count(dim, int(min(degree, order))) for key, degree in degrees.items())

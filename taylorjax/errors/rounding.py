@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax import loops
 from taylorjax.differentiation import NoDerivativeError, pushforward
 from taylorjax.layout import PyTree
 from taylorjax.numerics import safe_norm
@@ -77,6 +76,16 @@ def _sum_error(x: jax.Array, y: jax.Array, total: jax.Array) -> jax.Array:
     return (total - virtual - x) + (virtual - y)
 
 
+def _quotient_errors(x: _WithErrors, y: _WithErrors, quotient: jax.Array) -> jax.Array:
+    """JAX's own rule squares the divisor, which is out of range for many a number in SI units."""
+
+    def of(z: _WithErrors) -> jax.Array:
+        errors = jnp.zeros_like(z.value)[None] if z.errors is None else _finite(z.errors)
+        return errors.reshape(len(errors), *(np.shape(z.value) or (1,) * quotient.ndim))
+
+    return _finite((of(x) - quotient[None] * of(y)) / jnp.broadcast_to(y.value, quotient.shape)[None])
+
+
 class _RoundingRun(Walker):
     """The state counts the passes of loops."""
 
@@ -111,7 +120,7 @@ class _RoundingRun(Walker):
         if self.needed.isdisjoint(step.results):
             return [None] * len(step.results)
         if step.loop:
-            return self._while(step.loop, values)
+            return self.run_while(step.loop, values)
         if step.detail:
             self.run(step.detail.steps, values)
             return [values[x] for x in step.detail.results]
@@ -120,7 +129,7 @@ class _RoundingRun(Walker):
             return operands
         rounding, ulps = _row(step).rounding, _row(step).ulps
         if rounding is Rounding.OPERANDS:
-            operands = [self._rounded(step, x, x.value, _BACKWARD_ULPS) for x in operands]
+            operands = [self.rounded(step, x, x.value, _BACKWARD_ULPS) for x in operands]
         plain, results = [x.value for x in operands], self._propagated(step, operands)
         if rounding is Rounding.EXACT or is_discrete(self.types[step.results[0]]):
             return results
@@ -128,24 +137,26 @@ class _RoundingRun(Walker):
             addend = -plain[1] if step.eqn.primitive.name == "sub" else plain[1]
             return [self._rounded_sum(step, plain[0], addend, *results)]
         sizes = [y.value for y in results]
-        if rounding is Rounding.TERMS and not jnp.iscomplexobj(sizes[0]):
-            sizes = step.bind(*(x if is_discrete(x) else jnp.abs(x) for x in plain))
+        if rounding is Rounding.TERMS:
+            # The integer operand of a product is a factor, and that of a sum an index.
+            is_product = _row(step).kind is Kind.BILINEAR
+            sizes = step.bind(*(jnp.abs(x).astype(x.dtype) if is_product or not is_discrete(x) else x for x in plain))
         elif rounding is Rounding.RESULT_UNLESS_ROUND:
             sizes = [jnp.where((plain[0] == 0) | ((plain[0] == 1) & (sizes[0] == 1)), 0, sizes[0])]
         elif rounding is Rounding.RESULT_OR_ONE:
             sizes = [jnp.maximum(jnp.abs(sizes[0]), 1)]
-        return [self._rounded(step, y, size, ulps) for y, size in zip(results, sizes)]
+        return [self.rounded(step, y, size, ulps) for y, size in zip(results, sizes)]
 
     def _rounded_sum(self, step: Step, x: jax.Array, y: jax.Array, total: _WithErrors) -> _WithErrors:
         size = jnp.where((x == 0) | (y == 0), 0, total.value)
         for key, term in zip(step.operands, (x, y)):
             size = jnp.maximum(jnp.abs(size), np.abs(term)) if key in self.rounded_literals else size
         if step not in self.in_loops:
-            return self._rounded(step, total, size, ARITHMETIC_ULPS)
+            return self.rounded(step, total, size, ARITHMETIC_ULPS)
         is_last = np.expand_dims(np.arange(len(self.patterns)) == _RANDOM_SETS, tuple(range(1, total.value.ndim + 1)))
         errors = _with_errors(total.errors, is_last, _sum_error(x, y, total.value))
         # The series may round this sum otherwise, so its true error here does not say everything.
-        return self._rounded(step, _WithErrors(total.value, errors), size, ARITHMETIC_ULPS / 2)
+        return self.rounded(step, _WithErrors(total.value, errors), size, ARITHMETIC_ULPS / 2)
 
     def _propagated(self, step: Step, operands: list[_WithErrors]) -> list[_WithErrors]:
         plain, errors = [x.value for x in operands], [x.errors for x in operands if x.errors is not None]
@@ -154,13 +165,15 @@ class _RoundingRun(Walker):
         # Errors that are not finite, as of a mask of −∞ or through a norm of 0, must not take the others with them.
         # Sums and products need no care, since their values are then not finite either.
         cleaned = (lambda x: x) if _row(step).kind in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR) else _finite
-        if errors and wanted and _row(step).kind not in (Kind.CONSTANT, Kind.STEP):
+        if errors and step.name == "div":
+            moved = {0: _quotient_errors(operands[0], operands[1], results[0])}
+        elif errors and wanted and _row(step).kind not in (Kind.CONSTANT, Kind.STEP):
             with contextlib.suppress(NoDerivativeError):
                 rule = pushforward(step.eqn, plain, [x.errors is not None for x in operands], wanted, self.rules)
                 moved = dict(zip(rule.moving, map(cleaned, rule(plain, results, list(map(cleaned, errors))))))
         return [_WithErrors(y, moved.get(i)) for i, y in enumerate(results)]
 
-    def _rounded(self, step: Step, x: _WithErrors, size: jax.Array, ulps: float) -> _WithErrors:
+    def rounded(self, step: Step | None, x: _WithErrors, size: jax.Array, ulps: float) -> _WithErrors:
         if is_discrete(x.value):
             return x
         table = (ulps * float(jnp.finfo(x.value.dtype).eps) * self.patterns).astype(x.value.dtype)
@@ -172,26 +185,14 @@ class _RoundingRun(Walker):
             shares = jnp.asarray(table)[:, (mixed ^ mixed >> np.uint32(16)) * _HASH >> np.uint32(32 - _PATTERN_BITS)]
         return _WithErrors(x.value, _with_errors(x.errors, shares.reshape(len(table), *x.value.shape), size))
 
-    def _while(self, loop: Loop, values: dict[int, PyTree]) -> list[PyTree]:
-        def goes_on(carry: PyTree) -> jax.Array:
-            self.state = carry[1]
-            inputs = {c.before: _WithErrors(x.value) for c, x in zip(loop.carry, carry[0])}
-            return self.run(loop.test, values | inputs)[loop.goes_on or 0].value
 
-        def advance(carry: PyTree) -> PyTree:
-            self.state = carry[1]
-            return self.run_body(loop, values, carry[0])[0], self.state
-
-        end, self.state = loops.while_loop(
-            goes_on, advance, ([self.carried(values[c.start]) for c in loop.carry], self.state)
-        )
-        return end
-
-
-def _errors(flow: Flow, point: jax.Array) -> jax.Array:
+def _errors(flow: Flow, point: jax.Array, is_point_rounded: bool = False) -> jax.Array:
     """By set and output."""
+    run = _RoundingRun(flow)
     start = {key: _WithErrors(value) for key, value in jax.lax.stop_gradient(flow.values_at(point)).items()}
-    value, errors = _RoundingRun(flow).run(flow.steps, start)[flow.outputs[0]]
+    for key in flow.inputs if is_point_rounded else ():
+        start[key] = run.rounded(None, start[key], start[key].value, ARITHMETIC_ULPS)
+    value, errors = run.run(flow.steps, start)[flow.outputs[0]]
     return jnp.zeros_like(value)[None] if errors is None else _finite(errors)
 
 
@@ -200,10 +201,9 @@ def rounding_std(flow: Flow, point: jax.Array) -> jax.Array:
     return safe_norm(_errors(flow, point))
 
 
-def rounding_at(f: Callable[[jax.Array], jax.Array], point: jax.Array) -> jax.Array:
+def rounding_at(f: Callable[[jax.Array], jax.Array], point: jax.Array, is_point_rounded: bool = False) -> jax.Array:
     """About `rounding_std`, in half the code; or 0 if f's program cannot be read."""
     traced = jax.make_jaxpr(f)(point)
     if not is_replicable(traced.jaxpr):
         return jnp.zeros(traced.out_avals[0].shape, point.dtype)
-    with jax.numpy_dtype_promotion("standard"):
-        return jnp.max(jnp.abs(_errors(flatten(traced), point)), axis=0)
+    return jnp.max(jnp.abs(_errors(flatten(traced), point, is_point_rounded)), axis=0)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
+from taylorjax.differentiation import nearest
+from taylorjax.errors.budget import Plan
 from taylorjax.errors.decisions.frozen import DECISIONS
 from taylorjax.errors.decisions.slicing import ENTER, LEAVE, Slice
-from taylorjax.errors.edges import Edge
-from taylorjax.program.flow import CUSTOM_RULE, Step, Walker, stacked_shapes
+from taylorjax.program.flow import CUSTOM_RULE, Loop, Step, Walker, stacked_shapes, walk
 from taylorjax.program.jaxprs import contains, is_discrete
 from taylorjax.program.primitives import Kind
 from taylorjax.sharding import varying_like
@@ -23,27 +24,49 @@ _MOST_TANGENTS = 1024
 
 
 class _RecordingRun(Walker):
-    def __init__(self, cut: Slice, edges: Mapping[int, Edge]) -> None:
-        super().__init__()
-        self.decisions, self.edges = cut.decisions, edges
+    """Its state is the nearest of the `carried` margins so far."""
+
+    def __init__(self, plan: Plan, point: jax.Array) -> None:
+        super().__init__(jnp.ones_like(point, shape=nearest.NUM_KEPT) if plan.carried else None)
+        self.plan, self.pending = plan, list[jax.Array]()  # the carried margins of this pass
+        self.with_edges = {edge.step.results[0] for edge in plan.edges + plan.carried}
+
+    def _has_edges(self, steps: Sequence[Step]) -> bool:
+        return any(not self.with_edges.isdisjoint(step.results) for step in walk(steps))
 
     def apply(self, step: Step, values: Arrays) -> Sequence[jax.Array]:
+        if step.loop and self._has_edges(step.loop.body):
+            return self.run_while(step.loop, values)
         operands = [values[x] for x in step.operands]
         results = operands[:1] if step.name in _MARKERS else step.bind(*operands)
         key = step.results[0] if results else -1
-        if key in self.decisions:
-            self.recorded[key] = DECISIONS[step.name].outcome(step, operands, results)
-        elif key in self.edges:
-            self.recorded[key] = self.edges[key].margin(values, results[0].shape)
+        if key in self.plan.cut.decisions:
+            self.recorded["slice", key] = DECISIONS[step.name].outcome(step, operands, results)
         elif step.name == ENTER:
-            self.recorded[key] = results[0]
+            self.recorded["slice", key] = results[0]
+        if key in self.with_edges:
+            values = values | dict(zip(step.results, results))
+            self.pending += [edge.margins(values) for edge in self.plan.carried if edge.step.results[0] == key]
+            edges = ((i, edge) for i, edge in enumerate(self.plan.edges) if edge.step.results[0] == key)
+            self.recorded.update({("edge", i): edge.margins(values) for i, edge in edges})
+        return results
+
+    def run_body(self, loop: Loop, values: Arrays, carry: Sequence[jax.Array]) -> tuple[list[jax.Array], Arrays]:
+        outer, self.pending = self.pending, []
+        results = super().run_body(loop, values, carry)
+        if self.state is not None:
+            margins = [jnp.ravel(each).astype(self.state.dtype) for each in [self.state[:0], *self.pending]]
+            self.state = nearest.primitive.bind(self.state, jnp.concatenate(margins))
+        self.pending = outer
         return results
 
 
-def record(cut: Slice, edges: Mapping[int, Edge], point: jax.Array) -> tuple[jax.Array, Arrays]:
-    """f; and the outcomes, the margins to the edges, and the values that enter the slice."""
-    run, flow = _RecordingRun(cut, edges), cut.flow
-    return run.run(flow.steps, flow.values_at(point))[flow.outputs[0]], run.recorded
+def record(plan: Plan, point: jax.Array) -> tuple[jax.Array, Arrays, list[jax.Array]]:
+    """f; the outcomes and the values that enter the slice; and the margins to the edges, with the carried ones last."""
+    run, flow = _RecordingRun(plan, point), plan.cut.flow
+    value = run.run(flow.steps, flow.values_at(point))[flow.outputs[0]]
+    margins = [run.recorded["edge", i] for i in range(len(plan.edges))] + [run.state] * bool(plan.carried)
+    return value, {key: x for (kind, key), x in run.recorded.items() if kind == "slice"}, margins
 
 
 class _FrozenRun(Walker):

@@ -19,6 +19,7 @@ from taylorjax.differentiation import (
     Request,
     differentiate_recording,
     flat_derivatives,
+    nearest,
     screened,
 )
 from taylorjax.errors import sensitivities
@@ -26,14 +27,14 @@ from taylorjax.errors.budget import MAX_STORED, Plan, make_plan
 from taylorjax.errors.decisions import slicing
 from taylorjax.errors.decisions.replay import Branches, Place, ReplayCode
 from taylorjax.errors.decisions.untracked import has_untracked_decisions
-from taylorjax.errors.edges import Edges
+from taylorjax.errors.edges import reach
+from taylorjax.errors.edges.stored import Edges
 from taylorjax.errors.polynomials import Polynomials
 from taylorjax.errors.rounding import rounding_std
 from taylorjax.polynomials import multiindex
 from taylorjax.program import Program, compiled
 from taylorjax.program.analysis import Analysis
 from taylorjax.program.flattening import decides, flatten, is_replicable
-from taylorjax.program.flow import forward, walk
 from taylorjax.sharding import varying_like
 from taylorjax.status import HasStatus, Status
 
@@ -50,8 +51,8 @@ class ErrorSources(HasStatus):
     edges: Edges | None = None
 
     @classmethod
-    def of(cls, is_complete: ArrayLike, is_untracked: bool, dtype: DTypeLike) -> "ErrorSources":
-        return cls(jnp.asarray(is_complete, dtype), jnp.asarray(Status.UNTRACKED.value * is_untracked, dtype))
+    def of(cls, is_complete: ArrayLike, is_untracked: ArrayLike, dtype: DTypeLike) -> "ErrorSources":
+        return cls(jnp.asarray(is_complete, dtype), Status.UNTRACKED.value * jnp.asarray(is_untracked, dtype))
 
 
 # Expands f together with further results, if any, to at most the given order for those.
@@ -82,9 +83,10 @@ def _record(expand: _Expand, dim: int, plan: Plan) -> _Recorded:
     kinds: dict[int, jax.ShapeDtypeStruct] = {}
 
     def watched(x: jax.Array) -> list[jax.Array]:
-        y, recorded = sensitivities.record(plan.cut, plan.edges, x)
+        y, recorded, margins = sensitivities.record(plan, x)
         kinds.update({key: jax.ShapeDtypeStruct(value.shape, value.dtype) for key, value in recorded.items()})
-        parts = ([jnp.ravel(recorded[key]).astype(x.dtype) for key in keys] for keys in [plan.edges, *groups.values()])
+        arrays = [margins, *([recorded[key] for key in keys] for keys in groups.values())]
+        parts = ([jnp.ravel(array).astype(x.dtype) for array in each] for each in arrays)
         return [y, jax.lax.stop_gradient(y), *(jnp.concatenate(each) if each else y[:0] for each in parts)]
 
     data, (value, margins, *tables), reached = expand(watched, plan.order)
@@ -93,7 +95,7 @@ def _record(expand: _Expand, dim: int, plan: Plan) -> _Recorded:
         return Polynomials(table[: multiindex.count(dim, int(min(degree, reached)))], degree <= reached)
 
     places = [_places({key: kinds[key] for key in keys}, group) for group, keys in enumerate(groups.values())]
-    edges = polynomials(margins, max((edge.degree for edge in plan.edges.values()), default=0))
+    edges = polynomials(margins, max((edge.degree for edge in plan.edges + plan.carried), default=0))
     return _Recorded(data, value[0], edges, list(map(polynomials, tables, groups)), [*itertools.chain(*places)])
 
 
@@ -107,45 +109,45 @@ def _branches(plan: Plan, point: jax.Array, recorded: _Recorded) -> Branches:
     return Branches(recorded.inputs, weights, jax.lax.stop_gradient(jump), code)
 
 
-def _reaches(plan: Plan, point: jax.Array, outcomes: sensitivities.Arrays) -> jax.Array:
-    """(outputs, edges): would a NaN from that operation reach the output? Unlike a derivative, NaN survives a 0."""
-    flow, outputs, size = plan.cut.flow, plan.outputs, plan.size(plan.edges)
-    after = forward(flow.steps, {}, lambda step, result, operands: result in plan.edges or any(operands))
-    may_drop = outcomes or any(step.row.drops_elements and after[step.results[0]] for step in walk(flow.steps))
-    if (outputs == 1 and not may_drop) or outputs * size > MAX_STORED:
-        return jnp.ones((outputs, size), bool)
-    constants, point, outcomes = jax.lax.stop_gradient((flow.constants, point, outcomes))
-    cut, shapes = (
-        plan.cut._replace(flow=flow._replace(constants=constants)),
-        {key: plan.shapes[key] for key in plan.edges},
-    )
-    found = sensitivities.jacobian(cut, point, outcomes, shapes, [], seed=math.nan)
-    return jnp.concatenate([jnp.isnan(found[key]).reshape(-1, outputs) for key in plan.edges]).T
+def _edges(
+    analysis: Analysis, plan: Plan, recorded: _Recorded, point: jax.Array, rounding: jax.Array
+) -> tuple[Edges | None, jax.Array]:
+    """And whether f depends on an arbitrary convention, such as the sign of an eigenvector."""
+    domains, branches = ([edge for edge in plan.edges if bool(edge.other) == kind] for kind in (False, True))
+    of_domains = reach.of_domains(analysis, plan, domains, point, recorded.at_point(plan.cut.decisions))
+    of_branches, is_arbitrary = reach.of_branches(analysis, branches, plan.conventions, point, rounding)
+    reaches = [(of_branches if edge.other else of_domains).pop(0) for edge in plan.edges]
+    reaches += [jnp.ones((plan.outputs, nearest.NUM_KEPT), bool)] * bool(plan.carried)
+    if not recorded.margins.table.size:
+        return None, is_arbitrary
+    return Edges.nearest(recorded.margins, jnp.concatenate(reaches, axis=1), len(point), MAX_STORED), is_arbitrary
 
 
 def _inspect(
     expand: _Expand, analysis: Analysis, point: jax.Array, order: int, top: int
 ) -> tuple[Derivatives, ErrorSources]:
     flow, cut = analysis.flow, slicing.cut(analysis)
-    plan = make_plan(analysis, cut, len(point), order)
+    plan, rounding = make_plan(analysis, cut, len(point), order), rounding_std(flow, point)
+    is_needed = plan is None or bool(cut.steps or plan.edges or plan.carried or plan.conventions)
     recorded = branches = edges = None
-    if plan and (cut.steps or plan.edges):
+    is_arbitrary: Any = False
+    if plan and is_needed:
         # What f only compares need not have a derivative.
         with contextlib.suppress(NoDerivativeError):
             recorded = _record(expand, len(point), plan)
     outcomes = recorded.at_point(cut.decisions) if recorded else {}
     if plan and recorded:
         branches = _branches(plan, point, recorded) if plan.leaving else None
-        edges = Edges.nearest(recorded.margins, _reaches(plan, point, outcomes), len(point)) if plan.edges else None
+        edges, is_arbitrary = _edges(analysis, plan, recorded, point, rounding)
 
-    is_tracked = cut.is_whole and bool(recorded or not cut.steps) and not has_untracked_decisions(analysis)
+    is_tracked = cut.is_whole and bool(recorded or not is_needed) and not has_untracked_decisions(analysis)
     is_complete: Any = analysis.output_degrees() <= top
     if is_tracked and analysis.degrees[flow.outputs[0]] <= top and not analysis.unseen():
         is_complete |= True
     elif is_tracked and outcomes:
         is_complete |= sensitivities.avoids(cut, point, outcomes, analysis.beyond_degree(top) | analysis.unseen())
-    sources = ErrorSources.of(is_complete, not is_tracked, point.dtype)
-    sources = dataclasses.replace(sources, rounding=rounding_std(flow, point), branches=branches, edges=edges)
+    sources = ErrorSources.of(is_complete, is_arbitrary | (not is_tracked), point.dtype)
+    sources = dataclasses.replace(sources, rounding=rounding, branches=branches, edges=edges)
     return recorded.data if recorded else expand(None, order)[0], sources
 
 
@@ -155,14 +157,12 @@ def _differentiate(
 ) -> tuple[Derivatives, ErrorSources]:
     point = varying_like(point, f.code.jaxpr.out_avals)
     traced = jax.make_jaxpr(f)(point)
-    # Flags and counters mix types here, which a user's strict promotion is not meant to judge.
-    with jax.numpy_dtype_promotion("standard"):
-        analysis = Analysis(flatten(traced))
-        expand = functools.partial(differentiate_recording, f, analysis, point, order, request)
-        if is_replicable(traced.jaxpr):
-            return _inspect(expand, analysis, point, order, top)
-        sources = ErrorSources.of(analysis.output_degrees() <= top, decides(traced.jaxpr), point.dtype)
-        return expand(None, order)[0], sources
+    analysis = Analysis(flatten(traced))
+    expand = functools.partial(differentiate_recording, f, analysis, point, order, request)
+    if is_replicable(traced.jaxpr):
+        return _inspect(expand, analysis, point, order, top)
+    sources = ErrorSources.of(analysis.output_degrees() <= top, decides(traced.jaxpr), point.dtype)
+    return expand(None, order)[0], sources
 
 
 def differentiate_with_error_sources(

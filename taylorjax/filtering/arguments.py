@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 
 from taylorjax.layout import Layout, PyTree, as_arrays
 from taylorjax.program import Program, trace
-from taylorjax.propagation import Method, covariance
+from taylorjax.propagation import Covariance, Method, covariance
 
 # Points cost least in few dimensions, where they also help most. Tuned on the filter benchmark's training models.
 _POINTS_IN_A_PLANE, _POINTS = 24, 16
@@ -76,7 +76,7 @@ def inputs_by_step(inputs: PyTree) -> tuple[PyTree, PyTree]:
 
 def noise(
     name: str, value: PyTree, model_of: Program, like: jax.Array, steps: int | None = None, ys: jax.Array | None = None
-) -> jax.Array | Program:
+) -> Covariance | Program:
     """The covariance that goes with a model, or a function for it that is called as the model is."""
     size, match = model_of.outputs.size, "dynamics" if name == "Q" else "observation"
     if not callable(value):

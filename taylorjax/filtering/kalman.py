@@ -10,7 +10,17 @@ import jax.numpy as jnp
 from taylorjax import loops, printing
 from taylorjax.checks import static_count
 from taylorjax.filtering import arguments
-from taylorjax.filtering.passes import Problem, Track, forward, periods_of, predict_once, starting_modes, update_once
+from taylorjax.filtering.passes import (
+    Noise,
+    Problem,
+    Track,
+    forward,
+    log_volume,
+    periods_of,
+    predict_once,
+    starting_modes,
+    update_once,
+)
 from taylorjax.filtering.smoothing import again, backward, preceded
 from taylorjax.layout import Layout, PyTree, as_arrays
 from taylorjax.numerics import gram
@@ -167,7 +177,8 @@ def _noise_status(problem: Problem, track: Track, before: jax.Array) -> jax.Arra
     def noises(step: PyTree, *states: jax.Array) -> list[jax.Array]:
         return [model.noise_at(x[None])[0] for model, x in zip(problem.models(step), states)]
 
-    after, given = track.filtered.pooled, (problem.Q, problem.R)
+    after = track.filtered.pooled
+    given: PyTree = problem.Q, problem.R
     # Where a bad covariance has made the state NaN, the one before it shows why.
     Q, R = jax.vmap(noises)(
         problem.steps, before, jnp.where(jnp.isfinite(after.mean), after.mean, track.predicted.mean)
@@ -188,6 +199,8 @@ def _noise_status(problem: Problem, track: Track, before: jax.Array) -> jax.Arra
 def _estimate(problem: Problem, method: Method, num_iterations: int | None) -> Estimates:
     """With no `num_iterations` it only filters."""
     periods = periods_of(problem, method)
+    problem, state_unit, observed_unit = problem.in_range()
+    periods /= state_unit
     run = functools.partial(forward, method=method)
     track = tuned(run, problem, periods) if len(periods) <= _MOST_TUNED_STATES else run(problem, periods)
     filtered = preceded(track.filtered, starting_modes(problem, periods, method))
@@ -196,19 +209,19 @@ def _estimate(problem: Problem, method: Method, num_iterations: int | None) -> E
         states = backward(problem, filtered, periods, method)
     if num_iterations:
         states = loops.scan(lambda x, _: (again(problem, x, periods, method), None), states, length=num_iterations)[0]
-    states = jax.tree.map(lambda leaf: leaf[1:], states)
+    states = jax.vmap(lambda x: x.times(state_unit))(jax.tree.map(lambda leaf: leaf[1:], states))
     means, covariances = jax.vmap(functools.partial(_moments, state=problem.dynamics.inputs))(states)
-    log_likelihood = jnp.sum(track.log_densities)
+    log_likelihood = jnp.sum(track.log_densities) - log_volume(problem.ys, observed_unit)
     is_finite = jnp.all(jnp.isfinite(states.mean)) & jnp.all(jnp.isfinite(covariances)) & jnp.isfinite(log_likelihood)
     status |= flag(~is_finite, Status.NONFINITE)
     return Estimates(means, covariances, log_likelihood, status.astype(log_likelihood.dtype))
 
 
-def _unless_invalid(result: PyTree, name: str, noise: jax.Array | Program, size: int, x: Belief) -> PyTree:
+def _unless_invalid(result: PyTree, name: str, noise: Noise, size: int, x: Belief) -> PyTree:
     """A single step has no status, so a function that gives no covariance raises, or if it is traced gives NaN."""
     if not isinstance(noise, Program):
         return result
-    matrix = covariance(name, noise(x.mean).reshape(size, size), size, name, x.mean.dtype)
+    matrix = covariance(name, noise(x.mean).reshape(size, size), size, name, x.mean.dtype).matrix
     return jax.tree.map(lambda leaf: jnp.where(jnp.isnan(matrix[0, 0]), jnp.nan, leaf), result)
 
 

@@ -85,26 +85,43 @@ def _flat_bound(bound: PyTree, default: float, layout: Layout, rest: Mixed | Non
 
 def _are_scipy_pairs(bounds: PyTree) -> bool:
     """In two variables those would pass for (lower, upper), but seldom for a likely one."""
-    if not all(type(each) is tuple and len(each) == 2 for each in bounds):
+    rows = [each.tolist() if isinstance(each, np.ndarray) else each for each in bounds]
+    if not all(type(each) in (tuple, list) and len(each) == 2 for each in rows):
         return False
-    entries = [*bounds[0], *bounds[1]]
-    is_pinned = any(
-        isinstance(low, int | float) and isinstance(high, int | float) and low == high for low, high in zip(*bounds)
-    )
-    return isinstance(bounds, list) or is_pinned or any(x is None for x in entries)
+    pinned = [
+        isinstance(low, int | float) and isinstance(high, int | float) and low == high for low, high in zip(*rows)
+    ]
+    if all(type(each) is tuple for each in rows):
+        return isinstance(bounds, list) or any(pinned) or any(x is None for each in rows for x in each)
+    is_numbers = all(isinstance(x, int | float | None) for each in rows for x in each)
+    may_be_pairs = is_numbers and all(None in each or each[0] < each[1] for each in rows)
+    return may_be_pairs and (all(pinned) or (any(pinned) and isinstance(bounds, list)))
+
+
+def _checked(sides: PyTree, bounds: PyTree) -> Box:
+    with jax.ensure_compile_time_eval():
+        box = Box(*map(jnp.asarray, sides))
+        is_valid = box.is_valid
+    if not isinstance(is_valid, jax.core.Tracer) and not is_valid:
+        raise ValueError(f"`bounds` must have lower ≤ upper, with a number between them; got {bounds!r}.")
+    return box
 
 
 def box_of(bounds: PyTree, layout: Layout, rest: Mixed | None, dtype: np.dtype) -> Box | None:
     if bounds is None:
         return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        # SciPy's `Bounds` is flat, and keeps a scalar as a vector of one.
+        sides = (np.broadcast_to(side, layout.size) if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub))
+        if any(np.size(side) not in (1, layout.size) for side in (bounds.lb, bounds.ub)):
+            raise ValueError(
+                f"`bounds` must have one limit, or one for each of {layout.size} variables; got {bounds!r}."
+            )
+        return _checked([np.asarray(side, dtype).ravel() for side in sides], bounds)
     if type(bounds) not in (tuple, list) or len(bounds) != 2 or (layout.is_array and _are_scipy_pairs(bounds)):
         raise ValueError(
             f"`bounds` must be (lower, upper), and not a pair for each variable; got {bounds!r}. "
-            "Write each side as a list or an array."
+            "Write `bounds=([low_0, low_1], [high_0, high_1])`, or pass a `scipy.optimize.Bounds`."
         )
     with jax.ensure_compile_time_eval():
-        box = Box(*(_flat_bound(*side, layout, rest, dtype) for side in zip(bounds, (-np.inf, np.inf))))
-        is_valid = box.is_valid
-    if not isinstance(is_valid, jax.core.Tracer) and not is_valid:
-        raise ValueError(f"`bounds` must have lower ≤ upper, with a number between them; got {bounds!r}.")
-    return box
+        return _checked([_flat_bound(*side, layout, rest, dtype) for side in zip(bounds, (-np.inf, np.inf))], bounds)

@@ -1,14 +1,18 @@
 """Is a point a minimum? Neither the units of x or f nor a constant added to f may decide."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from taylorjax import loops
+from taylorjax.errors import tail_depths
 from taylorjax.numerics import largest
 from taylorjax.optim.curvature import LEAST_CURVATURE, Quadratic, Site
 from taylorjax.optim.paths import Outlook
 from taylorjax.optim.step_length import rounding
+from taylorjax.program import Program
 
 # All were tuned on the training problems of the optimisation benchmark, in float32 too.
 # Higher terms show a way down if they promise this many times what the Hessian does.
@@ -104,3 +108,22 @@ class Prospect(NamedTuple):
         # The higher terms can show a way down that the Hessian does not, as for x³ at 0.
         is_all = self.outlook.best.decrease <= _HIGHER_TERMS_MARGIN * remaining + rounding(self._detail)
         return is_flat & ~self.model.is_indefinite & (is_stuck | is_all)
+
+
+def is_on_plateau(f: Program, site: Site, is_free: jax.Array) -> jax.Array:
+    """Whether some variable has lost its effect on f without having come to rest, as where a model has become 0.
+
+    The Hessian's scaling takes such a row for rounding error, so `Prospect` does not see it. A row of exact zeros is a
+    variable that f does not use here, unless an exponential in f has underflowed.
+    """
+    info, span = jnp.finfo(site.point.dtype), 1 + jnp.abs(site.point)
+    slope, curvature = jnp.abs(site.gradient), jnp.diagonal(site.hessian) * span
+    is_faint = is_free & ((slope + jnp.abs(curvature)) * span <= rounding(site.value))
+    is_plateau = jnp.any(is_faint & (slope > _SHORT * curvature))
+    if (depths := tail_depths(f, site.point)) is None:
+        return is_plateau
+    # Deep in a tail Newton's step is short too, though not as short as at a minimum.
+    is_suspect = jnp.any(is_faint & (slope >= float(info.eps) ** 0.5 * curvature))
+    return loops.if_needed(
+        is_suspect & ~is_plateau, lambda: jnp.any(depths(site.point) > -math.log(info.tiny) / 2), is_plateau
+    )

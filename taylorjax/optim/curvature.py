@@ -41,6 +41,7 @@ class Site(NamedTuple):
 
     point: jax.Array
     coefficients: jax.Array
+    status: jax.Array  # of the coefficients
 
     @property
     def value(self) -> jax.Array:

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from taylorjax import loops
+from taylorjax.differentiation import checked_coefficients
 from taylorjax.numerics import largest, product
 from taylorjax.optim.box import Box, quadratic_within, scale_within
 from taylorjax.optim.convergence import Prospect
-from taylorjax.optim.curvature import Site, coefficients_at, quadratic_at, scale_at
+from taylorjax.optim.curvature import Site, quadratic_at, scale_at
 from taylorjax.optim.paths import Policy, look_ahead
-from taylorjax.optim.step_length import backed_off, has_fallen, noise_of
+from taylorjax.optim.step_length import DOUBTS, backed_off, has_fallen, noise_of
 from taylorjax.polynomials import multiindex
 from taylorjax.program import Program
 from taylorjax.status import Status, flag
@@ -44,12 +45,14 @@ def _begun(before: Progress, site: Site, scale: jax.Array) -> Progress:
 
 def unexpanded(point: jax.Array, order: int) -> Progress:
     """Before f has been looked at. The ones stand for a Hessian that needs no eigenvalues."""
-    site, count = Site(point, jnp.ones(multiindex.count(len(point), order), point.dtype)), jnp.int32(0)
+    count = jnp.int32(0)
+    site = Site(point, jnp.ones(multiindex.count(len(point), order), point.dtype), count)
     return Progress(count, count, count, site, jnp.ones_like(point), site.value, site.value, site.value, count)
 
 
 def _visit(f: Program, point: jax.Array, scale: jax.Array, box: Box | None, order: int) -> tuple[Site, jax.Array]:
-    site = Site(point, coefficients_at(f, point, order))
+    table, status = checked_coefficients(f, point, order)
+    site = Site(point, table[:, 0], status & DOUBTS)
     held = jax.lax.stop_gradient(site)
     return site, scale_at(held, scale, None) if box is None else scale_within(box, held, scale)
 

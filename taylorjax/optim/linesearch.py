@@ -13,9 +13,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from taylorjax import loops, printing
 from taylorjax.checks import require, static_count
-from taylorjax.differentiation import along
+from taylorjax.differentiation import checked_along
 from taylorjax.layout import Layout, PyTree
-from taylorjax.optim.step_length import backed_off, has_fallen, noise_of, propose, rounding
+from taylorjax.optim.step_length import DOUBTS, backed_off, has_fallen, noise_of, propose, rounding
 from taylorjax.program import Program, compiled, trace, tuned
 from taylorjax.sharding import sharded_like
 from taylorjax.status import Status, flag
@@ -52,6 +52,13 @@ class LinesearchState(NamedTuple):
         return printing.summary("LinesearchState", self.status, **shown)
 
 
+class _Search(NamedTuple):
+    best: LinesearchState
+    limit: jax.Array  # on the length of the next trial
+    is_over: jax.Array
+    doubts: jax.Array  # the flags of the latest expansion
+
+
 def _moved(params: PyTree, direction: PyTree, t: jax.Array) -> PyTree:
     return jax.tree.map(lambda p, d: (p + t * d).astype(p.dtype), params, direction)
 
@@ -85,10 +92,10 @@ def _trials(
     sign = jnp.where(first_slope > 0, -1, 1).astype(dtype)
     sizes = [jnp.asarray(optax.tree.norm(tree), dtype) for tree in (params, direction)]
 
-    def attempt(carry: tuple[LinesearchState, jax.Array, jax.Array]) -> tuple[LinesearchState, jax.Array, jax.Array]:
-        best, limit, _ = carry
-        terms = along(line, best.learning_rate[None], sign[None], order)[1:, 0]
-        proposal = propose(terms, jnp.minimum(limit, max_rate - jnp.abs(best.learning_rate)), variance)
+    def attempt(search: _Search) -> _Search:
+        best, limit = search.best, search.limit
+        terms, doubts = checked_along(line, best.learning_rate[None], sign[None], order)
+        proposal = propose(terms[1:, 0], jnp.minimum(limit, max_rate - jnp.abs(best.learning_rate)), variance)
         rate = best.learning_rate + sign * proposal.length
         value, grad = jax.value_and_grad(value_at)(_moved(params, direction, rate))
         before, after = (sign * _slope(each, direction, dtype) for each in (best.grad, grad))
@@ -109,12 +116,15 @@ def _trials(
         is_far_enough = (after > -_EASED * jnp.abs(first_slope)) | (jnp.abs(rate) >= _AT_LIMIT * max_rate)
         is_hopeless = ~(proposal.decrease > jnp.finfo(dtype).eps * jnp.abs(best.value))
         limit = jnp.where(is_accepted, limit, proposal.length * backed_off(sizes[0], proposal.length * sizes[1]))
-        return best, limit, jnp.where(is_accepted, is_far_enough, is_hopeless | (best.status == 0))
+        is_over = jnp.where(is_accepted, is_far_enough, is_hopeless | (best.status == 0))
+        # At a tie only the side ahead matters, and not whether the other has a series.
+        return _Search(best, limit, is_over, jnp.where(doubts & Status.NONSMOOTH.value, 0, doubts & DOUBTS))
 
     is_finite = jnp.isfinite(start.value) & jnp.isfinite(first_slope)
     start = start._replace(status=flag(first_slope != 0, Status.STALLED) | flag(~is_finite, Status.NONFINITE))
-    carry = start, jnp.full((), jnp.inf, dtype), ~is_finite | (first_slope == 0)
-    return loops.while_loop(lambda carry: ~carry[2] & (carry[0].num_trials < max_trials), attempt, carry)[0]
+    first = _Search(start, jnp.full((), jnp.inf, dtype), ~is_finite | (first_slope == 0), jnp.int32(0))
+    last = loops.while_loop(lambda search: ~search.is_over & (search.best.num_trials < max_trials), attempt, first)
+    return last.best._replace(status=last.best.status | last.doubts)
 
 
 def _accepted_by(function: Callable[..., PyTree], keywords: dict[str, object]) -> dict[str, object]:

@@ -137,6 +137,7 @@ def minimize(
         args: Further arguments of f. New numbers among them do not compile again.
         has_aux: Whether f returns a pair (value, aux).
         bounds: (lower, upper), each a scalar or like x. They may be infinite, or None. f is never run outside them.
+            A `scipy.optimize.Bounds` serves too.
 
     Returns:
         A `State`, whose `.status` is 0 only if it converged. Its `.x`, `.value` and `.aux` are differentiable in

@@ -13,10 +13,11 @@ from taylorjax.layout import Layout, PyTree
 from taylorjax.optim import leaves, sensitivity
 from taylorjax.optim.arguments import Objective
 from taylorjax.optim.box import Box
+from taylorjax.optim.convergence import is_on_plateau
 from taylorjax.optim.iteration import Progress, begin, iterate
 from taylorjax.optim.leaves import Mixed
 from taylorjax.optim.paths import Policy
-from taylorjax.program import compiled, tuned
+from taylorjax.program import Program, compiled, tuned
 from taylorjax.status import Status, flag
 
 
@@ -60,7 +61,8 @@ class State:
         point = self._report.point
         derived = ("x", "value") if isinstance(point, jax.Array | np.ndarray) and point.ndim else ()
         shown = (f"{name}={printing.in_full(getattr(self, name))}" for name in (*derived, "num_steps", "num_rejected"))
-        return f"State({', '.join(shown)}, status={printing.flags(self.status)})"
+        status = self.status if derived else self._report.progress.status
+        return f"State({', '.join(shown)}, status={printing.flags(status)})"
 
     @property
     def x(self) -> PyTree:
@@ -90,7 +92,7 @@ class State:
 
     @property
     def status(self) -> jax.Array:
-        return self._report.progress.status
+        return self._report.progress.status | self._report.progress.site.status
 
     @property
     def done(self) -> jax.Array:
@@ -125,6 +127,12 @@ def _on_bounds(f: Objective, progress: Progress, box: Box | None) -> tuple[jax.A
     return loops.either(is_as_good & jnp.isfinite(value), (point, value), (site.point, site.value))
 
 
+def _unless_on_plateau(f: Program, end: Progress, box: Box | None) -> Progress:
+    is_free = (end.status == 0) & (True if box is None else box.inner.frees(end.site))
+    is_stalled = is_on_plateau(f, end.site, is_free)
+    return end._replace(status=end.status | flag(is_stalled, Status.NOT_CONVERGED | Status.STALLED))
+
+
 def _reported(f: Objective, progress: Progress, box: Box | None, point: jax.Array, value: jax.Array) -> Report:
     if box is not None:
         progress = progress._replace(status=progress.status | flag(~box.is_valid, Status.INVALID_HYPERPARAMETER))
@@ -151,6 +159,8 @@ def continued(
     fixed, start, held, gtol, max_steps = jax.lax.stop_gradient((f, start, box, gtol, max_steps))
     settings = held and held.inner, gtol, jnp.asarray(is_stale), max_steps, jnp.asarray(tests_last)
     end = tuned(functools.partial(iterate, policy), fixed.value, _moved_in(start, held), *settings)
+    if gtol is None:
+        end = _unless_on_plateau(fixed.value, end, held)
     (shown, value), point, is_free = _on_bounds(fixed, end, held), end.site.point, None
     if box is not None:
         inner = box.inner

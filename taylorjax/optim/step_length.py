@@ -10,6 +10,7 @@ import numpy as np
 from taylorjax.errors import Extrapolated, rounding_at
 from taylorjax.numerics import log_abs
 from taylorjax.program import Program
+from taylorjax.status import Status
 
 # A step is trusted while the std is below this share of the predicted decrease.
 _TRUST = 0.5
@@ -22,6 +23,8 @@ _FURTHER_POWER = 1
 _ROUNDING_POWER, _SUFFICIENT_SHARE, _BACK_OFF, _FARTHEST = 0.75, 0.05, 0.25, 4
 # Two values of f differ by rounding alone if they are within so many of its standard deviations.
 _NOISE_STDS = 10
+# The flags of f's derivatives that an optimiser passes on. A kink is no fault in a minimum.
+DOUBTS = (Status.INACCURATE | Status.NOT_CONVERGED).value
 
 
 class Proposal(NamedTuple):

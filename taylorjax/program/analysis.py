@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -40,11 +40,17 @@ def _degree(step: Step, degrees: Sequence[float]) -> float:
         return highest
     if kind is Kind.BILINEAR:
         return sum(degrees)
-    exponent: Any = {"square": 2, "integer_pow": step.params.get("y")}.get(step.name)
-    if step.name == "pow" and isinstance(step.eqn.invars[1], core.Literal):
-        exponent = step.eqn.invars[1].val
-    is_whole = exponent is not None and not np.iscomplexobj(exponent) and exponent > 0 and exponent % 1 == 0
-    return highest * float(exponent) if is_whole else math.inf
+    exponent = primitives.static_exponent(step.eqn)
+    return highest * exponent if exponent is not None and exponent > 0 and exponent % 1 == 0 else math.inf
+
+
+def _leading_to_test(loop: Loop, sources: Callable[[Step], Iterable[int]]) -> set[int]:
+    """The values that lead to the test of a `while` loop, in the same pass or a later one."""
+    found, size = {loop.goes_on or 0}, None
+    while size != (size := len(found)):
+        found |= {c.after for c in loop.carry if c.before in found}
+        found = backward(loop.body + loop.test, found, sources)
+    return found
 
 
 class Analysis:
@@ -125,17 +131,18 @@ class Analysis:
         """The steps at which the state of a `while` loop sets its course: when to stop, or which step to accept."""
         return {step for loop in self.loops for step in self._loop_control(loop)}
 
-    def _loop_control(self, loop: Loop) -> list[Step]:
-        def is_reading(step: Step) -> bool:
-            return any(self.degrees[x] for x in step.operands)
+    def _is_reading(self, step: Step) -> bool:
+        return any(self.degrees[x] for x in step.operands)
 
-        steps, clock, size = loop.body + loop.test, {loop.goes_on or 0}, None
-        while size != (size := len(clock)):
-            clock |= {c.after for c in loop.carry if c.before in clock}
-            clock = backward(steps, clock, lambda step: () if is_reading(step) else step.operands)
-        return [
-            step for step in walk(steps) if not step.loop and is_reading(step) and not clock.isdisjoint(step.results)
-        ]
+    def _loop_control(self, loop: Loop) -> list[Step]:
+        clock = _leading_to_test(loop, lambda step: () if self._is_reading(step) else step.operands)
+        steps = (step for step in walk(loop.body + loop.test) if not step.loop)
+        return [step for step in steps if self._is_reading(step) and not clock.isdisjoint(step.results)]
+
+    def stops_on_its_state(self, loop: Loop) -> bool:
+        """Whether a test of the state ends this `while` loop, as in a root finder, and not a count or a time."""
+        flags = _leading_to_test(loop, lambda step: (x for x in step.operands if is_discrete(self.types[x])))
+        return any(not flags.isdisjoint(step.results) for step in self._loop_control(loop))
 
     def passes_on(self, step: Step) -> bool:
         is_seen = self.sees_through_stops and step.name == "stop_gradient"

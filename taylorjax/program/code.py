@@ -9,7 +9,7 @@ from jax.extend import core, linear_util
 from taylorjax.program import custom_rules
 from taylorjax.program.cpu.barriers import with_barriers
 from taylorjax.program.fingerprint import fingerprint, is_small
-from taylorjax.program.jaxprs import evaluate, is_reference
+from taylorjax.program.jaxprs import evaluate, has_wide_types, is_reference, x64_if
 
 
 def _holds_objects(jaxpr: core.Jaxpr, is_cached_by_jax: bool = False) -> bool:
@@ -37,6 +37,7 @@ class Code:
         jaxpr = traced.jaxpr
         references = [is_reference(var) for var in jaxpr.constvars]
         self.reads_references = any(references)
+        self.is_wide = has_wide_types(jaxpr)
         self.is_private = _holds_objects(jaxpr)
         self.key: Hashable = object() if self.is_private else fingerprint(jaxpr)
         self._hash = hash(self.key)
@@ -49,7 +50,7 @@ class Code:
             [getattr(var.aval, "inner_aval", var.aval) for var in side] for side in (jaxpr.constvars, jaxpr.invars)
         )
         # Traced anew because a jaxpr can own its constants, which may be tracers.
-        with jax.disable_jit(False):
+        with jax.disable_jit(False), x64_if(self.is_wide):
             self.jaxpr = jax.make_jaxpr(run)(constants, arguments)
 
     def __call__(self, *arguments: Any) -> list[jax.Array]:

@@ -18,7 +18,7 @@ from taylorjax import sharding
 from taylorjax.layout import PyTree
 from taylorjax.program.code import Code
 from taylorjax.program.cpu import eager
-from taylorjax.program.jaxprs import mesh_of
+from taylorjax.program.jaxprs import mesh_of, x64_if
 from taylorjax.program.tracing import Program
 
 F = TypeVar("F", bound=Callable[..., PyTree])
@@ -64,6 +64,17 @@ def _with_automatic_axes(function: Callable[..., PyTree], static: tuple[str, ...
     return run
 
 
+def _with_standard_promotion(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Flags and counters mix types, which a user's strict promotion is not meant to judge."""
+
+    @functools.wraps(function)
+    def run(*args: PyTree, **kwargs: PyTree) -> PyTree:
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return run
+
+
 def compiled(
     *static_argnames: str, spec: Callable[..., jax.P] = lambda **_: jax.P(), is_trivial: bool = False
 ) -> Callable[[F], F]:
@@ -73,13 +84,12 @@ def compiled(
     """
 
     def decorate(function: F) -> F:
-        function = _with_automatic_axes(function, static_argnames, spec)
+        function = _with_automatic_axes(_with_standard_promotion(function), static_argnames, spec)
         shared = eager.jit(function, static_argnames)
         without_programs = eager.jit(function, static_argnames, is_trivial=True) if is_trivial else shared
         private: dict[Hashable, Callable[..., PyTree]] = {}
 
-        def dispatch(*args: PyTree, **kwargs: PyTree) -> PyTree:
-            programs = list(filter(_is_program, jax.tree.leaves(args, _is_program)))
+        def dispatch(programs: list[Program], args: PyTree, kwargs: PyTree) -> PyTree:
             codes = [program.code for program in programs if program.code.is_private]
             if not codes:
                 return (shared if programs else without_programs)(*args, **kwargs)
@@ -92,9 +102,10 @@ def compiled(
 
         @functools.wraps(function)
         def call(*args: PyTree, **kwargs: PyTree) -> PyTree:
+            programs = list(filter(_is_program, jax.tree.leaves(args, _is_program)))
             # An expansion must find the loops and calls in a jaxpr that `disable_jit` would unroll.
-            with jax.disable_jit(False):
-                return dispatch(*args, **kwargs)
+            with jax.disable_jit(False), x64_if(any(program.code.is_wide for program in programs)):
+                return dispatch(programs, args, kwargs)
 
         return cast(F, call)
 

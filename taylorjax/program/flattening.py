@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from taylorjax.program import custom_rules, fingerprint, primitives
+from taylorjax.program import fingerprint, primitives
 from taylorjax.program.flow import CUSTOM_RULE, SMOOTH_CALL, Block, Carry, Flow, Loop, Stack, Step
 from taylorjax.program.jaxprs import (
     AnyJaxpr,
@@ -27,7 +27,7 @@ from taylorjax.program.jaxprs import (
     open_jaxpr,
     scan_counts,
 )
-from taylorjax.program.library import is_transparent, known_calls
+from taylorjax.program.library import DOMAINS, function_name, is_transparent, known_calls
 from taylorjax.program.primitives import CALLBACKS, CALLS, CUSTOM_CALLS, Kind, row_of
 
 
@@ -67,8 +67,18 @@ def decides(jaxpr: core.Jaxpr) -> bool:
 
 
 def _is_smooth_built_in(eqn: core.JaxprEqn) -> bool:
-    """JAX's functions with a custom rule decide only between formulas for one smooth function, but for `frexp`."""
-    return custom_rules.is_built_in(eqn) and "frexp" not in body_of(eqn).debug_info.func_name
+    """Nearly all of JAX's functions with a custom rule decide only between formulas for one smooth function."""
+    return function_name(eqn) not in (None, "frexp", "soft_sign_and_scale")
+
+
+@cached_by_jaxpr
+def _has_edges(jaxpr: core.Jaxpr) -> bool:
+    """Whether it may leave its domain or its principal branch. A pole does not count, since the series shows it."""
+    return any(
+        eqn.primitive.name in primitives.FACTORISATIONS
+        or any(not domain.is_pole for domain in row_of(eqn).domains + DOMAINS.get(function_name(eqn), ()))
+        for eqn in equations(jaxpr)
+    )
 
 
 def _all_branches(branches: Sequence[core.ClosedJaxpr], index: jax.Array, *operands: jax.Array) -> list[jax.Array]:
@@ -119,7 +129,8 @@ class _Flattener:
             if call is None:
                 results = self.equation(eqn, inputs)
             else:
-                results = self.whole(eqn, inputs, SMOOTH_CALL, function=call.known and call.known.name)
+                function, arguments = call.known and call.known.name, tuple(map(read, call.arguments))
+                results = self.whole(eqn, inputs, SMOOTH_CALL, function=function, arguments=arguments)
             numbers.update(zip(eqn.outvars, results))
         return list(map(read, jaxpr.outvars))
 
@@ -150,7 +161,7 @@ class _Flattener:
         stays_whole = self.keeps_branches or params.get("branches_platforms") or any(map(is_reference, eqn.invars))
         if name == "cond" and is_safe and not stays_whole:
             branches = self.traced(functools.partial(_all_branches, params["branches"]), operands)
-            if operands[0] in self.moving or any(map(decides, inner)):
+            if operands[0] in self.moving or any(map(decides, inner)) or any(map(_has_edges, inner)):
                 return self.inline(branches, operands)
             return self.whole(eqn, operands, detail=self.block(branches, operands))
         if name not in CUSTOM_CALLS:
@@ -158,7 +169,7 @@ class _Flattener:
         # A rule for a loop is that of its limit, so the loop's decisions are not those of the function.
         if not is_safe or contains(body_of(eqn), "scan") or _is_smooth_built_in(eqn):
             return self.whole(eqn, operands, SMOOTH_CALL)
-        if not decides(body_of(eqn)):
+        if not decides(body_of(eqn)) and (self.keeps_branches or not _has_edges(body_of(eqn))):
             return self.whole(eqn, operands, SMOOTH_CALL, detail=self.block(called_jaxpr(eqn), operands))
         pairs = zip(self.whole(eqn, operands, SMOOTH_CALL), self.inline(called_jaxpr(eqn), operands))
         ruled = self.new(eqn.outvars, True)
@@ -202,4 +213,5 @@ def flatten(traced: core.ClosedJaxpr, is_point: Sequence[bool] = (True,), keeps_
     inputs = [flattener.new([var], moves)[0] for var, moves in zip(traced.jaxpr.invars, is_point, strict=True)]
     steps, outputs = flattener.block(traced, inputs)
     point = tuple(itertools.compress(inputs, is_point))
-    return Flow(steps, point, tuple(outputs), flattener.constants, flattener.types)
+    others = dict.fromkeys(x for x in inputs if x not in point)
+    return Flow(steps, point, tuple(outputs), flattener.constants | others, flattener.types)

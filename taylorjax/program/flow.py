@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend import source_info_util
 
@@ -66,6 +67,7 @@ class Step:
     loop: Loop | None = None
     detail: Block | None = None  # how the step's values are computed, where that is not how it is differentiated
     function: str | None = None  # the composite JAX function whose results it gives, if `library` knows it
+    arguments: tuple[int, ...] = ()  # of that function
 
     @functools.cached_property
     def row(self) -> Row:
@@ -96,7 +98,7 @@ class Flow(NamedTuple):
     steps: tuple[Step, ...]
     inputs: tuple[int, ...]  # those that make up the expansion point
     outputs: tuple[int, ...]
-    constants: dict[int, Any]
+    constants: dict[int, Any]  # and with None for a value, the other inputs
     types: list[Any]  # of every value
 
     def values_at(self, *point: Any) -> dict[int, Any]:
@@ -182,7 +184,7 @@ class Walker(abc.ABC):
 
     def __init__(self, state: PyTree = None, given: Mapping[int, PyTree] | None = None) -> None:
         self.state, self.given = state, dict(given or {})
-        self.recorded: dict[int, PyTree] = {}
+        self.recorded: dict[Any, PyTree] = {}
 
     @abc.abstractmethod
     def apply(self, step: Step, values: dict[int, PyTree]) -> Sequence[PyTree]: ...
@@ -207,6 +209,22 @@ class Walker(abc.ABC):
         """The next carry, and all values."""
         values = self.run(loop.body, values | {c.before: x for c, x in zip(loop.carry, carry)})
         return [self.carried(values[c.after]) for c in loop.carry], values
+
+    def run_while(self, loop: Loop, values: dict[int, PyTree]) -> list[PyTree]:
+        """For an `apply` that looks inside a `while` loop. Nothing can be `recorded` there."""
+
+        def goes_on(carry: PyTree) -> Any:
+            self.state = carry[1]
+            inputs = {c.before: x for c, x in zip(loop.carry, carry[0])}
+            return jax.tree.leaves(self.run(loop.test, values | inputs)[loop.goes_on or 0])[0]
+
+        def advance(carry: PyTree) -> PyTree:
+            self.state = carry[1]
+            return self.run_body(loop, values, carry[0])[0], self.state
+
+        start = [self.carried(values[c.start]) for c in loop.carry], self.state
+        end, self.state = loops.while_loop(goes_on, advance, start)
+        return end
 
     def _scan(self, loop: Loop, values: dict[int, PyTree]) -> list[PyTree]:
         given, recorded = self.given, self.recorded

@@ -104,6 +104,20 @@ def contains(jaxpr: core.Jaxpr, *primitives: str) -> bool:
     return any(eqn.primitive.name in primitives for eqn in equations(jaxpr))
 
 
+def is_wide(dtype: Any) -> bool:
+    """Whether JAX would narrow it unless x64 is on."""
+    return getattr(dtype, "name", None) in ("int64", "uint64", "float64", "complex128")
+
+
+def has_wide_types(jaxpr: core.Jaxpr) -> bool:
+    return any(is_wide(getattr(var.aval, "dtype", None)) for eqn in equations(jaxpr) for var in eqn.outvars)
+
+
+def x64_if(is_needed: bool) -> contextlib.AbstractContextManager:
+    """Code that was traced with x64 on must be traced again with it on, whatever the setting outside."""
+    return jax.enable_x64(True) if is_needed and not jax.enable_x64.value else contextlib.nullcontext()
+
+
 def reached(jaxpr: core.Jaxpr, sources: Sequence[Atom], targets: Sequence[Atom] | None = None) -> list[bool]:
     """Which `targets`, by default the outputs, depend on `sources`?"""
     found = set(sources)

@@ -6,6 +6,7 @@ traced, and only while those equations are the ones that it gives untransformed.
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from taylorjax import numerics
 from taylorjax.program import custom_rules
 from taylorjax.program.fingerprint import fingerprint
 from taylorjax.program.jaxprs import Atom, aval_of, body_of, cached_by_jaxpr, equations
+from taylorjax.program.primitives import Domain
 
 # From this order on, the derivatives of JAX's Padé and rational approximants can lose half their digits.
 _FIRST_DOUBTFUL_ORDER = 4
@@ -61,8 +63,33 @@ _KNOWN: dict[Callable[..., Any], Known] = {
 }
 _NAMES = frozenset(known.name for known in _KNOWN.values())
 _DETERMINANT, _EXPM, _ODEINT, _FROM_ROTVEC, _AS_ROTVEC = map(Known, "det expm odeint from_rotvec as_rotvec".split())
+# Of JAX's composite functions, by `function_name`. Operands count from the last, since constants may come first.
+DOMAINS: dict[str | None, tuple[Domain, ...]] = {
+    name: domains
+    for names, domains in {
+        "logit ndtri": (Domain(-1, 0, 1),),
+        "erfcinv": (Domain(-1, 0, 2),),
+        "ndtri_exp": (Domain(-1, -math.inf, 0),),
+        "hyp2f1": (Domain(-1, -math.inf, 1),),
+        "expn log1mexp spence xlogx xlogy": (Domain(-1),),
+        "xlog1py": (Domain(-1, -1),),
+        "boxcox": (Domain(-2),),
+        "boxcox1p": (Domain(-2, -1),),
+        "betaln rel_entr": (Domain(-2), Domain(-1)),
+        "gammaincinv": (Domain(-2), Domain(-1, 0, 1)),
+        "expi gamma sici": (Domain(-1, is_pole=True),),
+        "poch": (Domain(-2, is_pole=True),),
+        "zeta": (Domain(-2, 1), Domain(-1, is_pole=True)),
+    }.items()
+    for name in names.split()
+}
 # These come and go with shapes and types.
 _INCIDENTAL = frozenset(["broadcast_in_dim", "convert_element_type", "fusion_barrier", "pvary", "reshard"])
+
+
+def function_name(eqn: core.JaxprEqn) -> str | None:
+    """That of the JAX function whose custom rule this is; None for any other equation."""
+    return body_of(eqn).debug_info.func_name.lstrip("_") if custom_rules.is_built_in(eqn) else None
 
 
 def _frames(eqn: core.JaxprEqn) -> Sequence[Any]:

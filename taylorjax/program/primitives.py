@@ -1,6 +1,7 @@
 """What each primitive is. Every analysis of f reads this table, and one that has no row is never taken for smooth."""
 
 import enum
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -49,11 +50,22 @@ class Rounding(enum.Enum):
 
 
 class Domain(NamedTuple):
-    """The primitive is singular where the `margin` of one operand reaches 0. With no margin, where the operand does."""
+    """The interval in which one operand must stay. Beyond it the result is NaN, unless its end `is_pole`."""
 
     operand: int = 0
-    margin: Callable[[jax.Array], jax.Array] | None = None
-    degree: int = 1  # of the margin
+    low: float = 0.0
+    high: float = math.inf
+    is_pole: bool = False  # or a kink: the function has values on both sides
+
+    @property
+    def is_bounded(self) -> bool:
+        return math.isfinite(self.high - self.low)
+
+    def margin(self, x: jax.Array) -> jax.Array:
+        """A polynomial in x that is positive inside the interval, and negative outside."""
+        if self.is_bounded:
+            return (x - self.low) * (self.high - x)
+        return self.high - x if math.isfinite(self.high) else x - self.low if self.low else x
 
 
 # The std of the rounding error, in units of eps. XLA rounds arithmetic correctly, and functions not quite. Tuned on
@@ -66,7 +78,8 @@ class Row(NamedTuple):
     rounding: Rounding = Rounding.RESULT
     ulps: float = _FUNCTION_ULPS
     sign: Sign = Sign.UNKNOWN
-    domain: Domain | None = None
+    domains: tuple[Domain, ...] = ()
+    saturates: bool = False  # its slope, or that of its reciprocal, falls exponentially far from 0
     is_elementwise: bool = False
     has_cut: bool = False  # for complex operands: along the real axis outside the domain, or else the imaginary axis
     drops_elements: bool = False  # a result need not depend on all of an operand
@@ -75,7 +88,8 @@ class Row(NamedTuple):
     is_callback: bool = False
 
 
-_AT_ZERO, _WITHIN_ONE = Domain(), Domain(0, lambda x: 1 - x * x, degree=2)
+_POSITIVE, _NONZERO = (Domain(),), (Domain(is_pole=True),)
+_WITHIN_ONE, _ABOVE_MINUS_ONE = (Domain(0, -1, 1),), (Domain(0, -1),)
 _NONNEGATIVE, _INHERITED = Sign.NONNEGATIVE, Sign.INHERITED
 
 _move = Row(Kind.MOVE, Rounding.EXACT, sign=_INHERITED, is_reversible=True)._replace
@@ -110,33 +124,38 @@ _GROUPS = {
     "dot_general": _sum(kind=Kind.BILINEAR, sign=_INHERITED),
     "conv_general_dilated": _sum(kind=Kind.BILINEAR),
     "sparse_product": Row(Kind.BILINEAR, is_reversible=True),
-    "div": _arithmetic(sign=_INHERITED, domain=Domain(1)),
+    "nearest_margins": Row(Kind.SMOOTH, Rounding.EXACT),
+    "div": _arithmetic(sign=_INHERITED, domains=(Domain(1, is_pole=True),)),
     "square": _arithmetic(sign=_NONNEGATIVE),
-    "integer_pow": _arithmetic(sign=_INHERITED, domain=_AT_ZERO),
-    "sqrt": _arithmetic(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, domain=_AT_ZERO, has_cut=True),
-    "rsqrt": _common(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, domain=_AT_ZERO, has_cut=True),
-    "pow": _function(sign=_INHERITED, domain=_AT_ZERO, has_cut=True),
-    "cbrt log2": _function(domain=_AT_ZERO, has_cut=True),
-    "log": _common(domain=_AT_ZERO, has_cut=True),
-    "log1p": _common(domain=Domain(0, lambda x: 1 + x), has_cut=True),
-    "log2p1": _function(domain=Domain(0, lambda x: 1 + x)),
-    "exp cosh": _common(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE),
+    "integer_pow": _arithmetic(sign=_INHERITED, domains=_NONZERO),
+    "sqrt": _arithmetic(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, domains=_POSITIVE, has_cut=True),
+    "rsqrt": _common(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, domains=_POSITIVE, has_cut=True),
+    "pow": _function(sign=_INHERITED, domains=_POSITIVE, has_cut=True),
+    "cbrt": _function(domains=_NONZERO, has_cut=True),
+    "log2": _function(domains=_POSITIVE, has_cut=True),
+    "log": _common(domains=_POSITIVE, has_cut=True),
+    "log1p": _common(domains=_ABOVE_MINUS_ONE, has_cut=True),
+    "log2p1": _function(domains=_ABOVE_MINUS_ONE),
+    "exp cosh": _common(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, saturates=True),
     "cos": _common(rounding=Rounding.RESULT_UNLESS_ROUND),
-    "erf sin sinh tan": _common(),
-    "erfc": _common(ulps=2, sign=_NONNEGATIVE),
-    "exp2 logistic": _function(sign=_NONNEGATIVE),
-    "acos asin atanh": _function(domain=_WITHIN_ONE, has_cut=True),
-    "acospi asinpi erf_inv": _function(domain=_WITHIN_ONE),
-    "acosh": _function(domain=Domain(0, lambda x: x - 1), has_cut=True),
+    "sin tan": _common(),
+    "erf sinh": _common(saturates=True),
+    "erfc": _common(ulps=2, sign=_NONNEGATIVE, saturates=True),
+    "exp2 logistic": _function(sign=_NONNEGATIVE, saturates=True),
+    "exp2m1 expm1 tanh": _function(saturates=True),
+    "acos asin atanh": _function(domains=_WITHIN_ONE, has_cut=True),
+    "acospi asinpi erf_inv": _function(domains=_WITHIN_ONE),
+    "acosh": _function(domains=(Domain(0, 1),), has_cut=True),
     "asinh atan": _function(has_cut=True),
-    """atanpi cospi exp2m1 expm1 fma fmuladd igamma_grad_a one_minus_square polygamma polynomial sinpi tanh tanpi
-    zeta""": _function(),
+    "atanpi cospi fma fmuladd igamma_grad_a one_minus_square polynomial sinpi tanpi": _function(),
     "nextafter": _function(rounding=Rounding.EXACT),
-    "bessel_i0e bessel_i1e": _function(domain=_AT_ZERO),  # the factor exp(−|x|) has a kink there
-    "lgamma": _function(rounding=Rounding.RESULT_OR_ONE, ulps=6),
-    "digamma": _function(rounding=Rounding.RESULT_OR_ONE, ulps=3),
-    "igamma igammac": _function(ulps=7),
-    "regularized_incomplete_beta": _function(ulps=25),
+    "bessel_i0e bessel_i1e": _function(domains=_NONZERO),  # the factor exp(−|x|) has a kink there
+    "lgamma": _function(rounding=Rounding.RESULT_OR_ONE, ulps=6, domains=_NONZERO),
+    "digamma": _function(rounding=Rounding.RESULT_OR_ONE, ulps=3, domains=_NONZERO),
+    "polygamma": _function(domains=(Domain(1, is_pole=True),)),
+    "zeta": _function(domains=(Domain(0, 1), Domain(1, is_pole=True))),
+    "igamma igammac": _function(ulps=7, domains=(Domain(0), Domain(1))),
+    "regularized_incomplete_beta": _function(ulps=25, domains=(Domain(0), Domain(1), Domain(2, 0, 1))),
     """cholesky custom_linear_solve eig eigh geqrf lu qr svd triangular_solve
     tridiagonal_solve""": Row(Kind.SMOOTH, Rounding.OPERANDS),
     """cholesky_update cumlogsumexp cumprod hessenberg householder_product ormqr ragged_dot_general reduce_prod
@@ -172,6 +191,7 @@ TABLE: dict[str, Row] = {name: row for names, row in _GROUPS.items() for name in
 # Newer releases of JAX wrap these in a `call_hi_primitive`. They are smooth, though what they expand to decides.
 _SMOOTH_COMPOSITES = ("CustomRoot", "Ldexp")
 COMPARISONS = frozenset("eq eq_to ge gt le le_to lt lt_to ne".split())
+FACTORISATIONS = frozenset("cholesky eig eigh lu qr svd".split())
 DECIDING = (Kind.CHOICE, Kind.STEP, Kind.WRAP)
 
 
@@ -191,6 +211,14 @@ def is_trivial_test(eqn: core.JaxprEqn) -> bool:
     return x is y or any(isinstance(var, core.Literal) and not np.all(np.isfinite(var.val)) for var in (x, y))
 
 
+def static_exponent(eqn: core.JaxprEqn) -> float | None:
+    """The real power to which it raises its first operand, if it is a power and that is written in the jaxpr."""
+    if eqn.primitive.name == "pow":
+        var = eqn.invars[1]
+        return float(var.val) if isinstance(var, core.Literal) and np.isrealobj(var.val) else None
+    return {"square": 2, "integer_pow": eqn.params.get("y")}.get(eqn.primitive.name)
+
+
 def row_of(eqn: core.JaxprEqn) -> Row:
     """The primitive's row, corrected for the types and parameters of this use of it."""
     name, row = eqn.primitive.name, TABLE.get(eqn.primitive.name, Row(Kind.OPAQUE))
@@ -204,8 +232,10 @@ def row_of(eqn: core.JaxprEqn) -> Row:
         return row._replace(kind=Kind.OPAQUE if is_inexact(eqn.invars[0]) else Kind.CONSTANT)
     if name == "reduce_precision" and eqn.params["mantissa_bits"] < jnp.finfo(aval_of(eqn.invars[0]).dtype).nmant:
         return row._replace(kind=Kind.OPAQUE)
-    if name == "integer_pow" and eqn.params["y"] >= 0:
-        return row._replace(domain=None)
+    if name in ("integer_pow", "pow") and (power := static_exponent(eqn)) is not None and power % 1 == 0:
+        return row._replace(domains=() if power >= 0 else _NONZERO)
+    if name == "qr" and eqn.params["pivoting"]:
+        return row._replace(kind=Kind.OPAQUE)
     if name in ("abs", "sign") and jnp.issubdtype(aval_of(eqn.invars[0]).dtype, jnp.complexfloating):
         return row._replace(kind=Kind.SMOOTH)
     return row._replace(kind=Kind.CONSTANT) if is_trivial_test(eqn) else row

@@ -33,9 +33,15 @@ class Program:
     code: Code = dataclasses.field(metadata={"static": True})
     inputs: Layout = dataclasses.field(metadata={"static": True})
     outputs: Layout = dataclasses.field(metadata={"static": True})
+    units: tuple[jax.Array, jax.Array] | None = None  # in which it takes x, and gives its result
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        return self.outputs.flatten("f", self.results(x), x.dtype)
+        if self.units is None:
+            return self.outputs.flatten("f", self.results(x), x.dtype)
+        return self.outputs.flatten("f", self.results(x * self.units[0]), x.dtype) / self.units[1]
+
+    def in_units(self, of_inputs: jax.Array, of_outputs: jax.Array) -> "Program":
+        return dataclasses.replace(self, units=(of_inputs, of_outputs))
 
     def results(self, x: jax.Array) -> PyTree:
         """As f returns them."""

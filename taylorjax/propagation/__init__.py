@@ -7,10 +7,12 @@ from taylorjax.propagation.points import sparse_rule
 from taylorjax.propagation.splitting import allowance, cut, most_bent, ramp, split, strength
 from taylorjax.propagation.transform import moment_transform
 from taylorjax.propagation.uncertainty import Propagation, propagate
+from taylorjax.propagation.units import Covariance, unit_of
 
 __all__ = [
     "Belief",
     "Check",
+    "Covariance",
     "Joint",
     "Linearisation",
     "Method",
@@ -35,4 +37,5 @@ __all__ = [
     "split",
     "strength",
     "triangularise",
+    "unit_of",
 ]

@@ -1,6 +1,7 @@
 """Users' means and covariances as flat arrays. Each error names the argument."""
 
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,11 @@ from jax.typing import DTypeLike
 from taylorjax.checks import require
 from taylorjax.layout import Layout, PyTree, as_arrays, flatten_point, float_dtype
 from taylorjax.propagation.gaussians import Belief
+from taylorjax.propagation.units import Covariance, unit_for
 from taylorjax.sharding import varying_like
+
+# A variance that should be 0 may be negative by so many roundings of a related one.
+_ZERO_ULPS = 4
 
 
 def covariance_axes(layout: Layout) -> tuple[int, ...]:
@@ -21,12 +26,15 @@ def covariance_axes(layout: Layout) -> tuple[int, ...]:
 def _is_covariance(xp: ModuleType, matrix: PyTree, tolerance: float) -> jax.Array:
     """Is each matrix symmetric and positive semidefinite, up to rounding? `xp` is `numpy` or `jax.numpy`."""
     variances = xp.diagonal(matrix, axis1=-2, axis2=-1)
-    # A variance that should be 0 may hold the rounding error of the largest.
-    unit = xp.sqrt(xp.abs(variances) + tolerance * xp.max(xp.abs(variances), axis=-1, keepdims=True))
+    # Correlations decide, and not units. But a variance that was computed, and should be 0, may hold the rounding error
+    # of one that it is correlated with.
+    related = xp.max(xp.where(matrix != 0, variances[..., None, :], 0), axis=-1)
+    unit = xp.sqrt(xp.where(variances > 0, variances, xp.abs(variances) + _ZERO_ULPS * tolerance * related))
     unit = xp.where(unit > 0, unit, 1)
     correlation = matrix / unit[..., None, :] / unit[..., :, None]
     is_symmetric = xp.all(xp.abs(correlation - xp.swapaxes(correlation, -1, -2)) <= tolerance, axis=(-2, -1))
-    return is_symmetric & (xp.linalg.eigvalsh(correlation)[..., 0] >= -tolerance)
+    is_coupled_to_nothing = xp.any((variances <= 0) & (related <= 0) & xp.any(matrix != 0, axis=-1), axis=-1)
+    return is_symmetric & ~is_coupled_to_nothing & (xp.linalg.eigvalsh(correlation)[..., 0] >= -tolerance)
 
 
 def is_covariance(matrix: jax.Array, tolerance: float | None = None) -> jax.Array:
@@ -36,8 +44,9 @@ def is_covariance(matrix: jax.Array, tolerance: float | None = None) -> jax.Arra
 def _without_blanks(matrix: jax.Array, ys: jax.Array) -> jax.Array:
     if not isinstance(matrix, jax.core.Tracer) and not np.isnan(matrix).any():
         return matrix
-    is_missing = jnp.isnan(ys)
-    return jnp.where(jnp.isnan(matrix) & (is_missing[..., None] | is_missing[..., None, :]), 0, matrix)
+    xp: Any = jnp if any(isinstance(x, jax.core.Tracer) for x in (matrix, ys)) else np
+    is_missing = xp.isnan(ys)
+    return xp.where(xp.isnan(matrix) & (is_missing[..., None] | is_missing[..., None, :]), 0, matrix)
 
 
 def covariance(
@@ -48,14 +57,14 @@ def covariance(
     dtype: DTypeLike,
     steps: int | None = None,
     ys: jax.Array | None = None,
-) -> jax.Array:
+) -> Covariance:
     """`value` as (size, size), or as (steps, size, size) if it varies. One that is traced and invalid becomes NaN.
 
     It may be NaN where the observations `ys` that it belongs to are.
     """
     matrix = as_arrays(name, value)
     if isinstance(matrix, list | tuple):
-        matrix = jnp.asarray(matrix)
+        matrix = (jnp if any(isinstance(row, jax.Array) for row in jax.tree.leaves(matrix)) else np).asarray(matrix)
     shape = getattr(matrix, "shape", None)
     leading = [()] if steps is None else [(), (steps,)]
     fitting = [axes for axes in leading if shape == (*axes, size, size) or (size == 1 and shape in (axes, (*axes, 1)))]
@@ -70,10 +79,16 @@ def covariance(
     tolerance = max(float(jnp.finfo(each).eps) for each in (dtype, float_dtype(name, matrix))) ** 0.5
     require(name, matrix, np.isfinite, "finite")
     require(name, matrix, lambda m: _is_covariance(np, m.astype(float), tolerance), "symmetric positive semidefinite")
-    is_traced, matrix = isinstance(matrix, jax.core.Tracer), jnp.asarray(matrix, dtype)
-    if is_traced:
+    if isinstance(matrix, jax.core.Tracer):
+        unit, matrix = np.ones(size, dtype), matrix.astype(dtype)
         matrix = jnp.where(is_covariance(matrix, tolerance)[..., None, None], matrix, jnp.nan)
-    return (matrix + jnp.swapaxes(matrix, -1, -2)) / 2
+    else:
+        # Before the cast, in which a variance may underflow though its root does not.
+        matrix = np.asarray(matrix, float)
+        variances = np.diagonal(matrix, axis1=-2, axis2=-1).reshape(-1, size)
+        unit = unit_for(np.sqrt(np.max(variances, axis=0, initial=0)), dtype, np)
+        matrix = (matrix / unit[:, None] / unit).astype(dtype)
+    return Covariance(jnp.asarray(unit), jnp.asarray((matrix + matrix.swapaxes(-1, -2)) / 2))
 
 
 def belief(mean_name: str, mean: PyTree, cov_name: str, cov: PyTree) -> tuple[Belief, Layout]:

@@ -3,13 +3,15 @@
 The error of a sample is mostly the same for f as for the polynomial, so the difference between them has little.
 """
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from taylorjax.differentiation import in_basis
+from taylorjax.differentiation import NoDerivativeError, in_basis
+from taylorjax.errors import rounding_at
 from taylorjax.numerics import clipped, gram, matmul, psd_factor, ratio, safe_norm, safe_sqrt, smoothstep
 from taylorjax.polynomials import hermite_components, monomials, multiindex, third_and_fourth_moments
 from taylorjax.program import Program, compiled, decides, polynomial_degrees
@@ -17,6 +19,7 @@ from taylorjax.propagation import shares
 from taylorjax.propagation.gaussians import Belief
 from taylorjax.propagation.linearisation import ROUNDING_ULPS
 from taylorjax.propagation.sampling import BATCHES, Points
+from taylorjax.propagation.units import Covariance, scaled
 from taylorjax.propagation.values import values_at
 from taylorjax.status import Status, flag
 
@@ -31,6 +34,8 @@ _UNSEEN = 2e-4
 _MOST_LOST = 1e-4
 # Squaring a polynomial takes the square of this many products. With more coefficients, the sample has to do.
 _MOST_SQUARED = 500
+# The rounding of f is its median at so many points, since one may be near a cancellation that the rest are far from.
+_ROUNDING_POINTS = 5
 
 
 class Moments(NamedTuple):
@@ -55,7 +60,8 @@ class _Sample(NamedTuple):
     table: jax.Array  # of that
     origin: jax.Array
     unit: jax.Array
-    rounding: jax.Array
+    rounding: jax.Array  # of the input and the result alone
+    inner_rounding: jax.Array  # of f's operations
     weights: jax.Array  # (points,)
     lost: jax.Array  # the probability outside the domain
     is_lost: jax.Array  # (points,)
@@ -102,7 +108,9 @@ def _sample(f: Program, x: Belief, z: jax.Array, weights: Any, order: int) -> _S
 
     misfit = ratio(*(_variance(weights, each[:count]) for each in (clipped(changes - p), changes)))
     share = jnp.where(lost > _MOST_LOST, 0, 1 - smoothstep(2 * misfit / _USELESS - 1))
-    return _Sample(changes, share[None] * p, share[None] * table, origin, unit, rounding, weights, lost, is_lost)
+    inner = jax.vmap(functools.partial(rounding_at, f))(points[jnp.argsort(is_lost[:count])[:_ROUNDING_POINTS]])
+    roundings = rounding, jnp.median(inner, axis=0) / unit
+    return _Sample(changes, share[None] * p, share[None] * table, origin, unit, *roundings, weights, lost, is_lost)
 
 
 def _variance(weights: jax.Array, values: jax.Array) -> jax.Array:
@@ -123,9 +131,19 @@ def _shares(sample: _Sample, components: jax.Array, points: Points, order: int) 
     return shares.combined(shares.of_polynomial(components, dim, max(order, 1)), f, p, is_whole, points)
 
 
-@compiled("order")
-def estimate(f: Program, mean: jax.Array, cov: jax.Array, points: Points, order: int) -> tuple[Moments, jax.Array]:
-    x, (count, dim) = Belief(mean, shares.fair_factor(cov)), points.z.shape
+@compiled("orders")
+def estimate(
+    f: Program, mean: jax.Array, cov: Covariance, points: Points, orders: tuple[int, ...]
+) -> tuple[Moments, jax.Array]:
+    """At the first of the `orders` to which f can be differentiated."""
+    for order in orders[:-1]:
+        with contextlib.suppress(NoDerivativeError):
+            return _estimate(f, mean, cov, points, order)
+    return _estimate(f, mean, cov, points, orders[-1])
+
+
+def _estimate(f: Program, mean: jax.Array, cov: Covariance, points: Points, order: int) -> tuple[Moments, jax.Array]:
+    x, (count, dim) = Belief(mean, cov.unit[:, None] * shares.fair_factor(cov.matrix)), points.z.shape
     sample = _sample(f, x, jnp.concatenate([points.z, shares.walks(points).reshape(-1, dim)]), points.weights, order)
     weights, components = sample.weights, hermite_components(sample.table, dim, order)
     shift = components[0] + matmul(weights, sample.f[:count] - sample.p[:count])
@@ -153,17 +171,21 @@ def estimate(f: Program, mean: jax.Array, cov: jax.Array, points: Points, order:
     is_rough = jnp.maximum(mean_error, std_error) > _LARGEST_ERROR * std
     status = flag(is_rough, Status.NOT_CONVERGED) | flag(sample.lost > _MOST_LOST, Status.NONFINITE)
     rounding = jnp.where(jnp.all(sample.f == 0, axis=0) & (sample.origin == 0), 0, sample.rounding)
-    is_polynomial = jnp.all(sample.f == sample.p, axis=0)
-    may_branch = decides(f.code.jaxpr.jaxpr) & (polynomial_degrees(f) > order) & jnp.all(jnp.diagonal(cov) > 0)
+    # Where f cancels, its series may have lost as many digits as its values.
+    has_cancelled = sample.inner_rounding > ROUNDING_ULPS * rounding
+    is_polynomial = jnp.all(sample.f == sample.p, axis=0) & ~has_cancelled
+    rounding = jnp.maximum(rounding, sample.inner_rounding)
+    may_branch = decides(f.code.jaxpr.jaxpr) & (polynomial_degrees(f) > order) & jnp.all(x.spreads > 0)
     # Points that all round to the mean agree with the polynomial whatever branches there are.
-    status |= flag((may_branch | ~is_polynomial) & (std > 0) & (rounding > _LARGEST_ERROR * std), Status.INACCURATE)
+    is_doubtful = ((may_branch | ~is_polynomial) & (std > 0)) | (has_cancelled & jnp.any(x.spreads > 0))
+    status |= flag(is_doubtful & (rounding > _LARGEST_ERROR * std), Status.INACCURATE)
     status |= flag(may_branch & (std == 0), Status.UNCALIBRATED)
 
     unit, unseen = sample.unit, (_UNSEEN * (polynomial_degrees(f) > order)).astype(std.dtype) * std
     moments = Moments(
         sample.origin + unit * shift,
         unit * std,
-        covariance * unit[:, None] * unit[None],
+        scaled(covariance, unit),
         cross * unit[None],
         jnp.where(std > 0, skewness, 0),
         kurtosis,
@@ -173,4 +195,4 @@ def estimate(f: Program, mean: jax.Array, cov: jax.Array, points: Points, order:
         _shares(sample, components, points, order),
     )
     status |= flag(~jnp.isfinite(moments.mean + moments.std), Status.NONFINITE)
-    return moments, status | flag(jnp.isnan(cov), Status.INVALID_HYPERPARAMETER)
+    return moments, status | flag(jnp.isnan(cov.matrix), Status.INVALID_HYPERPARAMETER)

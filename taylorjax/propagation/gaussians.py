@@ -11,6 +11,7 @@ from taylorjax import loops
 from taylorjax.layout import PyTree
 from taylorjax.numerics import product, psd_factor, safe_sqrt
 from taylorjax.program import compiled
+from taylorjax.propagation.units import Covariance, unit_for
 
 # Pivots within so many roundings are 0. Those that will be divided by must clear them by a wide margin.
 _PIVOT_ULPS, _DIVISOR_ULPS = 4, 64
@@ -81,9 +82,18 @@ class Belief(NamedTuple):
 
     @staticmethod
     @compiled()
-    def of(mean: jax.Array, covariance: jax.Array) -> "Belief":
+    def of(mean: jax.Array, covariance: Covariance) -> "Belief":
         # Triangular, since a pivoted factor would jump with the covariance, and the points of a rule with it.
-        return Belief(mean, triangularise(covariance[:, :0], covariance))
+        unit = unit_for(jax.lax.stop_gradient(covariance.largest_stds), mean.dtype)
+        return Belief(mean, unit[:, None] * triangularise(covariance.matrix[:, :0], covariance.in_units(unit)))
+
+    @property
+    def spreads(self) -> jax.Array:
+        """About the stds, with no square that could be out of range."""
+        return jnp.max(jnp.abs(self.factor), axis=1)
+
+    def times(self, factors: jax.Array) -> "Belief":
+        return Belief(self.mean * factors, self.factor * factors[:, None])
 
     def triangular(self) -> "Belief":
         return Belief(self.mean, triangularise(self.factor))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from taylorjax import sharding
 from taylorjax.checks import static_count
@@ -14,9 +15,11 @@ from taylorjax.differentiation import in_basis
 from taylorjax.numerics import clipped, gram, product, ratio, smoothstep
 from taylorjax.polynomials import monomials, multiindex, polynomial_moments
 from taylorjax.program import Program, polynomial_degrees
-from taylorjax.program.jaxprs import contains
+from taylorjax.program.jaxprs import contains, equations
+from taylorjax.program.primitives import row_of
 from taylorjax.propagation.gaussians import Belief, Joint, solve, triangularise
 from taylorjax.propagation.points import Rule, sparse_rule
+from taylorjax.propagation.units import scaled
 from taylorjax.propagation.values import refuge_among, values_at
 
 # A value within so many roundings of the polynomial agrees with it.
@@ -64,6 +67,8 @@ class Model(NamedTuple):
         """If it is the same at all of them, just one."""
         size, noise = len(self.counts), self.noise
         matrices = jax.vmap(noise)(points).reshape(-1, size, size) if isinstance(noise, Program) else noise[None]
+        if isinstance(noise, Program) and self.f.units is not None:
+            matrices = scaled(matrices, 1 / self.f.units[1])
         return jnp.where((self.counts[:, None] & self.counts[None])[None], matrices, 0)
 
     def difference(self, y: jax.Array, other: jax.Array) -> jax.Array:
@@ -113,10 +118,18 @@ def expanded(model: Model, x: Belief, order: int) -> Linearisation:
     return Linearisation(*polynomial_moments(table, len(x.mean), order), model.noise_at(x.mean[None])[0])
 
 
+def _divides(eqn: core.JaxprEqn) -> bool:
+    poles = (eqn.invars[domain.operand] for domain in row_of(eqn).domains if domain.is_pole)
+    return eqn.primitive.name == "atan2" or any(isinstance(var, core.Var) for var in poles)
+
+
 def jacobian(f: Program, point: jax.Array) -> jax.Array:
     """Values will check it, so at a tie either side will do."""
     # `jacfwd` fails on a reverse rule, and under a mesh that f was not traced with.
-    if contains(f.code.jaxpr.jaxpr, "custom_vjp_call") or sharding.is_automatic():
+    # It also squares a divisor, which in float32 is out of range for many a number in SI units.
+    jaxpr = f.code.jaxpr.jaxpr
+    may_overflow = point.dtype == np.float32 and any(map(_divides, equations(jaxpr)))
+    if contains(jaxpr, "custom_vjp_call") or sharding.is_automatic() or may_overflow:
         return in_basis(f, point, jnp.eye(len(point), dtype=point.dtype), 1)[1:].T
     return jax.jacfwd(f)(point)
 

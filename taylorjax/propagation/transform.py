@@ -10,8 +10,9 @@ from taylorjax.program import Program, compiled, trace
 from taylorjax.propagation import arguments
 from taylorjax.propagation.gaussians import Belief, collapse
 from taylorjax.propagation.linearisation import Linearisation, Method, Model, expanded, linearise, linearise_part
-from taylorjax.propagation.points import dense_rule
+from taylorjax.propagation.points import dense_rule, sparse_rule
 from taylorjax.propagation.splitting import cut, most_bent, split, strength
+from taylorjax.propagation.units import scaled, unit_of
 
 # Splitting starts where the expansion's mean square error is this share of the variance of f.
 _SPLIT_ONSET = 3e-4
@@ -77,6 +78,17 @@ def _in_parts(model: Model, x: Belief, method: Method) -> tuple[jax.Array, Belie
 
 @compiled("method")
 def _moments(f: Program, x: Belief, method: Method) -> tuple[jax.Array, jax.Array, jax.Array]:
+    # The centre, and a point on either side of it in no special direction.
+    offsets = np.outer([0, 1, -1], sparse_rule(len(x.mean)).offsets[1]).astype(x.mean.dtype)
+    fixed, held = jax.lax.stop_gradient((f, x))
+    values = jax.vmap(fixed)(held.mean[None] + product(offsets, held.factor.T))
+    change = jnp.max(jnp.nan_to_num(jnp.abs(values - values[:1]), posinf=0), axis=0)
+    before, after = unit_of(x.mean[None], x.spreads), unit_of(values, change)
+    mean, cov, cross = _moments_in_range(f.in_units(before, after), x.times(1 / before), method)
+    return mean * after, scaled(cov, after), jax.lax.optimization_barrier(cross * before[:, None]) * after[None]
+
+
+def _moments_in_range(f: Program, x: Belief, method: Method) -> tuple[jax.Array, jax.Array, jax.Array]:
     size = f.outputs.size
     model = Model(f, jnp.zeros((size, size), x.mean.dtype), np.ones(size, bool))
     if (is_exact := model.is_exact(method, method.order)) or method.num_points == 1:

@@ -112,7 +112,7 @@ def propagate(f: Function, mean: PyTree, cov: PyTree, order: int | None = None) 
         f: A JAX function of one argument. It may return any pytree of real arrays.
         mean: A scalar, an array or a pytree.
         cov: The covariance, which may be singular. It runs over the flattened leaves; for a scalar it is the variance.
-        order: Of the polynomial. By default 4, or less in over 7 variables. At 0, f need have no derivatives.
+        order: Of the polynomial. By default 4, or less in over 7 variables or if f has fewer derivatives.
 
     Returns:
         A `Propagation`, with `.mean`, `.std`, `.cov`, `.cross_cov`, `.skewness`, `.kurtosis`, `.mean_error`,
@@ -128,8 +128,11 @@ def propagate(f: Function, mean: PyTree, cov: PyTree, order: int | None = None) 
     point, inputs = flatten_point("mean", mean)
     dim, cov = inputs.size, arguments.covariance("cov", cov, inputs.size, "mean", point.dtype)
     if order is None:
-        order = max(n for n in range(1, _HIGHEST_ORDER + 1) if n == 1 or multiindex.count(dim, n) <= _MOST_COEFFICIENTS)
+        fitting = (n for n in range(_HIGHEST_ORDER + 1) if n <= 1 or multiindex.count(dim, n) <= _MOST_COEFFICIENTS)
+        orders = tuple(fitting)[::-1]
+    else:
+        orders = (multiindex.check_order(dim, order),)
     point = varying_like(point, cov)
     program = trace("f", f, inputs, point)
-    moments, status = estimate(program, point, cov, points_for(dim, point.dtype), multiindex.check_order(dim, order))
+    moments, status = estimate(program, point, cov, points_for(dim, point.dtype), orders)
     return Propagation(moments, status.astype(point.dtype), inputs, program.outputs)

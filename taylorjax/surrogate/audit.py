@@ -1,12 +1,13 @@
 """A second look at the cells that have passed, for what is too small for their own probes.
 
-Its points are spread over the whole box, and around every cell. Small cells gather at a feature, so their large
-neighbours are probed closely where it may reach into them.
+Its points are spread over the whole box, along trails out of f's exponential tails, and around every cell. Small cells
+gather at a feature, so their large neighbours are probed closely where it may reach into them.
 """
 
 import numpy as np
 
 from taylorjax.surrogate.probing import Prober, points_at
+from taylorjax.surrogate.tails import trails
 from taylorjax.surrogate.tiling import Tiling
 
 # A feature on a thousandth of the box escapes them all with probability e⁻¹⁶.
@@ -21,6 +22,7 @@ class Audit:
     def __init__(self, prober: Prober, tiling: Tiling) -> None:
         self.prober, self.tiling, self.random = prober, tiling, np.random.RandomState(1)
         self.points = self._draw(prober.box[None], _OVER_THE_BOX, 1.0)
+        self.points = np.concatenate([self.points, trails(prober.f, prober.box, self.points)])
         self.values = prober.values(self.points)
         # The node at which each point was last checked, and the number of nodes that have had points drawn.
         self.checked_at, self.surrounded = np.full(len(self.points), -1), 0

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from taylorjax.differentiation import taylor_coefficients
@@ -58,7 +59,9 @@ def _values(f: Program, points: jax.Array) -> jax.Array:
 def _tables(f: Program, corners: jax.Array, order: int) -> jax.Array:
     def expand(cell: jax.Array) -> jax.Array:
         centre, half = pieces.middle(*cell), pieces.half_width(*cell)
-        return taylor_coefficients(lambda u: f(centre + half * u), 0 * half, order)
+        table = taylor_coefficients(lambda u: f(centre + half * u), 0 * half, order)
+        # A series can overflow where f is finite. The piece is then constant, and the probes judge that.
+        return table.at[1:].set(jnp.where(jnp.all(jnp.isfinite(table), axis=0)[None], table[1:], 0))
 
     return jax.vmap(expand)(corners)
 

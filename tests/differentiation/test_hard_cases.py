@@ -176,3 +176,21 @@ def test_gradient_with_respect_to_a_whole_exponent():
 def test_a_method_that_fails_names_one_that_works(method, f):
     with pytest.raises(ValueError, match='method="series"'):
         tj.derivatives(f, 1.0, 2, method)
+
+
+def test_a_function_may_turn_x64_on_for_itself():
+    def f(x):
+        with jax.enable_x64(True):
+            return jnp.maximum(jnp.exp((x.astype(np.float64) + 1e9) - 1e9), 1).astype(np.float32)
+
+    with jax.enable_x64(False):
+        post = tj.expand(f, 0.5, 2)
+        assert post.status == 0 and abs(1 - post.mean(-0.5)) < 1.96 * post.std(-0.5) < 1
+        assert_allclose(post.data.coefficients, np.exp(0.5) / np.array([1, 1, 2]), rtol=1e-6)
+        batch = jax.jit(jax.vmap(lambda x: tj.derivatives(f, x, 3)[3]))(np.full(2000, 0.5))
+        assert_allclose(batch, np.exp(0.5), rtol=1e-6)
+
+
+def test_an_index_from_behind_a_stop():
+    expand = jax.jit(lambda v: tj.derivatives(lambda v: jnp.exp(v)[jnp.argmax(lax.stop_gradient(v))], v, 2))
+    assert_allclose(expand(jnp.array([0.0, 1.0])).coefficients, np.e * np.array([1, 0, 1, 0, 0, 0.5]))

@@ -65,3 +65,14 @@ def test_float64_has_rounding_too():
 
     errors, stds = np.transpose([error_and_std(a) for a in np.geomspace(1e-9, 2e-9, 20)])
     assert np.all(errors < 1.96 * stds) and np.median(stds / errors) < 10
+
+
+@pytest.mark.parametrize(
+    "f", [lambda v: jnp.array([1, 1, -1]) @ v, lambda v: (jnp.array([1, 1, -1], np.complex64) @ v).real]
+)
+@pytest.mark.sweep
+def test_the_terms_of_a_product_round_whatever_their_types(f):
+    with jax.enable_x64(False):
+        a = np.float32([1e4, 0.3337, 1e4])
+        post = tj.expand(f, a, 2)
+        assert abs(post.mean(a) - a[1]) < 1.96 * post.std(a) < 1e-2

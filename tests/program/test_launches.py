@@ -1,3 +1,4 @@
+import functools
 import re
 
 import jax
@@ -120,3 +121,49 @@ def test_chunks_give_what_vmap_gives(f, count, monkeypatch):
     ours = jax.jit(jax.vmap(lambda x: tuned(with_shared, x, X, may_chunk=True), -1))
     for got, expected in zip(*map(jax.tree.leaves, (ours(xs), jax.vmap(with_shared, (-1, None))(xs, X)))):
         assert_allclose(got, expected, rtol=1e-6)
+
+
+def guarded_loop(x):
+    def step(i, y):
+        def halved():
+            return lax.while_loop(lambda s: s[0] < 8, lambda s: (2 * s[0], jnp.sin(s[1])), (i, y))[1]
+
+        return lax.cond(i > 0, halved, lambda: y)
+
+    return lax.fori_loop(0, 3, step, x)
+
+
+def random_steps(x):
+    def step(carry, _):
+        key, other = jax.random.split(carry[0])
+        return (key, carry[1] * jax.random.normal(other, x.shape)), None
+
+    return lax.scan(step, (jax.random.key(0, impl="rbg"), x), length=3)[0][1]
+
+
+def called_back(x):
+    def step(i, y):
+        return y * jax.pure_callback(lambda i: np.cos(i, dtype=float), jax.ShapeDtypeStruct((), float), i)
+
+    return lax.fori_loop(0, 3, step, x)
+
+
+def counted_by_a_while_loop(x):
+    count, y = lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, jnp.sin(s[1])), (0, x))
+    return y * jax.pure_callback(lambda i: np.cos(i, dtype=float), jax.ShapeDtypeStruct((), float), count)
+
+
+@pytest.mark.parametrize("f", [random_steps, guarded_loop, called_back, counted_by_a_while_loop])
+@pytest.mark.sweep
+def test_chunks_keep_shared_values_shared(f, monkeypatch):
+    monkeypatch.setattr(lanes, "_FEWEST_ELEMENTS", 0)
+    xs = np.random.default_rng(1).uniform(0.2, 0.9, (40, 2))
+    ours = jax.jit(jax.vmap(lambda x: tuned(f, x, may_chunk=True)))
+    assert_allclose(ours(xs), lax.map(f, xs), rtol=1e-12)
+
+
+def test_a_long_chain_of_constants():
+    def f(x):
+        return x * functools.reduce(lambda y, _: lax.tanh(y), range(600), jnp.ones(3))
+
+    assert_allclose(jax.jit(lambda x: tuned(f, x))(2.0), jax.jit(f)(2.0))

@@ -169,3 +169,23 @@ def test_bad_input(changes, error, text):
 def test_it_is_not_built_under_jit():
     with pytest.raises(TypeError, match="builds on the host"):
         jax.jit(lambda c: tj.approximate(lambda x: c * x, 0.0, 1.0, 0.1))(1.0)
+
+
+NARROW = {
+    "a series that underflows": (lambda x: x**4 * jnp.exp(-x) / 24, 0.0, 1e6, np.linspace(0, 30, 301)),
+    "a peak on a slope": (lambda x: x / 1e6 + jnp.exp(-((x - 3e5) ** 2)), 0.0, 1e6, 3e5 + np.linspace(-5, 5, 101)),
+    "a series that overflows": (lambda x: 1 / jnp.cosh(1500 * (x - 0.7)) ** 6, -1.0, 1.0, np.linspace(0.69, 0.71, 201)),
+    "a peak in a plane": (
+        lambda v: jnp.exp(-jnp.sum((v - 70) ** 2)),
+        *([-1e4, -1e4], [1e4, 1e4], 70 + np.random.default_rng(0).normal(size=(200, 2))),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", NARROW)
+@pytest.mark.sweep
+def test_a_feature_is_found_where_the_series_is_out_of_range(name):
+    f, lower, upper, near = NARROW[name]
+    surrogate, xs = tj.approximate(f, lower, upper, 1e-3), np.concatenate([near, np.linspace(lower, upper, 101)])
+    assert surrogate.status == 0
+    assert np.max(abs(surrogate.mean(xs) - jax.vmap(f)(xs))) <= 1.1e-3

@@ -8,7 +8,7 @@ from jax.extend import core
 
 from taylorjax.differentiation.passes import demand, smooth
 from taylorjax.differentiation.passes.values import Value
-from taylorjax.differentiation.rules import control, library, opaque, ordering, references, ties
+from taylorjax.differentiation.rules import control, library, nearest, opaque, ordering, references, ties
 from taylorjax.differentiation.rules.operation import Need, Operation, Rule
 from taylorjax.differentiation.rules.scope import Diagnostic, Scope
 from taylorjax.differentiation.series.algebra import Algebra, Series
@@ -18,6 +18,7 @@ from taylorjax.program.library import Call, is_transparent, known_calls
 from taylorjax.program.primitives import CALLS, CUSTOM_CALLS, Kind, is_trivial_test, row_of
 
 _DECIDING: dict[str, Rule] = ties.RULES | ordering.RULES | control.RULES | references.RULES
+_DECIDING[nearest.primitive.name] = nearest.rule
 
 
 def _is_truncation(eqn: core.JaxprEqn) -> bool:

@@ -29,8 +29,8 @@ _RULES: dict[str, Rule] = linear.RULES | ordering.CUMULATIVE
 
 def _singular_operand(op: Operation, name: str) -> int | None:
     """The operand that must not be 0, if any."""
-    domain = row_of(op.eqn).domain if name == op.eqn.primitive.name else None
-    return domain.operand if domain and domain.margin is None else None
+    domains = row_of(op.eqn).domains if name == op.eqn.primitive.name else ()
+    return next((each.operand for each in domains if each.low == 0 and not each.is_bounded), None)
 
 
 def _elementwise(op: Operation, name: str, rule: elementary.Rule, value: jax.Array, operands: Sequence[Value]) -> Value:

@@ -17,7 +17,7 @@ from jax.extend import core
 from jax.typing import ArrayLike
 
 from taylorjax import loops
-from taylorjax.differentiation.rules import carries
+from taylorjax.differentiation.rules import carries, nearest
 from taylorjax.differentiation.rules.carries import kinds_of
 from taylorjax.differentiation.rules.operation import Need, Operation
 from taylorjax.differentiation.rules.scope import Diagnostic, no_diagnostics
@@ -264,6 +264,7 @@ def rule(op: Operation, *operands: Series) -> list[Series]:
     if op.scope.is_dry_run:
         return loop.start
     wanted = [i for i, need in enumerate(op.needs) if need == Need.SERIES and loop.kinds[i].has_blocks]
+    wanted = [i for i in wanted if not nearest.is_kept(loop.body.jaxpr, i)]
     if wanted and loop.tested_state and not any(map(is_reference, op.eqn.invars)):
         end = _settle(loop, wanted)
     else:

@@ -18,7 +18,7 @@ from taylorjax.differentiation.rules.scope import Diagnostic, Side
 from taylorjax.differentiation.series.algebra import Algebra, Series, align, as_column, linear_map, select
 from taylorjax.polynomials import multiindex
 from taylorjax.program.jaxprs import aval_of
-from taylorjax.program.primitives import Kind, row_of
+from taylorjax.program.primitives import TABLE, Kind, row_of
 
 # Numbers that differ by no more than this many roundings tie.
 _TIED_ULPS = 8
@@ -149,8 +149,8 @@ def off_cut(op: Operation, z: Series, *others: Series) -> jax.Array:
         is_plain = jnp.iscomplexobj(z.value) or not z.varies
         return z.value if is_plain else _with_signed_zeros(op, z, others[0].value < 0)
     real, imag = (linear_map(part, z) for part in (jnp.real, jnp.imag))
-    if domain := row_of(op.eqn).domain:
-        along, across, is_on_cut = real, imag, (domain.margin(real.value) if domain.margin else real.value) < 0
+    if domains := TABLE[name].domains:
+        along, across, is_on_cut = real, imag, domains[0].margin(real.value) < 0
     else:
         along, across, is_on_cut = imag, real, jnp.abs(imag.value) > 1
     sign = _followed_drift(op, (across.value == 0) & is_on_cut, across)

@@ -22,6 +22,7 @@ from taylorjax.layout import PyTree
 from taylorjax.numerics import matmul, safe_sqrt
 from taylorjax.program import fingerprint
 from taylorjax.program.flow import CUSTOM_RULE, Step, Walker, walk
+from taylorjax.program.jaxprs import is_wide, x64_if
 from taylorjax.sharding import varying_like
 
 # Sensitivities change on the way to x, so each w · δ is uncertain by a share of itself. That is larger if some
@@ -81,6 +82,9 @@ class ReplayCode:
         self.is_closed = is_closed
         self._key = tuple(map(self._describe, walk(steps))), self.places, self.coupled, is_closed
         self._hash = hash(self._key)
+        params = (x for step in walk(steps) if step.eqn for x in step.params.values() if isinstance(x, np.dtype))
+        literals = (step.literal.dtype for step in walk(steps) if step.literal is not None)
+        self.is_wide = any(map(is_wide, [*params, *literals, *(place.dtype for place in places)]))
 
     @staticmethod
     def _describe(step: Step) -> Hashable:
@@ -165,7 +169,9 @@ class Branches:
     def _run(self, groups: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
         size = len(self.jump) + sum(math.prod(place.shape) for place in self.code.coupled)
         rows = {place.key: place.read([np.arange(size)]) for place in self.code.coupled}  # type: ignore[list-item]
-        given = {place.key: (place.read(groups), rows.get(place.key)) for place in self.code.places}
-        replay = _Replay((jnp.zeros_like(self.jump, shape=size), jnp.zeros_like(self.jump)), given | self.weights)
-        replay.run(self.code.steps, {})
+        # A float32 posterior that was made with x64 on has 64-bit indices, and may be queried with it off.
+        with x64_if(self.code.is_wide):
+            given = {place.key: (place.read(groups), rows.get(place.key)) for place in self.code.places}
+            replay = _Replay((jnp.zeros_like(self.jump, shape=size), jnp.zeros_like(self.jump)), given | self.weights)
+            replay.run(self.code.steps, {})
         return replay.state[0][: len(self.jump)], replay.state[1]

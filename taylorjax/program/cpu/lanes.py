@@ -15,8 +15,8 @@ from jax.extend import core
 
 from taylorjax.loops import apart
 from taylorjax.program.cpu.once import bind_once
-from taylorjax.program.jaxprs import AnyJaxpr, aval_of, bind, called_jaxpr, contains, equations, open_jaxpr, scan_counts
-from taylorjax.program.primitives import CALLBACKS, CALLS
+from taylorjax.program.jaxprs import AnyJaxpr, aval_of, bind, called_jaxpr, equations, open_jaxpr, scan_counts
+from taylorjax.program.primitives import CALLS
 
 # Measured on the derivatives benchmark. A chunk's largest array has about so many elements, within these numbers of
 # points. A program with larger arrays than the last for one point is left to `vmap`.
@@ -55,17 +55,47 @@ def _joined(parts: list[jax.Array], axis: int) -> jax.Array:
     return apart(lambda *parts: jax.lax.concatenate(parts, axis), *parts)
 
 
-def _scan(eqn: core.JaxprEqn, operands: list[Any], count: int) -> list[jax.Array]:
-    (num_constants, num_carried), body = scan_counts(eqn), eqn.params["jaxpr"]
-    constants, rest = operands[:num_constants], operands[num_constants:]
+def _mapped(eqn: core.JaxprEqn, operands: list[Any]) -> tuple[list[jax.Array], list[bool]]:
+    """By JAX's own `vmap`: the results with a last axis of points, and which of them differ between the points."""
+    differs = [False] * len(eqn.outvars)
+    noted = jax.custom_batching.custom_vmap(lambda *results: results)
 
-    def advance(carry: list[jax.Array], rows: list[Any]) -> tuple[list[jax.Array], list[jax.Array]]:
-        results = _all_spread(_run(body, [*constants, *map(_Lanes, carry), *rows], count), body.out_avals, count)
+    @noted.def_vmap
+    def _(size: int, is_batched: list[bool], *results: jax.Array) -> tuple[tuple[jax.Array, ...], tuple[bool, ...]]:
+        differs[:] = is_batched
+        return results, tuple(is_batched)
+
+    def run(*arrays: jax.Array) -> Sequence[jax.Array]:
+        return bind(eqn, *arrays) if is_plain else noted(*bind(eqn, *arrays))
+
+    # Only an operation with several results, or with a jaxpr of its own, can keep one shared.
+    if is_plain := len(eqn.outvars) == 1 and not list(core.jaxprs_in_params(eqn.params)):
+        differs = [True]
+    arrays, axes = zip(*((x.array, -1) if isinstance(x, _Lanes) else (x, None) for x in operands))
+    return list(jax.vmap(run, axes, -1)(*arrays)), differs
+
+
+def _as_lanes_if(differs: bool, x: Any, kind: Any, count: int) -> Any:
+    if differs:
+        return _Lanes(_spread(x, (*kind.shape, count)))
+    return x.array[..., 0] if isinstance(x, _Lanes) else x
+
+
+def _scan(eqn: core.JaxprEqn, operands: list[Any], count: int) -> list[Any]:
+    """What `vmap` would keep shared, such as a counter or a key, stays shared."""
+    (num_constants, num_carried), body = scan_counts(eqn), eqn.params["jaxpr"]
+    constants, rest, differs = operands[:num_constants], operands[num_constants:], list[bool]()
+    jax.eval_shape(lambda operands: differs.extend(_mapped(eqn, operands)[1]), operands)
+
+    def typed(values: Sequence[Any]) -> list[Any]:
+        return [_as_lanes_if(*each, count) for each in zip(differs, values, body.out_avals)]
+
+    def advance(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = typed(_run(body, [*constants, *carry, *rows], count))
         return results[:num_carried], results[num_carried:]
 
-    start = _all_spread(rest[:num_carried], body.out_avals, count)
     options = {name: eqn.params[name] for name in ("length", "reverse")}
-    return [*itertools.chain(*jax.lax.scan(advance, start, rest[num_carried:], **options))]
+    return [*itertools.chain(*jax.lax.scan(advance, typed(rest[:num_carried]), rest[num_carried:], **options))]
 
 
 def _indexed(eqn: core.JaxprEqn, operands: list[Any], count: int) -> list[jax.Array]:
@@ -83,7 +113,8 @@ def _indexed(eqn: core.JaxprEqn, operands: list[Any], count: int) -> list[jax.Ar
     return bind(eqn.replace(params=eqn.params | changes), *arrays, *indices)
 
 
-def _apply(eqn: core.JaxprEqn, operands: list[Any], count: int) -> list[jax.Array]:
+def _with_lanes_last(eqn: core.JaxprEqn, operands: list[Any], count: int) -> list[jax.Array] | None:
+    """None for an operation that `vmap` maps as well."""
     name, params, varies = eqn.primitive.name, eqn.params, [isinstance(x, _Lanes) for x in operands]
     arrays, shape = [x.array if isinstance(x, _Lanes) else x for x in operands], (*aval_of(eqn.outvars[0]).shape, count)
     if name in _ELEMENTWISE:
@@ -96,11 +127,9 @@ def _apply(eqn: core.JaxprEqn, operands: list[Any], count: int) -> list[jax.Arra
         return [arrays[0].reshape(shape)]
     if name == "reduce_sum" and tuple(params["axes"]) == (0,) and 0 < len(arrays[0]) <= _LONGEST_UNROLLED_SUM:
         return [functools.reduce(jax.lax.add, arrays[0])]
-    if name == "scan":
-        return _scan(eqn, operands, count)
     if name in _INDEXING and len(shape) > 1 and not any(varies[_INDEXING[name] :]):
         return _indexed(eqn, operands, count)
-    return jax.vmap(lambda *xs: bind(eqn, *xs), [-1 if each else None for each in varies], -1)(*arrays)
+    return None
 
 
 def _run(closed: AnyJaxpr, operands: Sequence[Any], count: int) -> list[Any]:
@@ -116,8 +145,12 @@ def _run(closed: AnyJaxpr, operands: Sequence[Any], count: int) -> list[Any]:
             results: Iterable[Any] = bind(eqn, *inputs)
         elif eqn.primitive.name in CALLS:
             results = _run(called_jaxpr(eqn), inputs, count)
+        elif eqn.primitive.name == "scan":
+            results = _scan(eqn, inputs, count)
+        elif arrays := _with_lanes_last(eqn, inputs, count):
+            results = map(_Lanes, arrays)
         else:
-            results = map(_Lanes, _apply(eqn, inputs, count))
+            results = [_Lanes(y) if differs else y[..., 0] for y, differs in zip(*_mapped(eqn, inputs))]
         values.update(zip(eqn.outvars, results))
     return read(jaxpr.outvars)
 
@@ -127,10 +160,7 @@ def _largest_array(closed: core.ClosedJaxpr) -> int:
 
 
 def suits(closed: core.ClosedJaxpr, num_points: int) -> bool:
-    # Chunks would give a callback a batch of operands that all points share under `vmap`.
-    if num_points < _FEWEST_POINTS or contains(closed.jaxpr, *CALLBACKS):
-        return False
-    return _FEWEST_ELEMENTS / num_points <= _largest_array(closed) <= _LARGEST_ARRAY
+    return num_points >= _FEWEST_POINTS and _FEWEST_ELEMENTS / num_points <= _largest_array(closed) <= _LARGEST_ARRAY
 
 
 def in_chunks(closed: core.ClosedJaxpr, varies: Sequence[bool], *arrays: jax.Array) -> list[jax.Array]:

@@ -131,8 +131,15 @@ def _flatten(closed: AnyJaxpr, operands: Sequence[_Cell], nodes: list[_Node]) ->
 
 
 def _read(cell: _Cell, values: dict[_Cell, Any]) -> Any:
-    if cell.source and cell not in values:
-        _run([cell.source], values)
+    """A constant is made first, with those that it needs. Their chain may be too long for recursion."""
+    pending = [cell]
+    while pending:
+        if not pending[-1].source or pending[-1] in values:
+            pending.pop()
+        elif unmade := [x for x in pending[-1].source.operands if x.source and x not in values]:
+            pending += unmade
+        else:
+            _run([pending[-1].source], values)
     return values.get(cell, cell.constant)
 
 

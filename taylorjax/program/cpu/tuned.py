@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching, mlir
 
 from taylorjax.layout import PyTree
 from taylorjax.program.cpu import lanes, launches
-from taylorjax.program.jaxprs import equations, is_reference, of_varying
+from taylorjax.program.jaxprs import equations, has_wide_types, is_reference, of_varying, x64_if
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,7 +37,8 @@ def _rewritten(*arrays: jax.Array, jaxpr: core.ClosedJaxpr, batch: _Batch | None
 def _lower_for_cpu(context: Any, *arrays: Any, **params: Any) -> Any:
     # Chunks would gather a batch that is spread over devices.
     is_alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
-    return mlir.lower_fun(_rewritten if is_alone else _as_it_is)(context, *arrays, **params)
+    with x64_if(has_wide_types(params["jaxpr"].jaxpr)):
+        return mlir.lower_fun(_rewritten if is_alone else _as_it_is)(context, *arrays, **params)
 
 
 def _batch(axis: Any, arrays: Sequence[jax.Array], axes: Sequence[int | None], **params: Any) -> Any:

@@ -1,14 +1,26 @@
 """Expansions as maps: their composition and their inverse."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from taylorjax.checks import require_single
-from taylorjax.differentiation.data import Derivatives, flat_derivatives, from_table, truncated
-from taylorjax.differentiation.expansion import check_size
-from taylorjax.differentiation.series.substitution import revert, substitute
-from taylorjax.numerics import matmul
+from taylorjax.differentiation import (
+    Derivatives,
+    check_size,
+    flat_derivatives,
+    from_table,
+    has_lost_digits,
+    revert,
+    substitute,
+    truncated,
+)
+from taylorjax.errors import rounding_at
+from taylorjax.numerics import log_abs, matmul
 from taylorjax.polynomials import multiindex
 from taylorjax.program import compiled
 from taylorjax.status import Status, flag
@@ -19,6 +31,8 @@ _MATCHING_DIGITS = 0.75
 _POINT_ULPS = 4
 # The entries of a Jacobian are taken to be off by so many eps.
 _JACOBIAN_ULPS = 4
+# A coefficient with less than this share of the digits may be a 0, since the data may be off by more than a rounding.
+_ZERO_DIGITS = 0.25
 
 
 def _require_data(name: str, data: object) -> None:
@@ -35,7 +49,8 @@ def compose(outer: Derivatives, inner: Derivatives) -> Derivatives:
         inner: Those of f, at a.
 
     Returns:
-        `Derivatives` at a, to the lower of the two orders, with the flags of both.
+        `Derivatives` at a, to the lower of the two orders, with the flags of both. It sets `INACCURATE` if rounding
+        has cost over half the digits.
 
     Example:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -78,6 +93,51 @@ def _shifted(table: jax.Array, offset: jax.Array, order: int) -> jax.Array:
     return table.at[: len(change)].add(change)
 
 
+def _has_digits(table: jax.Array, errors: jax.Array, share: float) -> jax.Array:
+    return jnp.abs(table) * float(jnp.finfo(table.dtype).eps) ** share > errors
+
+
+def _has_fading_digits(table: jax.Array, errors: jax.Array, dim: int, order: int) -> jax.Array:
+    """Whether, in some degree, most of the coefficients that are clearly not 0 have lost over half their digits."""
+    is_accurate = _has_digits(table, errors, 1 / 2)
+    is_spoilt = ~is_accurate & _has_digits(table, errors, _ZERO_DIGITS)
+    votes = is_spoilt.astype(np.int32) - is_accurate.astype(np.int32)
+    return jnp.any(jax.ops.segment_sum(votes, multiindex.degrees(dim, order), order + 1) > 0)
+
+
+def _has_cancelled(table: jax.Array, errors: jax.Array, dim: int, order: int) -> jax.Array:
+    """Whether the errors are large beside the largest derivative, as they can be where the true ones are all 0.
+
+    Each variable is measured in the length over which the terms of degrees 2 and 3 rival its slopes.
+    """
+    if order < 3:
+        return jnp.array(False)
+    powers = [[multiindex.position(tuple(k * row)) for row in np.eye(dim, dtype=int)] for k in (1, 2, 3)]
+    first, second, third = (
+        jnp.maximum(errors, jnp.finfo(table.dtype).eps * abs(table))[np.array(rows)] for rows in powers
+    )
+    logs = jnp.minimum(jnp.log(first / (2 * second)), jnp.log(first / (6 * third)) / 2)
+    is_known = jnp.isfinite(logs)
+    log_lengths = jnp.sum(jnp.where(is_known, logs, 0), axis=1) / jnp.maximum(jnp.sum(is_known, axis=1), 1)
+    indices = multiindex.indices(dim, order).astype(table.dtype)
+    is_judged = (matmul(indices, (~jnp.any(is_known, axis=1)).astype(table.dtype)) == 0) & (indices.sum(axis=1) > 0)
+    log_weights = matmul(indices, log_lengths)[:, None]
+    table, errors = (jnp.where(is_judged[:, None], jnp.exp(log_abs(x) + log_weights), 0) for x in (table, errors))
+    # An output that is constant has no derivative to be compared with.
+    is_constant = ~jnp.any(_has_digits(table, errors, _ZERO_DIGITS), axis=0)
+    return jnp.any(has_lost_digits(table, errors, dim, order) & ~is_constant)
+
+
+def _with_status(
+    function: Callable[..., jax.Array], dim: int, order: int, *tables: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The table that `function` makes of the `tables`, and `INACCURATE` if rounding has taken half its digits."""
+    table, (flat, restore) = function(*tables), ravel_pytree(tables)
+    errors = rounding_at(lambda flat: function(*restore(flat)).ravel(), flat, is_point_rounded=True)
+    held = jax.lax.stop_gradient(table).at[0].set(0), errors.reshape(table.shape).at[0].set(0), dim, order
+    return table, flag(_has_fading_digits(*held) | _has_cancelled(*held), Status.INACCURATE)
+
+
 @compiled()
 def _compose(outer: Derivatives, inner: Derivatives) -> tuple[Derivatives, jax.Array]:
     order = min(outer.order, inner.order)
@@ -85,8 +145,9 @@ def _compose(outer: Derivatives, inner: Derivatives) -> tuple[Derivatives, jax.A
     dtype, eps = f.table.dtype, max(float(jnp.finfo(each.table.dtype).eps) for each in (g, f))
     is_mismatched = _is_mismatched(g.point.astype(dtype), inner, eps)
     moved = _shifted(g.table.astype(dtype), f.table[0] - g.point.astype(dtype), min(outer.order, order + 1))
-    table = substitute(moved[: multiindex.count(len(g.point), order)], f.table, len(f.point), order)
-    status = truncated(outer, order).status | f.flags.astype(jnp.int32) | flag(is_mismatched, Status.MISMATCHED)
+    composed = functools.partial(substitute, dim=len(f.point), order=order)
+    table, status = _with_status(composed, len(f.point), order, moved[: multiindex.count(len(g.point), order)], f.table)
+    status |= truncated(outer, order).status | f.flags.astype(jnp.int32) | flag(is_mismatched, Status.MISMATCHED)
     table = jnp.where(is_mismatched, jnp.nan, table)
     return from_table(f.point, table, order, f.inputs, g.outputs, status), is_mismatched
 
@@ -98,8 +159,8 @@ def invert(data: Derivatives) -> Derivatives:
         data: Those of f at a, to order 1 or more. f must give as many numbers as it takes.
 
     Returns:
-        `Derivatives` at f(a), to the same order. A singular Jacobian sets `SINGULAR`, and one that costs over half the
-        digits `INACCURATE`.
+        `Derivatives` at f(a), to the same order. A singular Jacobian sets `SINGULAR`. If rounding has cost over half
+        the digits, it sets `INACCURATE`.
 
     Example:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -126,8 +187,8 @@ def _inverse(slopes: jax.Array) -> jax.Array:
     return jnp.linalg.inv(slopes / rows / columns) / columns.T / rows.T
 
 
-def _conditioning(data: Derivatives, inverse: jax.Array) -> jax.Array:
-    """Flags from how far rounding could move the determinant, relative to itself. That does not depend on units."""
+def _is_singular(data: Derivatives, inverse: jax.Array) -> jax.Array:
+    """Whether rounding could move the determinant by its own size. That does not depend on units."""
     table, _, _, a, _ = flat_derivatives(data)
     dim, eps = len(a), jnp.finfo(a.dtype).eps
     condition = jnp.sum(jnp.abs(table[1 : dim + 1] * inverse.T))
@@ -136,14 +197,16 @@ def _conditioning(data: Derivatives, inverse: jax.Array) -> jax.Array:
         # `a` is rounded too, as when cos is expanded at π.
         bends = jnp.abs(table[multiindex.raised_rows(dim, 1)[1:]])
         drift = jnp.sum(jnp.sum(bends * jnp.abs(a)[None, :, None], axis=1) * jnp.abs(inverse.T))
-    is_singular = ~(_JACOBIAN_ULPS * eps * (condition + drift) < 1) & jnp.all(jnp.isfinite(table))
-    return flag(is_singular, Status.SINGULAR) | flag(~is_singular & (condition**2 * eps > 1), Status.INACCURATE)
+    return ~(_JACOBIAN_ULPS * eps * (condition + drift) < 1) & jnp.all(jnp.isfinite(table))
 
 
 @compiled()
 def _invert(data: Derivatives) -> Derivatives:
     table, _, outputs, a, inputs = flat_derivatives(data)
-    inverse = _inverse(table[1 : len(a) + 1])
-    status = _conditioning(data, inverse)
-    terms = jnp.where(status & Status.SINGULAR.value, jnp.nan, revert(table, inverse, data.order))
-    return from_table(table[0], terms.at[0].set(a), data.order, outputs, inputs, data.status | status)
+    slopes = slice(1, len(a) + 1)
+    terms, status = _with_status(lambda x: revert(x, _inverse(x[slopes]), data.order), len(a), data.order, table)
+    is_singular = _is_singular(data, _inverse(table[slopes]))
+    status = data.status | jnp.where(is_singular, Status.SINGULAR.value, status)
+    return from_table(
+        table[0], jnp.where(is_singular, jnp.nan, terms).at[0].set(a), data.order, outputs, inputs, status
+    )

@@ -164,3 +164,16 @@ LINE, PLANE = tj.Derivatives.from_values(0.0, [0.0, 1.0], 1), tj.Derivatives.fro
 def test_bad_input(call, error, text):
     with pytest.raises(error, match=text):
         call()
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-3, 1e3])
+@pytest.mark.sweep
+def test_terms_that_cancel_are_flagged_in_any_units(unit):
+    def maps(order):
+        log = tj.derivatives(lambda x: unit * jnp.log(x / unit), unit, order)
+        return tj.invert(log), tj.compose(log, tj.derivatives(lambda y: unit * jnp.exp(y / unit), 0.0, order))
+
+    assert [int(each.status) for each in maps(20)] == [tj.Status.INACCURATE] * 2
+    inverse, identity = maps(6)
+    assert inverse.status == identity.status == 0
+    assert_allclose([inverse[6] * unit**5, identity[1]], 1)

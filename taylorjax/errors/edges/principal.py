@@ -1,0 +1,218 @@
+"""Operations that pick one of several valid results: roots, inverse functions and matrix factorisations.
+
+A series continues analytically, while the operation keeps to its principal branch. They part where the series leaves
+the principal range: a norm turns negative, a logarithm's imaginary part passes π, two sorted eigenvalues cross.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from taylorjax import loops
+
+Arrays = list[jax.Array]
+_PI = math.pi
+# A pivot that is 0 at the point counts as this many roundings from it, so that its margin can be normalised.
+_PIVOT_ULPS = 8
+# A row is scaled by at most this to make it a pivot. More would cost too many digits, so any result then counts as
+# changed.
+_LARGEST_ROW_SCALE = 64
+
+
+class Principal(NamedTuple):
+    """Both functions take the operands and the results. `other` first takes a mask like the margins."""
+
+    margins: Callable[[Arrays, Arrays], jax.Array]  # each changes sign where the series leaves the principal branch
+    other: Callable[[jax.Array, Arrays, Arrays], Arrays]  # the results on the branches beyond the masked margins
+
+
+def _elementwise(*ends: Callable[..., tuple[jax.Array, jax.Array]]) -> Principal:
+    """Each of the `ends` maps the result and the operands to a margin, and to the result beyond it."""
+
+    def margins(xs: Arrays, ys: Arrays) -> jax.Array:
+        return jnp.stack([jnp.broadcast_to(end(ys[0], *xs)[0], ys[0].shape) for end in ends], axis=-1)
+
+    def other(mask: jax.Array, xs: Arrays, ys: Arrays) -> Arrays:
+        return [jnp.select(list(jnp.moveaxis(mask, -1, 0)), [end(ys[0], *xs)[1] for end in ends], ys[0])]
+
+    return Principal(margins, other)
+
+
+def _reflected(*bounds: complex) -> list[Callable[..., tuple[jax.Array, jax.Array]]]:
+    """The ends of a range that lies along the real or the imaginary axis, beyond which the branch is mirrored."""
+    return [lambda y, *_, b=b: ((jnp.imag if b.imag else jnp.real)(y - b), 2 * b - y) for b in bounds]
+
+
+def _periodic(half: complex) -> list[Callable[..., tuple[jax.Array, jax.Array]]]:
+    """The ends of the range from −`half` to `half`, beyond which the branch is shifted by a period."""
+    return [lambda y, *_, b=b: ((jnp.imag if b.imag else jnp.real)(y - b), y - 2 * b) for b in (half, -half)]
+
+
+def _logarithm(half: complex, origin: int = 0) -> Principal:
+    return _elementwise(*_periodic(half), lambda y, z: (jnp.abs(z - origin), y + half))
+
+
+def _turned(y: jax.Array, power: jax.Array, angle: float) -> jax.Array:
+    """A power y, once its base has gone round 0 by this angle."""
+    power = jnp.asarray(power, y.dtype)
+    return y * (jnp.exp(1j * angle * power) if jnp.iscomplexobj(y) else jnp.cos(angle * power))
+
+
+_LENGTH = _elementwise(*_reflected(0))
+_EITHER_TYPE = {
+    "sqrt": _LENGTH,
+    "rsqrt": _elementwise(lambda y, _: (jnp.real(1 / y), -y)),
+    "acos": _elementwise(*_reflected(0, _PI)),
+    "asin": _elementwise(*_reflected(-_PI / 2, _PI / 2)),
+}
+# A real function reaches the end of its range, and turns back, where its operand only touches the end of its domain.
+TOUCHING = _EITHER_TYPE | {
+    "acosh": _LENGTH,
+    "pow": _elementwise(lambda y, x, power: (jnp.sqrt(x), _turned(y, power, 2 * _PI))),
+}
+PLANAR = {"hypot": _LENGTH, "atan2": _elementwise(lambda angle, y, x: (jnp.hypot(x, y), angle + _PI))}
+COMPLEX = _EITHER_TYPE | {
+    "abs": _LENGTH,
+    "sign": _elementwise(lambda y, z: (jnp.abs(z), -y)),
+    "log": _logarithm(_PI * 1j),
+    "log1p": _logarithm(_PI * 1j, origin=-1),
+    "log2": _logarithm(_PI * 1j / math.log(2)),
+    "atan": _elementwise(*_periodic(_PI / 2)),
+    "atanh": _elementwise(*_periodic(_PI / 2 * 1j)),
+    "asinh": _elementwise(*_reflected(-_PI / 2 * 1j, _PI / 2 * 1j)),
+    "acosh": _elementwise(*_reflected(0), *_periodic(_PI * 1j)),
+    "pow": _elementwise(
+        *(lambda y, z, power, b=b: (jnp.log(z).imag - b, _turned(y, power, -2 * b)) for b in (_PI, -_PI))
+    ),
+}
+
+
+def _diagonal(matrix: jax.Array) -> jax.Array:
+    return jnp.real(jnp.diagonal(matrix, axis1=-2, axis2=-1))
+
+
+def _gaps(spectrum: jax.Array) -> jax.Array:
+    """Between all pairs, since a result that ignores one crossing may still depend on the next."""
+    first, second = np.triu_indices(spectrum.shape[-1], 1)
+    return spectrum[..., second] - spectrum[..., first]
+
+
+def _reordering(mask: jax.Array, size: int) -> jax.Array:
+    """The permutation that moves the second of each masked pair before the first."""
+    first, second = np.triu_indices(size, 1)
+    places = jnp.broadcast_to(jnp.arange(size, dtype=np.float32), (*mask.shape[:-1], size))
+    return jnp.argsort(places.at[..., second].min(jnp.where(mask, first.astype(np.float32) - 0.5, size)), axis=-1)
+
+
+def _columns(function: Callable[[jax.Array], jax.Array], matrix: jax.Array, count: int) -> jax.Array:
+    """With `function` applied to its first `count` columns. A full factorisation has further ones."""
+    return jnp.concatenate([function(matrix[..., :count]), matrix[..., count:]], axis=-1)
+
+
+def _reordered(order: jax.Array, matrix: jax.Array) -> jax.Array:
+    return _columns(lambda part: jnp.take_along_axis(part, order[..., None, :], -1), matrix, order.shape[-1])
+
+
+def _negated(mask: jax.Array, matrix: jax.Array) -> jax.Array:
+    return _columns(lambda part: jnp.where(mask[..., None, :], -part, part), matrix, mask.shape[-1])
+
+
+def _other_eigh(mask: jax.Array, _: Arrays, results: Arrays) -> Arrays:
+    vectors, values = results
+    order = _reordering(mask, values.shape[-1])
+    return [_reordered(order, vectors), jnp.take_along_axis(values, order, -1)]
+
+
+def _other_svd(mask: jax.Array, _: Arrays, results: Arrays) -> Arrays:
+    (values, *vectors), size = results, results[0].shape[-1]
+    is_negative, order = mask[..., :size], _reordering(mask[..., size:], size)
+    if vectors:
+        vectors = [_reordered(order, _negated(is_negative, vectors[0])), _reordered(order, vectors[1].mT).mT]
+    return [jnp.take_along_axis(jnp.where(is_negative, -values, values), order, -1), *vectors]
+
+
+@functools.partial(jnp.vectorize, signature="(m,k)->(k)")
+def _householder_pivots(q: jax.Array) -> jax.Array:
+    """Each reflection's pivot over the length of its column, whose sign LAPACK gives the opposite of to R.
+
+    That is τ − 1, and the τ are the pivots of the elimination of I − Q (Ballard et al., "Reconstructing Householder
+    vectors from tall-skinny QR"). A column that is already reduced has τ = 0, and is reflected once it is no longer.
+    """
+    rows, size = q.shape
+    slack = _PIVOT_ULPS * float(jnp.finfo(q.dtype).eps)
+
+    def eliminate(rest: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
+        tau, below = rest[j, j], jnp.where(np.arange(rows) > j, rest[:, j], 0)
+        is_reduced = jax.lax.stop_gradient(jnp.real(tau)) < 0.5
+        margin = jnp.where(is_reduced, slack**2 - jnp.sum(jnp.real(below * below.conj())), jnp.real(tau) - 1 + slack)
+        return rest - jnp.outer(below / jnp.where(is_reduced, 1, tau), rest[j]), margin
+
+    return loops.scan(eliminate, np.eye(rows, size, dtype=q.dtype) - q, np.arange(size))[1]
+
+
+def _pivot_leads(_: Arrays, results: Arrays) -> jax.Array:
+    """By how much the square of each pivot exceeds that of each entry which it eliminates."""
+    factors, slack = results[0], _PIVOT_ULPS * float(jnp.finfo(results[0].dtype).eps)
+    rows, columns = np.tril_indices(factors.shape[-2], -1, factors.shape[-1])
+    multipliers, pivots = (
+        jnp.real(x * x.conj()) for x in (factors[..., rows, columns], factors[..., columns, columns])
+    )
+    return (1 + slack - multipliers) * pivots
+
+
+@functools.partial(jnp.vectorize, signature="(p),(m,n),(m,n),(m)->(m,n),(k),(m)")
+def _other_lu(mask: jax.Array, matrix: jax.Array, factors: jax.Array, order: jax.Array) -> tuple[jax.Array, ...]:
+    """The rows of the masked multipliers are scaled up until they are chosen as pivots, and then scaled back."""
+    height, width = matrix.shape
+    rows, columns = np.tril_indices(height, -1, width)
+    wanted = jnp.where(mask, 2 / jnp.abs(factors[rows, columns]), 1)
+    scales = jnp.ones(height, wanted.dtype).at[order[rows]].max(wanted)
+    factors, pivots, order = jax.lax.linalg.lu(matrix * scales[:, None])
+    of_pivots = scales[order][np.minimum(np.arange(width), height - 1)]
+    factors *= jnp.where(np.tri(height, width, -1, bool), of_pivots[None], 1) / scales[order][:, None]
+    return jnp.where(jnp.max(scales) <= _LARGEST_ROW_SCALE, factors, jnp.nan), pivots, order
+
+
+def _no_value(mask: jax.Array, _: Arrays, results: Arrays) -> Arrays:
+    is_lost = jnp.any(mask, axis=-1)
+    return [jnp.where(jnp.expand_dims(is_lost, range(is_lost.ndim, y.ndim)), jnp.nan, y) for y in results]
+
+
+_DETERMINANT = Principal(
+    lambda _, ys: jnp.exp(ys[1] - jax.lax.stop_gradient(ys[1]))[..., None],
+    lambda mask, _, ys: [jnp.where(mask[..., 0], -ys[0], ys[0]), ys[1]],
+)
+FACTORISATIONS = {
+    # A pivot may change sign, or only touch 0.
+    "cholesky": Principal(lambda _, ys: jnp.concatenate([_diagonal(ys[0]) ** 2, _diagonal(ys[0])], -1), _no_value),
+    **dict.fromkeys(["slogdet_lu", "slogdet_qr", "slogdet_small"], _DETERMINANT),
+    "eigh": Principal(lambda _, ys: _gaps(ys[1]), _other_eigh),
+    "svd": Principal(lambda _, ys: jnp.concatenate([ys[0], _gaps(ys[0])], -1), _other_svd),
+    "qr": Principal(
+        lambda xs, ys: _householder_pivots(ys[0][..., : min(xs[0].shape[-2:])]),
+        lambda mask, _, ys: [_negated(mask, ys[0]), _negated(mask, ys[1].mT).mT],
+    ),
+    "lu": Principal(_pivot_leads, lambda mask, xs, ys: list(_other_lu(mask, xs[0], ys[0], ys[2]))),
+}
+
+
+def _rolled_eig(mask: jax.Array, _: Arrays, results: Arrays) -> Arrays:
+    """Each masked eigenvalue goes to the end, and its vectors change sign."""
+    (values, *vectors), order = results, jnp.argsort(mask, axis=-1)
+    return [jnp.take_along_axis(values, order, -1), *(_reordered(order, _negated(mask, each)) for each in vectors)]
+
+
+# The signs of eigenvectors, and the order of complex eigenvalues, can change anywhere. No margin says where, so those
+# here only give the mask its shape.
+ARBITRARY = {
+    "eigh": Principal(lambda _, ys: ys[1], lambda mask, _, ys: [_negated(mask, ys[0]), ys[1]]),
+    "svd": Principal(
+        lambda _, ys: ys[0], lambda mask, _, ys: [ys[0], _negated(mask, ys[1]), _negated(mask, ys[2].mT).mT]
+    ),
+    "eig": Principal(lambda _, ys: ys[0], _rolled_eig),
+}
