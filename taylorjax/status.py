@@ -33,7 +33,7 @@ class Status(enum.IntFlag):
     UNCALIBRATED = 64
     """The highest known terms vanish, or are too few to show a trend. The error bar is a guess."""
     STALLED = 128
-    """No step lowers the objective, though the convergence test is not met."""
+    """No step lowers the objective, though the convergence test is not met. Or the objective is on a plateau."""
     NONSMOOTH = 256
     """f has a kink or a jump at the expansion point, or a tie there that could not be resolved."""
     UNTRACKED = 512

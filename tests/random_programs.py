@@ -1,7 +1,7 @@
 """Seeded random JAX programs, and three properties that each must have.
 
-`python tests/random_programs.py FIRST LAST` checks those seeds, and prints what fails. `test_random_programs.py` runs
-the first few dozen.
+`python tests/random_programs.py FIRST LAST` checks those seeds, and prints what fails. With a further `bars` it checks
+only the error bars, which is quicker. `test_random_programs.py` runs the first few dozen.
 """
 
 import collections
@@ -265,11 +265,12 @@ def method_differences(seed, f, a):
         return found
 
 
-def check(seed):
+def check(seed, only_bars=False):
     """The expansion's status, and what is wrong. One seed in four also checks a batch, and one the methods."""
     f, a, names = program(seed)
     status, found = misses(seed, f, a)
-    found += {0: batch_differences, 2: method_differences}.get(seed % 4, lambda *_: [])(seed, f, a)
+    if not only_bars and seed % 2 == 0:
+        found += (method_differences if seed % 4 else batch_differences)(seed, f, a)
     return status, [f"seed {seed}, {names}: {len(found)} faults, from {found[0]} to {found[-1]}"] if found else []
 
 
@@ -277,9 +278,9 @@ if __name__ == "__main__":
     import conftest  # noqa: F401  It sets JAX up as for the tests.
 
     counts = collections.Counter()
-    for seed in range(*map(int, sys.argv[1:])):
+    for seed in range(*map(int, sys.argv[1:3])):
         try:
-            status, faults = check(seed)
+            status, faults = check(seed, only_bars="bars" in sys.argv)
         except Exception as error:
             status, faults = 0, [f"seed {seed} raises {type(error).__name__}: {str(error)[:300]}"]
         counts.update(programs=1, flagged=bool(status & DOUBTS), failed=bool(faults))

@@ -100,12 +100,21 @@ def _with_tangent_of(value: jax.Array, other: jax.Array) -> jax.Array:
 _with_tangent_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
+def _depending_on(y: jax.Array, operands: Sequence[jax.Array]) -> jax.Array:
+    """`y`, with the tangents of the operands' own elements besides its own, or of all if the shapes differ."""
+    reals = (x.astype(y.dtype) for x in operands if not is_discrete(x))
+    return _with_tangent_of(y, sum((x if x.shape == y.shape else jnp.sum(x) for x in reals), y))
+
+
 class _DependencyRun(_FrozenRun):
     """Runs f frozen, with slopes of 1 where that is easy. A NaN tangent then needs hardly any of f's values."""
 
     def apply(self, step: Step, values: Arrays) -> Sequence[jax.Array]:
         results, operands = list(super().apply(step, values)), [values[x] for x in step.operands]
         is_elementwise = step.row.is_elementwise or step.function == "logaddexp"
+        if step.results and step.results[0] in self.decisions:
+            # A frozen decision ignores some operands, though a NaN in any would change it.
+            return [y if is_discrete(y) else _depending_on(y, operands) for y in results]
         if len(results) != 1 or is_discrete(results[0]) or any(x.dtype != results[0].dtype for x in operands):
             return results
         if is_elementwise and step.row.kind is not Kind.LINEAR:

@@ -95,7 +95,8 @@ def _are_scipy_pairs(bounds: PyTree) -> bool:
         return isinstance(bounds, list) or any(pinned) or any(x is None for each in rows for x in each)
     is_numbers = all(isinstance(x, int | float | None) for each in rows for x in each)
     may_be_pairs = is_numbers and all(None in each or each[0] < each[1] for each in rows)
-    return may_be_pairs and (all(pinned) or (any(pinned) and isinstance(bounds, list)))
+    is_typed_in = all(type(each) is list for each in [bounds, *bounds])
+    return may_be_pairs and (all(pinned) or (any(pinned) and is_typed_in))
 
 
 def _checked(sides: PyTree, bounds: PyTree) -> Box:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from taylorjax import loops
+from taylorjax.differentiation import along
 from taylorjax.errors import tail_depths
 from taylorjax.numerics import largest
 from taylorjax.optim.curvature import LEAST_CURVATURE, Quadratic, Site
@@ -114,7 +116,7 @@ def is_on_plateau(f: Program, site: Site, is_free: jax.Array) -> jax.Array:
     """Whether some variable has lost its effect on f without having come to rest, as where a model has become 0.
 
     The Hessian's scaling takes such a row for rounding error, so `Prospect` does not see it. A row of exact zeros is a
-    variable that f does not use here, unless an exponential in f has underflowed.
+    variable that f does not use here, unless an exponential of that variable has underflowed.
     """
     info, span = jnp.finfo(site.point.dtype), 1 + jnp.abs(site.point)
     slope, curvature = jnp.abs(site.gradient), jnp.diagonal(site.hessian) * span
@@ -123,7 +125,11 @@ def is_on_plateau(f: Program, site: Site, is_free: jax.Array) -> jax.Array:
     if (depths := tail_depths(f, site.point)) is None:
         return is_plateau
     # Deep in a tail Newton's step is short too, though not as short as at a minimum.
-    is_suspect = jnp.any(is_faint & (slope >= float(info.eps) ** 0.5 * curvature))
-    return loops.if_needed(
-        is_suspect & ~is_plateau, lambda: jnp.any(depths(site.point) > -math.log(info.tiny) / 2), is_plateau
-    )
+    is_suspect = is_faint & (slope >= float(info.eps) ** 0.5 * curvature)
+
+    def has_underflowed() -> jax.Array:
+        uneven = np.random.RandomState(0).uniform(1, 2, len(span)).astype(span.dtype)
+        depth, change = along(depths, site.point, jnp.where(is_suspect, uneven * span, 0), 1)
+        return jnp.any((depth > -math.log(info.tiny) / 2) & (change != 0))
+
+    return loops.if_needed(jnp.any(is_suspect) & ~is_plateau, has_underflowed, is_plateau)

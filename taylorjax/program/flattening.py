@@ -161,8 +161,10 @@ class _Flattener:
         stays_whole = self.keeps_branches or params.get("branches_platforms") or any(map(is_reference, eqn.invars))
         if name == "cond" and is_safe and not stays_whole:
             branches = self.traced(functools.partial(_all_branches, params["branches"]), operands)
-            if operands[0] in self.moving or any(map(decides, inner)) or any(map(_has_edges, inner)):
+            if operands[0] in self.moving or any(map(decides, inner)):
                 return self.inline(branches, operands)
+            if any(map(_has_edges, inner)):
+                return self.paired(eqn, self.whole(eqn, operands), self.inline(branches, operands))
             return self.whole(eqn, operands, detail=self.block(branches, operands))
         if name not in CUSTOM_CALLS:
             return self.whole(eqn, operands)
@@ -171,10 +173,13 @@ class _Flattener:
             return self.whole(eqn, operands, SMOOTH_CALL)
         if not decides(body_of(eqn)) and (self.keeps_branches or not _has_edges(body_of(eqn))):
             return self.whole(eqn, operands, SMOOTH_CALL, detail=self.block(called_jaxpr(eqn), operands))
-        pairs = zip(self.whole(eqn, operands, SMOOTH_CALL), self.inline(called_jaxpr(eqn), operands))
-        ruled = self.new(eqn.outvars, True)
-        self.steps += [Step(CUSTOM_RULE, pair, (y,)) for y, pair in zip(ruled, pairs)]
-        return ruled
+        return self.paired(eqn, self.whole(eqn, operands, SMOOTH_CALL), self.inline(called_jaxpr(eqn), operands))
+
+    def paired(self, eqn: core.JaxprEqn, whole: Sequence[int], written_out: Sequence[int]) -> tuple[int, ...]:
+        """Results that have the derivatives of the `whole` step, while the analyses see it `written_out`."""
+        results = self.new(eqn.outvars, True)
+        self.steps += [Step(CUSTOM_RULE, pair, (y,)) for y, pair in zip(results, zip(whole, written_out))]
+        return results
 
     def block(self, closed: AnyJaxpr, operands: Sequence[int]) -> Block:
         outer, known, self.steps, self.known = self.steps, self.known, [], dict(self.known)

@@ -20,7 +20,7 @@ from taylorjax.program.primitives import Kind, Rounding, Row, row_of
 
 # The step of a function that is known or declared to be smooth, whatever it looks like inside.
 SMOOTH_CALL = "smooth call"
-# Its operands are the results of a custom rule and of the body that the rule stands for. It gives the first.
+# Its operands are the results of a custom rule, or of a `cond`, and of the same written out. It gives the first.
 CUSTOM_RULE = "ruled"
 
 

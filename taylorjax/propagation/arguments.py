@@ -14,8 +14,8 @@ from taylorjax.propagation.gaussians import Belief
 from taylorjax.propagation.units import Covariance, unit_for
 from taylorjax.sharding import varying_like
 
-# A variance that should be 0 may be negative by so many roundings of a related one.
-_ZERO_ULPS = 4
+# A row that should be 0 may hold so many roundings of a related variance, as after an exact observation.
+_RESIDUE_ULPS = 32
 
 
 def covariance_axes(layout: Layout) -> tuple[int, ...]:
@@ -26,15 +26,18 @@ def covariance_axes(layout: Layout) -> tuple[int, ...]:
 def _is_covariance(xp: ModuleType, matrix: PyTree, tolerance: float) -> jax.Array:
     """Is each matrix symmetric and positive semidefinite, up to rounding? `xp` is `numpy` or `jax.numpy`."""
     variances = xp.diagonal(matrix, axis1=-2, axis2=-1)
-    # Correlations decide, and not units. But a variance that was computed, and should be 0, may hold the rounding error
-    # of one that it is correlated with.
-    related = xp.max(xp.where(matrix != 0, variances[..., None, :], 0), axis=-1)
-    unit = xp.sqrt(xp.where(variances > 0, variances, xp.abs(variances) + _ZERO_ULPS * tolerance * related))
-    unit = xp.where(unit > 0, unit, 1)
-    correlation = matrix / unit[..., None, :] / unit[..., :, None]
+    # Correlations decide, and not units. But a row that was computed, and should be 0, may hold nothing but the
+    # rounding errors of a variance that it is correlated with, or of any if its own is not positive.
+    is_computed = xp.any((matrix != 0) & ~np.eye(matrix.shape[-1], dtype=bool)[(None,) * (matrix.ndim - 2)], (-2, -1))
+    is_related = (matrix != 0) | ((variances <= 0) & is_computed[..., None])[..., None]
+    related = xp.max(xp.where(is_related, variances[..., None, :], 0), axis=-1)
+    is_residue = xp.max(xp.abs(matrix), axis=-1) <= _RESIDUE_ULPS * tolerance**2 * related
+    is_kept = ~is_residue[..., None, :] & ~is_residue[..., :, None]
+    unit = xp.sqrt(xp.where(variances > 0, variances, 1))
+    correlation = xp.where(is_kept, matrix, 0) / unit[..., None, :] / unit[..., :, None]
     is_symmetric = xp.all(xp.abs(correlation - xp.swapaxes(correlation, -1, -2)) <= tolerance, axis=(-2, -1))
-    is_coupled_to_nothing = xp.any((variances <= 0) & (related <= 0) & xp.any(matrix != 0, axis=-1), axis=-1)
-    return is_symmetric & ~is_coupled_to_nothing & (xp.linalg.eigvalsh(correlation)[..., 0] >= -tolerance)
+    is_positive = xp.all(is_residue | (variances > 0), axis=-1)
+    return is_symmetric & is_positive & (xp.linalg.eigvalsh(correlation)[..., 0] >= -tolerance)
 
 
 def is_covariance(matrix: jax.Array, tolerance: float | None = None) -> jax.Array:

@@ -59,6 +59,13 @@ EDGES = {
     "a norm behind a hinge": (lambda x: jnp.maximum(norm(x * AXIS) - 1, 0), 0.2, 0.05, -2.0),
     "a norm times 0": (lambda x: (x - 0.2) * norm(x * AXIS), 0.2, 0.05, -0.2),
     "a direction": (lambda x: x * lax.rsqrt(jnp.sum((x * AXIS) ** 2)) + jnp.sin(x), 0.2, 0.05, -0.2),
+    "a norm that is lost beside a constant": (lambda x: 1 + norm(x * AXIS) ** 3 + x**4, 1e-6, 0.1, -0.2),
+    "a product of many norms": (
+        lambda x: jnp.prod(norm(jnp.outer(x + np.arange(40.0), AXIS), axis=1)[::4]),
+        0.2,
+        0.19,
+        -0.02,
+    ),
     "std": (lambda x: jnp.std(x * AXIS), 0.2, 0.05, -0.2),
     "hypot": (lambda x: jnp.hypot(x, 2 * x), 0.2, 0.05, -0.2),
     "complex abs": (lambda x: abs(x * (1 + 2j)), 0.2, 0.05, -0.2),
@@ -132,6 +139,9 @@ def matrix_exponential(x):
 # Each is expanded about 0.1, and any edge inside it is at 0.
 SMOOTH = {
     "an even function of a norm": lambda x: jnp.cos(norm(x * AXIS)) + norm(jnp.sin(x) * AXIS) ** 2,
+    "a square of a norm in a loop": lambda x: counted(lambda c: c + jnp.exp(x) + norm(x * AXIS) ** 2, 0.0),
+    "a dead branch": lambda x: lax.cond(jnp.array(True), jnp.exp, lambda x: jnp.maximum(jnp.log(x), -5), x),
+    "a trace": lambda x: jnp.sum(eigvalsh(with_spectrum(jnp.sin(x), 0, 2))),
     "a norm far from 0": lambda x: norm(x * AXIS + 1),
     "a rotation": lambda x: rodrigues(x * AXIS),
     "the real part of a logarithm": lambda x: jnp.log(-1 + 1j * x).real,
@@ -156,7 +166,9 @@ def test_a_function_that_is_smooth_across_an_edge_keeps_its_widths(name):
     assert_allclose(post.std(xs), tj.calibrate(tj.derivatives(f, 0.1, 4), 2).std(xs), rtol=0.01)
 
 
-@pytest.mark.parametrize("f", [lambda m: eigh(m)[1][0, 1], lambda m: svd(m)[2][0, 1]])
+@pytest.mark.parametrize(
+    "f", [lambda m: eigh(m)[1][0, 1], lambda m: svd(m)[2][0, 1], lambda m: counted(lambda m: m + eigh(m)[1], m)]
+)
 @pytest.mark.sweep
 def test_the_sign_of_an_eigenvector_is_flagged(f):
     assert tj.expand(lambda x: f(with_spectrum(1, 2, 3) + x * np.diag(AXIS)), 0.1, 1).status == tj.Status.UNTRACKED
@@ -177,3 +189,13 @@ def test_edges_in_loops_pass_through_vmap_and_grad():
     assert_allclose(jax.grad(std)(0.5, 0.4), (std(0.5 + 1e-6, 0.4) - std(0.5 - 1e-6, 0.4)) / 2e-6, rtol=1e-5)
     in_loop = jax.vmap(lambda a: tj.expand(EDGES["in a while loop"][0], a, 2).variance(jnp.array([0.25, 0.15])))
     assert np.isinf(in_loop(jnp.array([1.0, 0.8]))).tolist() == [[False, True]] * 2
+
+
+@pytest.mark.slow
+def test_a_branch_that_is_not_taken_spoils_no_gradient():
+    def mean(p):
+        return tj.expand(
+            lambda x: lax.cond(p > 1, lambda: jnp.sqrt(x * (p - 0.5)), lambda: jnp.exp(p * x)), 0.3, 0
+        ).mean(0.3)
+
+    assert_allclose(jax.grad(mean)(0.5), 0.3 * np.exp(0.15))

@@ -39,6 +39,7 @@ def test_a_plateau_is_no_minimum(dtype):
         (lambda v: jax.nn.softplus(-1000 * v[0]) + v[1] ** 2, STALLED),
         (lambda v: 1 + jnp.cosh(v[1]), 0),
         (lambda v: 1 + jnp.maximum(jnp.tanh(v[0]) - 0.9, 0) ** 2 + v[1] ** 2, 0),
+        (lambda v: 1 + (v[1] - 2) ** 2 + jax.nn.sigmoid(-500 * v[1]), 0),
         (lambda v: 1 + v[0] ** 4 + v[1] ** 2, 0),
     ],
 )

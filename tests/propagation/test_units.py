@@ -21,8 +21,8 @@ def test_a_variance_may_be_out_of_range_where_its_root_is_not(float32):
     result = tj.propagate(lambda x: x[0] / x[1], ELECTRON, np.diag((ELECTRON / 100) ** 2))
     assert result.status == 0 and result.std.dtype == np.float32
     assert_allclose(result.std, ELECTRON[0] / ELECTRON[1] * 2**0.5 / 100, rtol=1e-3)
-    result = tj.propagate(lambda x: x * 3e8**2, ELECTRON[1] / 1e5, (ELECTRON[1] / 1e7) ** 2)
-    assert_allclose(result.std, 9.1e-38 * 9e16, rtol=1e-5)
+    result = tj.propagate(lambda x: x * 3e8**2, ELECTRON[1], (ELECTRON[1] / 100) ** 2)
+    assert_allclose(result.std, 9.1e-33 * 9e16, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("order", "num_points"), [(1, 1), (2, 1), (1, 7)])

@@ -30,6 +30,11 @@ def _scatter(function: Callable[..., Any]) -> _Call:
     return run, "dimension_numbers mode"
 
 
+def _position(function: Callable[..., Any]) -> _Call:
+    # JAX cannot lower a 64-bit search while x64 is off.
+    return lambda x, axes, dtype: function(x, *axes, np.int32).astype(dtype), "axes index_dtype"
+
+
 def _gather(x: Any, indices: Any, numbers: Any, sizes: Any, mode: str, fill: Any) -> Any:
     numbers = lax.GatherDimensionNumbers(*numbers)
     return lax.gather(x, indices, numbers, sizes, mode=lax.GatherScatterMode[mode], fill_value=fill)
@@ -63,8 +68,8 @@ _CALLS: dict[str, _Call] = {
     **{f"scatter-{name}": _scatter(getattr(lax, f"scatter_{name}")) for name in ("add", "max", "min")},
     **dict.fromkeys(["copy", "fusion_barrier", "name", "pvary", "reshard", "sharding_constraint"], (lambda x: x, "")),
     "add_any": (lax.add, ""),
-    "argmax": (lambda x, axes, dtype: lax.argmax(x, *axes, dtype), "axes index_dtype"),  # type: ignore[call-arg]
-    "argmin": (lambda x, axes, dtype: lax.argmin(x, *axes, dtype), "axes index_dtype"),  # type: ignore[call-arg]
+    "argmax": _position(lax.argmax),
+    "argmin": _position(lax.argmin),
     "concatenate": (lambda *args: lax.concatenate(args[:-1], args[-1]), "dimension"),
     "dot_general": (_dot, "dimension_numbers preferred_element_type"),
     "dynamic_slice": (

@@ -133,7 +133,7 @@ class _Replay(Walker):
         afresh, frozen = map(list, zip(*(values[x] for x in step.operands)))
         if step.name == LEAVE:
             change = _finite(jnp.where(afresh[0] == frozen[0], 0, afresh[0] - frozen[0]).astype(shifts.dtype)).ravel()
-            weights = _finite(given).reshape(len(change), -1)
+            weights = _finite(given).reshape(len(change), len(shifts))
             effects = weights[:, : len(squares)] * change[:, None]
             self.state = shifts + matmul(change, weights), squares + jnp.sum(effects**2, axis=0)
             return [None]

@@ -1,5 +1,6 @@
 """Finds the operations in f that have an edge."""
 
+import collections
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -90,6 +91,12 @@ def _principal(analysis: Analysis, step: Step) -> Principal | None:
     return (principal.TOUCHING if may_touch else principal.PLANAR).get(name)
 
 
+def _is_only_used_evenly(analysis: Analysis, step: Step, users: Sequence[Step]) -> bool:
+    """Whether it is a length whose sign is lost at once, as in norm(x)². That is known even inside a loop."""
+    is_length = _name(step) in ("sqrt", "hypot", "abs") and is_real(analysis.types[step.results[0]])
+    return is_length and all(is_square(user) or user.name in ("cos", "cosh") for user in users)
+
+
 def _of_principal(step: Step, branch: Principal) -> Edge:
     def read(values: Values) -> list[list[jax.Array]]:
         return [[jnp.asarray(values[x]) for x in each] for each in (_arguments(step), step.results)]
@@ -112,6 +119,12 @@ def find_edges(analysis: Analysis) -> Found:
     steps, found = list(walk(analysis.flow.steps)), Found([], [], [])
     makers = {step.results[0]: step for step in steps if step.results}
     guarded = _guarded_divisions(steps, makers)
+    users = collections.defaultdict(list)
+    for step in steps:
+        for x in step.operands + step.arguments:
+            users[x].append(step)
+    slots = (slot for step in steps if step.loop for slot in step.loop.carry + step.loop.ys)
+    passed_on = {*analysis.flow.outputs, *(x for slot in slots for x in slot)}
     converging = {id(loop) for loop in analysis.loops if analysis.stops_on_its_state(loop)}
     for step, loops in _with_loops(analysis.flow.steps):
         if not (analysis.matters(step) and any(analysis.degrees[x] for x in _arguments(step))) or step in guarded:
@@ -122,9 +135,10 @@ def find_edges(analysis: Analysis) -> Found:
         for domain in step.row.domains or DOMAINS.get(name, ()):
             if not (is_solving and domain.is_pole) and (edge := _end_of_domain(analysis, step, domain, makers)):
                 edges.append(edge)
-        if not is_solving and (branch := _principal(analysis, step)):
+        is_even = step.results[0] not in passed_on and _is_only_used_evenly(analysis, step, users[step.results[0]])
+        if not (is_solving or is_even) and (branch := _principal(analysis, step)):
             edges.append(_of_principal(step, branch))
         arbitrary = {"eigh": step.results[:1], "svd": step.results[1:], "eig": step.results}.get(name, ())
-        if not (loops or analysis.live.isdisjoint(arbitrary)):
+        if not (is_solving or analysis.live.isdisjoint(arbitrary)):
             found.conventions.append(_of_principal(step, principal.ARBITRARY[name]))
     return found
