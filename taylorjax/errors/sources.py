@@ -28,7 +28,7 @@ from taylorjax.errors.decisions import slicing
 from taylorjax.errors.decisions.replay import Branches, Place, ReplayCode
 from taylorjax.errors.decisions.untracked import has_untracked_decisions
 from taylorjax.errors.edges import reach
-from taylorjax.errors.edges.stored import Edges
+from taylorjax.errors.edges.stored import BRANCH, DOMAIN, Edges
 from taylorjax.errors.polynomials import Polynomials
 from taylorjax.errors.rounding import rounding_std
 from taylorjax.polynomials import multiindex
@@ -116,8 +116,8 @@ def _edges(
     domains, branches = ([edge for edge in plan.edges if bool(edge.other) == kind] for kind in (False, True))
     of_domains = reach.of_domains(analysis, plan, domains, point, recorded.at_point(plan.cut.decisions))
     of_branches, is_arbitrary = reach.of_branches(analysis, branches, plan.conventions, point, rounding)
-    reaches = [(of_branches if edge.other else of_domains).pop(0) for edge in plan.edges]
-    reaches += [jnp.ones((plan.outputs, nearest.NUM_KEPT), bool)] * bool(plan.carried)
+    reaches = [BRANCH * of_branches.pop(0) if edge.other else DOMAIN * of_domains.pop(0) for edge in plan.edges]
+    reaches += [jnp.full((plan.outputs, nearest.NUM_KEPT), BRANCH)] * bool(plan.carried)
     if not recorded.margins.table.size:
         return None, is_arbitrary
     return Edges.nearest(recorded.margins, jnp.concatenate(reaches, axis=1), len(point), MAX_STORED), is_arbitrary

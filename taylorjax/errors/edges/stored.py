@@ -11,20 +11,23 @@ from taylorjax.errors.polynomials import Polynomials
 # So that a long simulation stays cheap to query, only the nearest edges are kept of more than so many for an output.
 _MOST_PER_OUTPUT = 4
 # A margin that is uncertain by less than this share of its value at the point counts as passed once it may be 0. The
-# polynomial of one that is far more uncertain must be clearly negative. Chosen on the random programs of the tests.
+# polynomial of one that is far more uncertain must be negative. Chosen on the random programs of the tests.
 _SMALL_DOUBT = 0.15
+# The kinds of edge. f's series shows that the end of a domain is near, so there the margin must be negative by more
+# than it is uncertain. Nothing but the margin shows the end of a branch.
+DOMAIN, BRANCH = 1, 2
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Edges:
     margins: Polynomials  # each is 1 at the expansion point
-    reaches: jax.Array  # (outputs, edges): 1 where the output depends on the operation, else 0
+    reaches: jax.Array  # (outputs, edges): `DOMAIN` or `BRANCH` where the output depends on the operation, else 0
 
     @classmethod
     def nearest(cls, margins: Polynomials, reaches: jax.Array, dim: int, most_stored: int) -> "Edges":
         """They only ever say yes or no, so they need no derivatives."""
-        table = nearest.normalised(jnp.where(jnp.any(reaches, axis=0)[None], margins.table, 0))
+        table = nearest.normalised(jnp.where(jnp.any(reaches > 0, axis=0)[None], margins.table, 0))
         if table.shape[1] > max(nearest.NUM_KEPT, min(_MOST_PER_OUTPUT * len(reaches), most_stored // len(reaches))):
             kept = nearest.columns(table, dim)
             table, reaches = table[:, kept], reaches[:, kept]
@@ -34,4 +37,6 @@ class Edges:
         """By output: is some margin below 0?"""
         margins, rests = self.margins.at(jax.lax.stop_gradient(h))
         doubts = jnp.abs(rests)
-        return jnp.any((margins < jnp.minimum(doubts, 2 * _SMALL_DOUBT - doubts))[None] & (self.reaches > 0), axis=1)
+        is_sure = margins < jnp.minimum(doubts, 2 * _SMALL_DOUBT - doubts)
+        is_passed = jnp.where(self.reaches == BRANCH, (is_sure | (margins < 0))[None], is_sure[None])
+        return jnp.any(is_passed & (self.reaches > 0), axis=1)
