@@ -183,7 +183,9 @@ def _operation(rng, at):
         name, step = _pick(rng, STRUCTURED.items())
     if rng.random() < 0.3:
         outer, wrapper = _pick(rng, WRAPPERS.items())
-        name, step = f"{name} in {outer}", functools.partial(wrapper, step)
+        # JAX gives the sign of a complex number no slope, so a rule made from its own would be false.
+        if (name[-7:], outer) != ("of sign", "custom_jvp"):
+            name, step = f"{name} in {outer}", functools.partial(wrapper, step)
     return name, step
 
 

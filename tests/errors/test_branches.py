@@ -93,6 +93,7 @@ CASES = {
     "remainder": (lambda x: x % 1.0, 0.8, 0.9, -2.5),
     "floor": (lambda x: jnp.exp(jnp.floor(x)), 0.5, 0.9, 3.2),
     "index": (lambda x: TABLE[x.astype(int)] * x, 1.5, 1.9, 3.2),
+    "a sign put on what is positive": (lambda x: jnp.copysign(2 * abs(x), x + 5), 0.5, 0.1, -0.5),
     "copysign": (lambda x: jnp.copysign(2 + x, x), 0.5, 0.1, -0.5),
     "flag in a scan": (latch, 0.1, 0.2, 0.4),
     "nested scans": (lambda x: repeat(lambda c: repeat(lambda c: jnp.minimum(c + x, 2), c, 3), 0.0, 2), 0.1, 0.2, 0.9),

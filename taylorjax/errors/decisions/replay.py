@@ -32,8 +32,8 @@ _CLOSED_SHARE, _OPEN_SHARE = 0.25, 0.5
 _INPUT_MARGIN = 2.0
 # What that changes counts as a standard deviation with this weight, so that the 95% interval holds a jump.
 _INPUT_SHARE = 0.6
-# These only say how a value is spread over devices, which a query may do otherwise than the expansion did.
-_PLACEMENTS = frozenset(["name", "pvary", "reshard", "sharding_constraint"])
+# Most of these say how a value is spread over devices, which a query may do otherwise than the expansion did.
+_IDENTITIES = frozenset(["copy", "name", "pvary", "reshard", "sharding_constraint"])
 
 
 class Place(NamedTuple):
@@ -128,7 +128,7 @@ class _Replay(Walker):
         if step.name == ENTER:
             value, rows = given
             return [(value if rows is None else value + shifts[rows].astype(value.dtype), value)]
-        if step.name == CUSTOM_RULE or step.name in _PLACEMENTS:
+        if step.name == CUSTOM_RULE or step.name in _IDENTITIES:
             return [values[step.operands[-1]]]
         afresh, frozen = map(list, zip(*(values[x] for x in step.operands)))
         if step.name == LEAVE:

@@ -151,6 +151,11 @@ class _Cutter:
         tables = (ENTER, self.entered), (LEAVE, self.left)
         return [Step(name, (x,), (table[x],)) for x in values for name, table in tables if x in table]
 
+    def _is_idle(self, step: Step) -> bool:
+        """Whether it is the `abs` of what is never negative in f. Frozen, that value can be, and must stay so."""
+        x = step.operands[0]
+        return step.name == "abs" and is_real(self.types[x]) and not self.analysis.may_be_negative[x]
+
     def name(self, value: int, is_inside: bool) -> int:
         return (self.entered if is_inside else self.left).get(value, value)
 
@@ -168,7 +173,8 @@ class _Cutter:
                 is_member = step in self.members
                 skipped = step.operands[: len(step.operands) - len(step.value_operands)] if is_member else ()
                 operands = (self.name(x, is_member) for x in step.operands[len(skipped) :])
-                whole.append(dataclasses.replace(step, operands=(*skipped, *operands)))
+                name = "copy" if is_member and self._is_idle(step) else step.name
+                whole.append(dataclasses.replace(step, name=name, operands=(*skipped, *operands)))
                 kept += whole[-1:] if is_member or not self.literals.isdisjoint(step.results) else []
             whole += self._markers(step.results)
             kept += self._markers(step.results)

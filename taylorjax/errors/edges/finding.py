@@ -57,6 +57,8 @@ def _guarded_divisions(steps: Sequence[Step], makers: dict[int, Step]) -> set[St
 
 
 def _end_of_domain(analysis: Analysis, step: Step, domain: Domain, makers: dict[int, Step]) -> Edge | None:
+    if -domain.operand > len(_arguments(step)):  # an optional argument is missing
+        return None
     value, shape = _arguments(step)[domain.operand], analysis.types[step.results[0]].shape
     own = analysis.types[value].shape
     # Under `vmap` the operands of a composite function need not line up with its result.

@@ -98,10 +98,14 @@ class _OtherBranchRun(Walker):
 
 def _numbered(flow: Flow, edges: Sequence[Edge]) -> list[np.ndarray]:
     """For each edge, an array like its margins in all passes of a `scan`. Together they count from 0."""
+
+    def plain(x: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(flow.types[x].shape, flow.types[x].dtype)
+
     stacked, arrays, count = stacked_shapes(flow.steps, flow.types), [], 0
     for edge in edges:
         key, read = edge.step.results[0], (*edge.step.operands, *edge.step.arguments, *edge.step.results)
-        own = jax.eval_shape(edge.margins, {x: flow.types[x] for x in read}).shape
+        own = jax.eval_shape(edge.margins, {x: plain(x) for x in read}).shape
         shape = stacked[key][: len(stacked[key]) - flow.types[key].ndim] + own
         arrays.append(np.arange(count, count := count + math.prod(shape), dtype=np.int32).reshape(shape))
     return arrays
@@ -129,10 +133,8 @@ def of_branches(
         return [jnp.ones((len(rounding), each.size), bool) for each in numbers], jnp.array(bool(conventions))
 
     signs = _numbered(flow, conventions)
-    count, work = (
-        sum(each.size for each in numbers),
-        sum(map(math.prod, stacked_shapes(flow.steps, flow.types).values())),
-    )
+    count = sum(each.size for each in numbers)
+    work = sum(map(math.prod, stacked_shapes(flow.steps, flow.types).values()))
     # Two changes in one run may cancel, so a shared run only asks whether f depends on them.
     is_tested = count <= _MOST_TESTED and (count <= _SHARED_RUNS or len(_Trial) * count * work <= _MOST_NUMBERS)
     groups, trials = (count, list(_Trial)) if is_tested else (min(count, _SHARED_RUNS), [_Trial.NAN])

@@ -13,8 +13,8 @@ _MOST_PER_OUTPUT = 4
 # A margin that is uncertain by less than this share of its value at the point counts as passed once it may be 0. The
 # polynomial of one that is far more uncertain must be negative. Chosen on the random programs of the tests.
 _SMALL_DOUBT = 0.15
-# The kinds of edge. f's series shows that the end of a domain is near, so there the margin must be negative by more
-# than it is uncertain. Nothing but the margin shows the end of a branch.
+# The kinds of edge. f's own series shows the end of a domain, so a margin whose polynomial has diverged must be
+# negative by more than it is uncertain. Nothing but the margin shows the end of a branch.
 DOMAIN, BRANCH = 1, 2
 
 
@@ -37,6 +37,7 @@ class Edges:
         """By output: is some margin below 0?"""
         margins, rests = self.margins.at(jax.lax.stop_gradient(h))
         doubts = jnp.abs(rests)
-        is_sure = margins < jnp.minimum(doubts, 2 * _SMALL_DOUBT - doubts)
-        is_passed = jnp.where(self.reaches == BRANCH, (is_sure | (margins < 0))[None], is_sure[None])
-        return jnp.any(is_passed & (self.reaches > 0), axis=1)
+        is_likely = (margins < 0) | (margins < jnp.minimum(doubts, 2 * _SMALL_DOUBT - doubts))
+        has_diverged = doubts > jnp.maximum(-margins, 1)
+        is_passed = is_likely[None] & (self.reaches > 0) & ~(has_diverged[None] & (self.reaches == DOMAIN))
+        return jnp.any(is_passed, axis=1)
