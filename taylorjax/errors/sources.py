@@ -128,7 +128,7 @@ def _inspect(
 ) -> tuple[Derivatives, ErrorSources]:
     flow, cut = analysis.flow, slicing.cut(analysis)
     plan, rounding = make_plan(analysis, cut, len(point), order), rounding_std(flow, point)
-    is_needed = plan is None or bool(cut.steps or plan.edges or plan.carried or plan.conventions)
+    is_needed = bool(cut.steps or (plan and (plan.edges or plan.carried or plan.conventions)))
     recorded = branches = edges = None
     is_arbitrary: Any = False
     if plan and is_needed:

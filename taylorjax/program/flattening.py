@@ -171,7 +171,9 @@ class _Flattener:
         # A rule for a loop is that of its limit, so the loop's decisions are not those of the function.
         if not is_safe or contains(body_of(eqn), "scan") or _is_smooth_built_in(eqn):
             return self.whole(eqn, operands, SMOOTH_CALL)
-        if not decides(body_of(eqn)) and (self.keeps_branches or not _has_edges(body_of(eqn))):
+        # A rule around a spectrum is there for repeated values, at which the body has no series.
+        shows_edges = not self.keeps_branches and not contains(body_of(eqn), "eig", "eigh", "svd")
+        if not decides(body_of(eqn)) and not (shows_edges and _has_edges(body_of(eqn))):
             return self.whole(eqn, operands, SMOOTH_CALL, detail=self.block(called_jaxpr(eqn), operands))
         return self.paired(eqn, self.whole(eqn, operands, SMOOTH_CALL), self.inline(called_jaxpr(eqn), operands))
 

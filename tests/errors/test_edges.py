@@ -199,3 +199,17 @@ def test_a_branch_that_is_not_taken_spoils_no_gradient():
         ).mean(0.3)
 
     assert_allclose(jax.grad(mean)(0.5), 0.3 * np.exp(0.15))
+
+
+@jax.custom_jvp
+def log_determinant(m):
+    return jnp.sum(jnp.log(eigvalsh(m)))
+
+
+log_determinant.defjvp(lambda m, t: (log_determinant(*m), jnp.trace(jnp.linalg.solve(*m, *t))))
+
+
+@pytest.mark.slow
+def test_looking_for_edges_sets_no_flag_of_its_own():
+    assert tj.expand(lambda x: log_determinant(np.eye(3) + x * with_spectrum(1, 2, 3)), 0.0, 1).status == 0
+    assert not tj.expand(jnp.exp, 0.0, 0, lookahead=0).status & tj.Status.UNTRACKED
