@@ -121,7 +121,8 @@ def test_the_default_error_bar_holds_and_is_tight(name):
     post = tj.expand(f, 0.0, 1)
     mean, variance = post(0.01)
     error = abs(f(0.01) - mean)
-    assert bool(post.status & tj.Status.UNTRACKED) == (name == "while_loop")
+    # The signs of eigenvectors and singular vectors can change anywhere.
+    assert bool(post.status & tj.Status.UNTRACKED) == (name in ("while_loop", "eigh", "svd"))
     assert np.all(error <= 1.96 * variance**0.5 + 1e-14) and np.median(variance**0.5 - 1.1 * error) < 1e-14
 
 
