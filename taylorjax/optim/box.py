@@ -91,7 +91,7 @@ def newton_within(box: Box, site: Site, model: Quadratic, damping: jax.Array) ->
 
 
 def _inwards(box: Box, point: jax.Array) -> jax.Array:
-    return (point <= box.lower).astype(point.dtype) - (point >= box.upper).astype(point.dtype)
+    return (point <= box.lower).astype(point.dtype) - (point >= box.upper)
 
 
 def _rests(box: Box, site: Site) -> jax.Array:
@@ -121,9 +121,7 @@ def quadratic_within(box: Box, site: Site, scale: jax.Array) -> Quadratic:
             rows = jnp.where(is_free[None] & (rows * inwards[None] >= 0), rows, 0)
             return ratio(rows, jnp.linalg.norm(rows, axis=1, keepdims=True))
 
-        starts = jnp.concatenate(
-            [jnp.diag(jnp.where(inwards == 0, 1, inwards)), jnp.stack([model.softest, -model.softest])]
-        )
+        starts = jnp.concatenate([jnp.diag(inwards + (inwards == 0)), jnp.stack([model.softest, -model.softest])])
         rows = loops.scan(
             lambda rows, _: (inside(rows - matmul(rows, matrix) / size), None), inside(starts), length=_CONE_ITERATIONS
         )[0]
