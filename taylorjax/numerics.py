@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from taylorjax import loops
 
@@ -14,6 +15,8 @@ _NEGLIGIBLE_PIVOT_ULPS = 8
 _CEILING_POWER = 0.4
 # In multiplications. Measured on the filter benchmark, on a CPU.
 _LARGEST_FUSED_PRODUCT = 600
+# XLA splits a longer sum into several kernels.
+_LONGEST_FUSED_SUM = 32
 
 
 def gram(columns: jax.Array) -> jax.Array:
@@ -102,8 +105,24 @@ def smoothstep(t: jax.Array) -> jax.Array:
 def product(left: Any, right: Any) -> jax.Array:
     """`matmul` of vectors and matrices. A small one is written out: XLA fuses that with what is around it."""
     left, right = jnp.asarray(left), jnp.asarray(right)
-    if left.size * right.size > _LARGEST_FUSED_PRODUCT * len(right):
+    if left.size * right.size > _LARGEST_FUSED_PRODUCT * len(right) or len(right) > _LONGEST_FUSED_SUM:
         return matmul(left, right)
     axis = left.ndim - 1
     left, right = left.reshape(left.shape + (1,) * (right.ndim - 1)), jnp.expand_dims(right, tuple(range(axis)))
     return jnp.sum(left * right, axis=axis)
+
+
+def diagonal(matrices: jax.Array) -> jax.Array:
+    """Of the last two axes. It is a slice, where `jnp.diagonal` is a gather that takes kernels of its own."""
+    size = matrices.shape[-1]
+    return jax.lax.slice_in_dim(matrices.reshape(*matrices.shape[:-2], size * size), 0, None, size + 1, axis=-1)
+
+
+def stored(x: jax.Array) -> jax.Array:
+    """x, computed once. XLA's CPU backend computes sums and sines again for each reader, but not a quotient."""
+    return x / jax.lax.optimization_barrier(jnp.ones((), x.dtype))
+
+
+def placed(x: Any, start: int, size: int) -> jax.Array:
+    """x among zeros, from `start` in a last axis of this `size`. XLA fuses a sum of these, unlike a concatenation."""
+    return jax.lax.pad(x, np.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(start, size - start - x.shape[-1], 0)])

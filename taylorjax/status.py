@@ -43,6 +43,8 @@ class Status(enum.IntFlag):
     """The Jacobian of a map is singular, to within rounding. The terms of its inverse are NaN."""
     MISMATCHED = 2048
     """The outer map of a composition was not expanded at the inner one's value. The terms are NaN."""
+    INCONSISTENT = 4096
+    """The observations do not fit a filter's estimate, or its gate has refused so many that the track is lost."""
 
 
 def flag(condition: ArrayLike, status: Status) -> jax.Array:

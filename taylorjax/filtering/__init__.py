@@ -1,5 +1,7 @@
 """A Kalman filter and smoother that know their linearisation error."""
 
-from taylorjax.filtering.kalman import Estimates, kalman_filter, predict, rts_smoother, update
+from taylorjax.filtering.belief import Belief, predict, update
+from taylorjax.filtering.innovation import Innovation
+from taylorjax.filtering.kalman import Estimates, kalman_filter, rts_smoother
 
-__all__ = ["Estimates", "kalman_filter", "predict", "rts_smoother", "update"]
+__all__ = ["Belief", "Estimates", "Innovation", "kalman_filter", "predict", "rts_smoother", "update"]

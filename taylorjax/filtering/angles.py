@@ -1,82 +1,154 @@
-"""States that are angles, found by trying whether a whole turn changes anything.
+"""States that are angles: stated by the user, or guessed by trying whether a whole turn changes anything.
 
-All the turns of one fit the observations equally well, so the moments of all of them together would never narrow.
-The filter keeps to the nearest. This is exact, up to whole turns.
+All the turns of an angle fit the observations equally well, so the moments of all of them together would never narrow.
+The filter keeps to one turn, which is exact up to whole turns. A later step may show a guess to be wrong, so the
+variance that was removed is kept, and is then given back.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
-from taylorjax.numerics import matmul
-from taylorjax.propagation import Belief, Model
+from taylorjax.filtering.modes import whole_turns
+from taylorjax.numerics import ratio
+from taylorjax.program import Program
+from taylorjax.program.jaxprs import contains
+from taylorjax.propagation import Gaussian, Method, Model
 
 _PERIODS = np.array([2 * np.pi, 360])
-# The shares of a turn that are tried. The last must change nothing, and one of the others something.
-_TURNS = np.array([0.17, 0.58, 1])
-# A whole turn may change a value by this power of eps times what the others do, and by so many roundings.
+# Each trial point is moved by a whole turn, which must change nothing, and by one of these fractions of a turn.
+_FRACTIONS = np.array([0.17, 0.58, 0.37])
+# A whole turn may change a value by this power of eps times what the fractions do, and by so many roundings.
 _TOLERANCE_POWER, _ROUNDING_ULPS = 1 / 3, 16
-# A normal angle with a std of this share of a turn is as good as uniform.
-_WIDEST = 1 / 3
-TRIALS = 4
+# A normal angle with a std of the first fraction of a turn is as good as uniform. One beyond the second is cut to that.
+_WIDEST, _TOO_WIDE = 1 / 3, 1 / 2
+# Trial points spread no further than this, so that a turn is not lost in their rounding.
+_WIDEST_TRIAL = 10.0
+# Only a model with one of these can show a state to be an angle.
+_PERIODIC = "sin cos tan rem floor ceil round select_n cond while complex".split()
+# A verdict on one period of one coordinate is the largest of those of the steps so far.
+_UNKNOWN, _SHOWN, REFUTED = 0, 1, 2
 
 
-def whole_turns(x: jax.Array, periods: jax.Array) -> jax.Array:
-    """The multiple of the period that is nearest to x. A period of 0 is none."""
-    return jnp.where(periods > 0, periods * jnp.round(jax.lax.stop_gradient(x) / jnp.where(periods > 0, periods, 1)), 0)
+def _may_repeat(f: Program) -> bool:
+    jaxpr = f.code.jaxpr.jaxpr
+    start = len(jax.tree.leaves(f.constants))
+    moving = set(jaxpr.invars[start : start + len(f.inputs.shapes)])
+    for eqn in jaxpr.eqns:
+        if any(var in moving for var in eqn.invars if isinstance(var, core.Var)):
+            moving.update(eqn.outvars)
+            if eqn.primitive.name in _PERIODIC or any(
+                contains(inner, *_PERIODIC) for inner in core.jaxprs_in_params(eqn.params)
+            ):
+                return True
+    return False
 
 
-def trial_points(x: Belief) -> jax.Array:
-    """In no special position: at a speed of 0, a heading does nothing."""
-    z = np.random.RandomState(0).normal(size=(2, TRIALS, len(x.mean))).astype(x.mean.dtype)
-    return x.mean[None] + matmul(z[0], x.factor.T) / 2 + np.abs(z[1]) / 10
+def can_show(model: Model, residual: Program | None, method: Method) -> bool:
+    """Whether the model could show a state to be an angle. Any model can show one to be none."""
+    return not model.is_exact(method, 1) and (residual is not None or _may_repeat(model.f))
 
 
-def effects(model: Model, point: jax.Array, is_dynamics: bool) -> tuple[jax.Array, jax.Array]:
-    """The changes in the outputs, as (periods, coordinates, turns, outputs), and whether each turn is passed on.
-
-    Those of the dynamics are less the turn itself, which they must pass on.
-    """
-    dim, dtype = len(point), point.dtype
-    periods = (_PERIODS[:, None, None, None] * np.eye(dim)[None, :, None]).astype(dtype)
-    shifts = periods * _TURNS[None, None, :, None].astype(dtype)
-    centre, values = model.f(point), jax.vmap(model.f)(point[None] + shifts.reshape(-1, dim))
-    changes = jax.vmap(model.difference, (0, None))(values, centre).reshape(*shifts.shape[:3], -1)
-    sizes = jnp.abs(centre)[None, None, None] + jnp.abs(values).reshape(changes.shape)
+def _verdicts(model: Model, points: jax.Array, is_dynamics: bool, can_show: bool) -> jax.Array:
+    """What one step's model says, as (periods, coordinates). The dynamics must pass a turn on, or wrap it."""
+    dim, dtype, f = points.shape[1], points.dtype, jax.lax.stop_gradient(model.f)
+    # The axes are the trials; a whole turn or a fraction; the periods; the coordinates; and the state or the outputs.
+    turns = (_PERIODS[:, None, None] * np.eye(dim)[None]).astype(dtype)[None, None]
+    shifts = turns * np.column_stack([np.ones(len(points)), _FRACTIONS]).astype(dtype)[..., None, None, None]
+    flat = np.pad(shifts.reshape(len(points), -1, dim), ((0, 0), (1, 0), (0, 0)))
+    values = jax.vmap(jax.vmap(f))(points[:, None] + flat)
+    changes = jax.vmap(jax.vmap(model.subtract, (0, None)))(values[:, 1:], values[:, 0]).reshape(*shifts.shape[:4], -1)
+    centres = values[:, 0, None, None, None]
+    sizes, wraps = jnp.abs(centres) + jnp.abs(changes), 0
     if is_dynamics:
-        moved = changes - shifts
-        changes, sizes = moved - whole_turns(moved, periods), sizes + jnp.abs(shifts)
-        # Wrapping is itself a sign of an angle.
-        changes = changes.at[:, :, 0].add(jnp.where(jnp.abs(moved - changes)[:, :, -1] > 0, periods[:, :, 0] / 100, 0))
-    changes = jnp.where(jnp.isfinite(centre)[None, None, None], jnp.nan_to_num(jnp.abs(changes), nan=jnp.inf), 0)
-    changes = jnp.where(changes <= _ROUNDING_ULPS * jnp.finfo(dtype).eps * sizes, 0, changes)
-    is_passed_on = (
-        jnp.all(changes <= periods / 4 + jnp.where(periods > 0, 0, jnp.inf), axis=(2, 3)) if is_dynamics else True
+        wraps = whole_turns(changes - shifts, turns)
+        changes, sizes = changes - shifts - wraps, sizes + shifts
+    changes = jnp.where(jnp.isfinite(centres), jnp.nan_to_num(jnp.abs(changes), nan=jnp.inf, posinf=jnp.inf), 0)
+    rounding = _ROUNDING_ULPS * jnp.finfo(dtype).eps * jnp.max(jnp.where(jnp.isfinite(sizes), sizes, 0), axis=(0, 1))
+    whole, partial = jnp.max(changes, axis=0)
+    tolerated = jnp.finfo(dtype).eps ** _TOLERANCE_POWER * partial + rounding
+    is_refuted, is_shown = (whole > tolerated) | jnp.isinf(whole), partial > rounding
+    if is_dynamics:
+        is_refuted |= (turns[0, 0] > 0) & (partial > turns[0, 0] / 4)
+        is_shown |= jnp.any(wraps[:, 0] != 0, axis=0)
+    return jnp.max(jnp.where(is_refuted, REFUTED, jnp.where(is_shown & can_show, _SHOWN, _UNKNOWN)), axis=-1).astype(
+        dtype
     )
-    return changes, jnp.broadcast_to(is_passed_on, changes.shape[:2])
 
 
-def periods_from(*found: tuple[jax.Array, jax.Array]) -> jax.Array:
-    """For each coordinate, or 0. Each of the `effects` has a leading axis of trials."""
-    changes = jnp.concatenate([jnp.max(each[0], axis=0) for each in found], axis=-1)
-    partial, whole = jnp.max(changes[:, :, :-1], axis=2), changes[:, :, -1]
-    repeats = jnp.all(
-        (whole <= jnp.finfo(whole.dtype).eps ** _TOLERANCE_POWER * partial) & jnp.isfinite(whole), axis=-1
-    )
-    is_period = repeats & jnp.any(partial > 0, axis=-1) & jnp.all(jnp.concatenate([each[1] for each in found]), axis=0)
-    return jnp.select(list(is_period), list(_PERIODS.astype(whole.dtype)), 0)
-
-
-def narrowed(x: Belief, periods: jax.Array) -> Belief:
-    """With no angle's std beyond that of one that is not known at all."""
+def narrowed(x: Gaussian, periods: jax.Array) -> tuple[Gaussian, jax.Array]:
+    """With no angle's std far beyond that of one that is not known at all; and the variances that were removed."""
     variances, limits = jnp.sum(x.factor**2, axis=1), (_WIDEST * periods) ** 2
-    is_wide = (periods > 0) & (variances > limits)
-    return x._replace(
-        factor=x.factor * jnp.sqrt(jnp.where(is_wide, limits, 1) / jnp.where(is_wide, variances, 1))[:, None]
+    is_wide = (periods > 0) & (variances > (_TOO_WIDE * periods) ** 2)
+    factors = jnp.sqrt(jnp.where(is_wide, ratio(limits, variances), 1))
+    return Gaussian.of(x.mean, x.factor * factors[:, None]), jnp.where(is_wide, variances - limits, 0)
+
+
+def unwrapping(model: Model, periods: jax.Array | None) -> Model:
+    """Dynamics whose changes leave out the jump of an angle that they wrap."""
+    if periods is None:
+        return model
+    return model._replace(unwrap=lambda moved, change: change - whole_turns(change - moved, periods))
+
+
+class Guess(NamedTuple):
+    """What the models so far say of the angles, in the user's units."""
+
+    points: jax.Array  # at which the models are tried
+    verdicts: jax.Array
+    has_sensor: jax.Array  # 1 once an update has tried a sensor. Until then, no turns are joined.
+
+    @classmethod
+    def start(cls, x: Gaussian) -> "Guess":
+        """The points are in no special position: at a speed of 0, a heading does nothing."""
+        x, dtype = jax.lax.stop_gradient(x), x.mean.dtype
+        z = np.random.RandomState(0).normal(size=(2, len(_FRACTIONS), len(x.mean))).astype(dtype)
+        points = x.mean[None] + z[0] * jnp.minimum(x.spreads, _WIDEST_TRIAL)[None] / 2 + np.abs(z[1]) / 10
+        verdicts = jnp.full((len(_PERIODS), len(x.mean)), _UNKNOWN, dtype)
+        return cls(points, verdicts, jnp.zeros((), dtype))
+
+    @property
+    def is_open(self) -> jax.Array:
+        """Whether any state may still be an angle."""
+        return jnp.any(self.verdicts != REFUTED)
+
+    def verdicts_of(self, model: Model, is_dynamics: bool, can_show: bool) -> jax.Array:
+        return _verdicts(model, self.points, is_dynamics, can_show)
+
+    @property
+    def periods(self) -> jax.Array:
+        """The shortest that is shown, for each coordinate, or 0."""
+        short, long = (
+            period * (row == _SHOWN).astype(row.dtype) for period, row in zip(_PERIODS.tolist(), self.verdicts)
+        )
+        return jnp.where(short > 0, short, long)
+
+    def revised(self, verdicts: jax.Array, is_sensor: bool) -> "Guess":
+        has_sensor = jnp.ones_like(self.has_sensor) if is_sensor else self.has_sensor
+        return self._replace(verdicts=jnp.maximum(self.verdicts, verdicts), has_sensor=has_sensor)
+
+
+def periods_of(known: Guess | jax.Array | None, unit: jax.Array) -> tuple[jax.Array | None, jax.Array | None]:
+    """In this unit: the periods by which the dynamics may wrap the states, and those whose turns are joined."""
+    if isinstance(known, Guess):
+        return known.periods / unit, known.periods * known.has_sensor / unit
+    return (None, None) if known is None else (known / unit, known / unit)
+
+
+def known_angles(x: Gaussian, stated: jax.Array | None, method: Method) -> Guess | jax.Array | None:
+    """What is known of the angles at the start. The extended filter has no use for them."""
+    if not method.remainder:
+        return None
+    return Guess.start(x) if stated is None else stated
+
+
+def unless_invalid(x: Gaussian, periods: jax.Array | None) -> Gaussian:
+    """NaN, if traced `periods` are not valid."""
+    return (
+        x
+        if periods is None
+        else Gaussian(jnp.where(jnp.all(jnp.isfinite(periods) & (periods >= 0)), x.columns, jnp.nan))
     )
-
-
-def unwrapped(model: Model, mean: jax.Array, periods: jax.Array) -> Model:
-    """For dynamics that wrap their angles: keeps them all on the turn to which the `mean` goes."""
-    step = jnp.nan_to_num(jax.lax.stop_gradient(model.f(mean) - mean))
-    return model._replace(unwrap=lambda x, value: -whole_turns(value - x - step, periods))

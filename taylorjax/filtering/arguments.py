@@ -4,17 +4,28 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import chi2
 from jax.typing import DTypeLike
+from scipy.special import chdtri
 
+from taylorjax import loops
+from taylorjax.checks import require, require_nonnegative
 from taylorjax.layout import Layout, PyTree, as_arrays
 from taylorjax.program import Program, trace
 from taylorjax.propagation import Covariance, Method, covariance
+from taylorjax.sharding import varying_like
 
 # Points cost least in few dimensions, where they also help most. Tuned on the filter benchmark's training models.
 _POINTS_IN_A_PLANE, _POINTS = 24, 16
+# Enough to find a chi-squared quantile to a few digits, from a bracket of some hundreds.
+_BISECTIONS = 30
+
+Function = Callable[..., PyTree]
+Residual = Callable[[PyTree, PyTree], PyTree]
 
 
-def model(name: str, f: Callable[..., PyTree], state: Layout, like: jax.Array, inputs: PyTree) -> Program:
+def model(name: str, f: Function, state: Layout, like: jax.Array, inputs: PyTree) -> Program:
     """`f`, traced as f(x), or as f(x, inputs) if there are any."""
     try:
         return trace(name, f, state, like, *(() if inputs is None else (inputs,)))
@@ -25,7 +36,7 @@ def model(name: str, f: Callable[..., PyTree], state: Layout, like: jax.Array, i
         raise ValueError(f"`{name}` failed on a state with {state} and {given}: {error}") from error
 
 
-def dynamics(f: Callable[..., PyTree], state: Layout, like: jax.Array, inputs: PyTree) -> Program:
+def dynamics(f: Function, state: Layout, like: jax.Array, inputs: PyTree) -> Program:
     program = model("dynamics", f, state, like, inputs)
     if program.outputs != state and not (state.is_array and state.size == program.outputs.size == 1):
         is_vector_of_scalars = state.shapes == ((program.outputs.size,),) and set(program.outputs.shapes) == {()}
@@ -34,7 +45,7 @@ def dynamics(f: Callable[..., PyTree], state: Layout, like: jax.Array, inputs: P
     return program
 
 
-def residual(f: Callable[[PyTree, PyTree], PyTree] | None, observed: Layout, like: jax.Array) -> Program | None:
+def residual(f: Residual | None, observed: Layout, like: jax.Array) -> Program | None:
     if f is None:
         return None
     program = trace("residual", f, observed, like, observed.unflatten(jnp.zeros_like(like, shape=observed.size)))
@@ -93,3 +104,54 @@ def noise(
 def method(dim: int, order: int, remainder: bool, num_points: int | None) -> Method:
     default = _POINTS_IN_A_PLANE if dim <= 2 else _POINTS
     return Method.checked(dim, order, remainder, default if num_points is None else num_points)
+
+
+def transition(
+    f: Function, Q: PyTree, state: Layout, like: jax.Array, inputs: PyTree
+) -> tuple[Program, Covariance | Program]:
+    """The dynamics and Q of one step."""
+    program = dynamics(f, state, like, as_arrays("inputs", inputs))
+    return program, noise("Q", Q, program, like)
+
+
+def sensor(
+    h: Function, R: PyTree, subtract: Residual | None, y: PyTree, state: Layout, like: jax.Array, inputs: PyTree
+) -> tuple[Program, Covariance | Program, Program | None, jax.Array]:
+    """The observation function, R, the residual function and y of one step."""
+    program = model("observation", h, state, like, as_arrays("inputs", inputs))
+    y = observations("y", y, program.outputs, like.dtype, time_axes=0)
+    return program, noise("R", R, program, like, ys=y), residual(subtract, program.outputs, varying_like(like, y)), y
+
+
+def periods(value: PyTree, state: Layout, dtype: DTypeLike) -> jax.Array | None:
+    if value is None:
+        return None
+    require_nonnegative("periods", value)
+    given = as_arrays("periods", value)
+    is_like_state = state.accepts(Layout.of(given))
+    flat = state.flatten("periods", given, dtype) if is_like_state else state.spread(given, (), dtype)
+    if flat is None:
+        raise ValueError(
+            f"`periods` must have {state}, as `m0` does, with 0 for a state that is no angle; got {Layout.of(given)}."
+        )
+    return jax.lax.stop_gradient(flat)
+
+
+def gate(probability: float | jax.Array | None, ys: jax.Array) -> jax.Array | None:
+    """The squared distance beyond which an observation is rejected, for each number of its entries that may be seen."""
+    if probability is None:
+        return None
+    if np.shape(probability) != () or isinstance(probability, bool):
+        raise ValueError(f"`gate` must be one probability, such as 0.999, or None; got {probability!r}.")
+    require("gate", probability, lambda p: (p > 0) & (p <= 1), "a probability in (0, 1], such as 0.999")
+    sizes = np.maximum(np.arange(ys.shape[-1] + 1), 1).astype(ys.dtype)
+    if not isinstance(probability, jax.core.Tracer):
+        return chdtri(sizes, 1 - float(probability)).astype(ys.dtype)
+    tail = 1 - jax.lax.stop_gradient(probability).astype(ys.dtype)
+
+    def halve(limits: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
+        return jnp.where(chi2.sf(limits + step, sizes) > tail, limits + step, limits), None
+
+    steps = (2 * sizes[-1] + 200) * 0.5 ** np.arange(1, _BISECTIONS + 1, dtype=ys.dtype)
+    limits = loops.scan(halve, jnp.zeros_like(sizes), steps)[0]
+    return jnp.where((tail > 0) & (tail < 1), limits, jnp.where(tail == 0, jnp.inf, jnp.nan))

@@ -1,47 +1,42 @@
-"""The filter, the smoother, and their steps, as users call them."""
+"""The filter and the smoother over a whole record, as users call them."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from taylorjax import loops, printing
+from taylorjax import printing
 from taylorjax.checks import static_count
 from taylorjax.filtering import arguments
-from taylorjax.filtering.passes import (
-    Noise,
-    Problem,
-    Track,
-    forward,
-    log_volume,
-    periods_of,
-    predict_once,
-    starting_modes,
-    update_once,
-)
-from taylorjax.filtering.smoothing import again, backward, preceded
-from taylorjax.layout import Layout, PyTree, as_arrays
-from taylorjax.numerics import gram
-from taylorjax.program import Program, compiled, tuned
-from taylorjax.propagation import Belief, Method, belief, covariance, covariance_axes, is_covariance
+from taylorjax.filtering.angles import Guess, known_angles, unless_invalid
+from taylorjax.filtering.arguments import Function, Residual
+from taylorjax.filtering.belief import Belief, moments
+from taylorjax.filtering.innovation import Innovation
+from taylorjax.filtering.passes import Problem, forward, guessed_periods
+from taylorjax.filtering.smoothing import smoothed
+from taylorjax.filtering.steps import State
+from taylorjax.layout import Layout, PyTree
+from taylorjax.program import compiled, tuned
+from taylorjax.propagation import Gaussian, Method, gaussian
 from taylorjax.sharding import varying_like
 from taylorjax.status import HasStatus, Status, flag
 
 # Measured on the filter benchmark. With more states, fewer kernels gain nothing and take longer to compile.
 _MOST_TUNED_STATES = 3
 
-Model = Callable[..., PyTree]
-Residual = Callable[[PyTree, PyTree], PyTree]
-# A std that an update shrinks to this many roundings of its prediction has nearly no digit left.
-_LOST_ULPS = 128
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimates(HasStatus):
     """The state at every step, and the log density of all the observations.
+
+    Attributes:
+        means, covariances: Of the state at each step, of all the modes together.
+        log_likelihood: Of the observations that were used.
+        predicted_means, predicted_covariances: Of the state at each step, before its observation.
+        innovations: An `Innovation` whose fields have a leading time axis.
+        final: The `Belief` after the last step, from which a live loop can go on.
 
     Example:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -56,6 +51,10 @@ class Estimates(HasStatus):
     means: PyTree
     covariances: jax.Array
     log_likelihood: jax.Array
+    predicted_means: PyTree
+    predicted_covariances: jax.Array
+    innovations: Innovation
+    final: Belief
     _flags: jax.Array
 
     def __repr__(self) -> str:
@@ -63,89 +62,9 @@ class Estimates(HasStatus):
         return printing.summary("Estimates", self._flags, **fields)
 
 
-def _moments(x: Belief, state: Layout) -> tuple[PyTree, jax.Array]:
-    return state.unflatten(x.mean), gram(x.factor).reshape(2 * covariance_axes(state))
-
-
-def predict(
-    dynamics: Model,
-    Q: PyTree,
-    mean: PyTree,
-    cov: PyTree,
-    inputs: PyTree = None,
-    order: int = 1,
-    *,
-    remainder: bool = True,
-    num_points: int | None = None,
-) -> tuple[PyTree, jax.Array]:
-    """One prediction: the moments of dynamics(x) + N(0, Q).
-
-    Args:
-        mean, cov: Of x.
-        dynamics, Q, inputs, order, remainder, num_points: As in `kalman_filter`, but with no time axis.
-
-    Returns:
-        The next mean and covariance.
-
-    Example:
-        >>> import taylorjax as tj
-        >>> mean, cov = tj.filtering.predict(lambda x: 2 * x, Q=0.5, mean=1.0, cov=1.0)
-        >>> print(f"{mean:.2f} {cov:.2f}")
-        2.00 4.50
-    """
-    x, state = belief("mean", mean, "cov", cov)
-    method = arguments.method(state.size, order, remainder, num_points)
-    f = arguments.dynamics(dynamics, state, x.mean, as_arrays("inputs", inputs))
-    Q = arguments.noise("Q", Q, f, x.mean)
-    return _unless_invalid(_moments(predict_once(f, Q, x, method), state), "Q", Q, state.size, x)
-
-
-def update(
-    observation: Model,
-    R: PyTree,
-    mean: PyTree,
-    cov: PyTree,
-    y: PyTree,
-    inputs: PyTree = None,
-    order: int = 1,
-    *,
-    residual: Residual | None = None,
-    remainder: bool = True,
-    num_points: int | None = None,
-) -> tuple[PyTree, jax.Array, jax.Array]:
-    """One update: the moments of x, given y = observation(x) + N(0, R).
-
-    A coordinate in which `observation` has the period 2π or 360 is taken for an angle, and kept to its nearest turn.
-
-    Args:
-        mean, cov: Of x before the observation.
-        y: Like the result of `observation`. Entries that are NaN are left out.
-        observation, R, inputs, order, residual, remainder, num_points: As in `kalman_filter`, but with no time axis.
-
-    Returns:
-        The mean and covariance given y, and the log density of y.
-
-    Example:
-        >>> import taylorjax as tj
-        >>> mean, cov, log_density = tj.filtering.update(lambda x: x, R=1.0, mean=0.0, cov=1.0, y=2.0)
-        >>> print(f"{mean:.2f} {cov:.2f}")
-        1.00 0.50
-    """
-    x, state = belief("mean", mean, "cov", cov)
-    dtype, method = x.mean.dtype, arguments.method(state.size, order, remainder, num_points)
-    h = arguments.model("observation", observation, state, x.mean, as_arrays("inputs", inputs))
-    y = arguments.observations("y", y, h.outputs, dtype, time_axes=0)
-    R, subtract = (
-        arguments.noise("R", R, h, x.mean, ys=y),
-        arguments.residual(residual, h.outputs, varying_like(x.mean, y)),
-    )
-    after, log_density = update_once(h, R, subtract, x, y, method)
-    return _unless_invalid((*_moments(after, state), log_density), "R", R, h.outputs.size, x)
-
-
 def _problem(
-    dynamics: Model,
-    observation: Model,
+    dynamics: Function,
+    observation: Function,
     residual: Residual | None,
     Q: PyTree,
     R: PyTree,
@@ -153,8 +72,11 @@ def _problem(
     P0: PyTree,
     ys: PyTree,
     inputs: PyTree,
-) -> Problem:
-    start, state = belief("m0", m0, "P0", P0)
+    gate: float | jax.Array | None,
+    periods: PyTree,
+) -> tuple[Problem, Gaussian, jax.Array | None]:
+    """And the prior, and the periods if they are given."""
+    start, state = gaussian("m0", m0, "P0", P0)
     dtype = start.mean.dtype
     inputs, one_input = arguments.inputs_by_step(inputs)
     # Inside `shard_map`, the state differs between devices if anything that moves it does.
@@ -168,66 +90,52 @@ def _problem(
     if inputs is not None:
         Layout.of_rows("inputs", inputs, len(ys), "observation")
     Q, R = arguments.noise("Q", Q, f, like, len(ys)), arguments.noise("R", R, h, like, len(ys), ys)
-    return Problem(f, h, arguments.residual(residual, h.outputs, like), Q, R, start, ys, inputs)
-
-
-def _noise_status(problem: Problem, track: Track, before: jax.Array) -> jax.Array:
-    """Was a covariance no covariance? And did a noisy observation shrink a std to the rounding of its prediction?"""
-
-    def noises(step: PyTree, *states: jax.Array) -> list[jax.Array]:
-        return [model.noise_at(x[None])[0] for model, x in zip(problem.models(step), states)]
-
-    after = track.filtered.pooled
-    given: PyTree = problem.Q, problem.R
-    # Where a bad covariance has made the state NaN, the one before it shows why.
-    Q, R = jax.vmap(noises)(
-        problem.steps, before, jnp.where(jnp.isfinite(after.mean), after.mean, track.predicted.mean)
-    )
-    is_invalid = jnp.any(jnp.isnan(problem.start.factor))
-    for noise, matrices, states in zip(given, (Q, R), (before, track.predicted.mean)):
-        is_bad = (
-            ~is_covariance(matrices) & jnp.isfinite(states[:, 0]) if isinstance(noise, Program) else jnp.isnan(noise)
-        )
-        is_invalid |= jnp.any(is_bad)
-    is_noisy = jnp.all((jnp.diagonal(R, axis1=1, axis2=2) > 0) | jnp.isnan(problem.ys), axis=1)
-    narrow, wide = (jnp.diagonal(x.factor, axis1=1, axis2=2) for x in (after, track.predicted))
-    has_lost_digits = is_noisy[:, None] & (narrow < _LOST_ULPS * jnp.finfo(R.dtype).eps * wide)
-    return flag(is_invalid, Status.INVALID_HYPERPARAMETER) | flag(has_lost_digits, Status.INACCURATE)
+    problem = Problem(f, h, arguments.residual(residual, h.outputs, like), Q, R, ys, inputs, arguments.gate(gate, ys))
+    return problem, start, arguments.periods(periods, state, dtype)
 
 
 @compiled("method", "num_iterations")
-def _estimate(problem: Problem, method: Method, num_iterations: int | None) -> Estimates:
+def _estimate(
+    problem: Problem, prior: Gaussian, stated: jax.Array | None, method: Method, num_iterations: int | None
+) -> Estimates:
     """With no `num_iterations` it only filters."""
-    periods = periods_of(problem, method)
-    problem, state_unit, observed_unit = problem.in_range()
-    periods /= state_unit
+    layout, steps = problem.dynamics.inputs, len(problem.ys)
+    known, periods = known_angles(prior, stated, method), None
+    if isinstance(known, Guess):
+        known, periods = guessed_periods(problem, known, method)
+    elif known is not None:
+        prior, periods = unless_invalid(prior, known), jnp.broadcast_to(known, (steps, 3, layout.size))
+    problem, unit = problem.in_range(prior)
+    prior, periods = prior.times(1 / unit), None if periods is None else periods / unit[None, None]
+
+    # Linear models need neither modes nor an extended filter, though the final belief must have room for both.
+    is_linear = problem.is_linear(method)
+    start = State.start(prior, dataclasses.replace(method, remainder=not is_linear), not is_linear)
     run = functools.partial(forward, method=method)
-    track = tuned(run, problem, periods) if len(periods) <= _MOST_TUNED_STATES else run(problem, periods)
-    filtered = preceded(track.filtered, starting_modes(problem, periods, method))
-    states, status = filtered.pooled, _noise_status(problem, track, filtered.pooled.mean[:-1])
+    last, track = (
+        tuned(run, problem, start, periods) if layout.size <= _MOST_TUNED_STATES else run(problem, start, periods)
+    )
+    if is_linear:
+        last = State.start(last.pooled, method, method.remainder)._replace(
+            turn_variance=last.turn_variance, monitor=last.monitor, flags=last.flags
+        )
+
+    states, innovations = track.filtered, track.innovations
     if num_iterations is not None:
-        states = backward(problem, filtered, periods, method)
-    if num_iterations:
-        states = loops.scan(lambda x, _: (again(problem, x, periods, method), None), states, length=num_iterations)[0]
-    states = jax.vmap(lambda x: x.times(state_unit))(jax.tree.map(lambda leaf: leaf[1:], states))
-    means, covariances = jax.vmap(functools.partial(_moments, state=problem.dynamics.inputs))(states)
-    log_likelihood = jnp.sum(track.log_densities) - log_volume(problem.ys, observed_unit)
-    is_finite = jnp.all(jnp.isfinite(states.mean)) & jnp.all(jnp.isfinite(covariances)) & jnp.isfinite(log_likelihood)
-    status |= flag(~is_finite, Status.NONFINITE)
-    return Estimates(means, covariances, log_likelihood, status.astype(log_likelihood.dtype))
-
-
-def _unless_invalid(result: PyTree, name: str, noise: Noise, size: int, x: Belief) -> PyTree:
-    """A single step has no status, so a function that gives no covariance raises, or if it is traced gives NaN."""
-    if not isinstance(noise, Program):
-        return result
-    matrix = covariance(name, noise(x.mean).reshape(size, size), size, name, x.mean.dtype).matrix
-    return jax.tree.map(lambda leaf: jnp.where(jnp.isnan(matrix[0, 0]), jnp.nan, leaf), result)
+        problem = problem._replace(ys=jnp.where(innovations.is_rejected[:, None], jnp.nan, problem.ys))
+        states = smoothed(
+            problem, start, track, None if periods is None or not steps else periods[-1, -1], method, num_iterations
+        )
+    means, covariances = moments(states.times(unit), layout)
+    log_likelihood = jnp.sum(jnp.where(innovations.is_rejected, 0, innovations.log_density))
+    final, predicted = Belief(last, unit, known, layout, method), moments(track.predicted.times(unit), layout)
+    status = final.status | flag(~jnp.isfinite(jnp.vdot(covariances, jnp.ones_like(covariances))), Status.NONFINITE)
+    return Estimates(means, covariances, log_likelihood, *predicted, innovations, final, status.astype(unit.dtype))
 
 
 def kalman_filter(
-    dynamics: Model,
-    observation: Model,
+    dynamics: Function,
+    observation: Function,
     Q: PyTree,
     R: PyTree,
     m0: PyTree,
@@ -239,6 +147,8 @@ def kalman_filter(
     residual: Residual | None = None,
     remainder: bool = True,
     num_points: int | None = None,
+    gate: float | jax.Array | None = None,
+    periods: PyTree = None,
 ) -> Estimates:
     """Filter x′ = dynamics(x) + N(0, Q), y = observation(x′) + N(0, R), starting from x ~ N(m0, P0).
 
@@ -256,9 +166,13 @@ def kalman_filter(
         remainder: Whether values of the models check each expansion. False gives the extended filter of this order.
         num_points: Expansion points in a step whose remainder is large, shared among up to four modes. By default
             16, or 24 for one or two states. 1 is the cheapest, and keeps one Gaussian.
+        gate: A probability, such as 0.999. An observation outside the region that holds so much of its prediction, for
+            every mode, is skipped and marked in `innovations.is_rejected`.
+        periods: Like `m0`: the period of each state that is an angle, and 0 for any other. By default the filter
+            tries which states have the period 2π or 360.
 
     Returns:
-        `Estimates`: `.means` and `.covariances` by step, of all modes together; the `.log_likelihood`; a `.status`.
+        `Estimates`. The numbers are those of a loop of `Belief.predict` and `Belief.update`.
 
     Example:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -267,13 +181,13 @@ def kalman_filter(
         >>> print(f"{result.means[-1]:.2f}")
         0.50
     """
-    problem = _problem(dynamics, observation, residual, Q, R, m0, P0, ys, inputs)
-    return _estimate(problem, arguments.method(len(problem.start.mean), order, remainder, num_points), None)
+    problem, prior, periods = _problem(dynamics, observation, residual, Q, R, m0, P0, ys, inputs, gate, periods)
+    return _estimate(problem, prior, periods, arguments.method(len(prior.mean), order, remainder, num_points), None)
 
 
 def rts_smoother(
-    dynamics: Model,
-    observation: Model,
+    dynamics: Function,
+    observation: Function,
     Q: PyTree,
     R: PyTree,
     m0: PyTree,
@@ -286,16 +200,19 @@ def rts_smoother(
     remainder: bool = True,
     num_points: int | None = None,
     num_iterations: int = 0,
+    gate: float | jax.Array | None = None,
+    periods: PyTree = None,
 ) -> Estimates:
     """Each state given all the observations, by a filter and a Rauch-Tung-Striebel backward pass.
 
     Args:
-        dynamics, observation, Q, R, m0, P0, ys, inputs, order, residual, remainder, num_points: As in `kalman_filter`.
+        dynamics, observation, Q, R, m0, P0, ys, inputs, order, residual, remainder, num_points, gate, periods: As in
+            `kalman_filter`.
         num_iterations: How many times to smooth again, with the models expanded about the smoothed states. That is for
             a posterior with one mode, and an `R` that is no function.
 
     Returns:
-        `Estimates`, with the filter's log-likelihood.
+        `Estimates`, whose fields other than `means` and `covariances` are the filter's.
 
     Example:
         >>> import taylorjax as tj
@@ -306,5 +223,7 @@ def rts_smoother(
     num_iterations = static_count("num_iterations", num_iterations)
     if num_iterations and callable(R):
         raise ValueError("`num_iterations` must be 0 if `R` is a function: a linear model would lose what R says of x.")
-    problem = _problem(dynamics, observation, residual, Q, R, m0, P0, ys, inputs)
-    return _estimate(problem, arguments.method(len(problem.start.mean), order, remainder, num_points), num_iterations)
+    problem, prior, periods = _problem(dynamics, observation, residual, Q, R, m0, P0, ys, inputs, gate, periods)
+    return _estimate(
+        problem, prior, periods, arguments.method(len(prior.mean), order, remainder, num_points), num_iterations
+    )

@@ -1,7 +1,7 @@
-"""The filter's steps, one at a time or through all the observations, on flat vectors."""
+"""The filter's pass through all the observations, on flat vectors."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,40 +9,14 @@ import numpy as np
 
 from taylorjax import loops
 from taylorjax.filtering import angles
-from taylorjax.filtering.modes import Modes, num_modes
-from taylorjax.filtering.observing import updated
-from taylorjax.filtering.predicting import predicted
+from taylorjax.filtering.angles import Guess
+from taylorjax.filtering.innovation import Innovation
+from taylorjax.filtering.modes import Modes
+from taylorjax.filtering.steps import Noise, State, in_units, model_of, unit_for
 from taylorjax.layout import PyTree
-from taylorjax.program import Program, compiled
-from taylorjax.propagation import Belief, Covariance, Method, Model, unit_of
-
-# It is an array once it is in the filter's own units.
-Noise = jax.Array | Covariance | Program
-
-
-def _unit(values: jax.Array, noise: Noise, *stds: jax.Array) -> jax.Array:
-    return unit_of(values, *stds, *([noise.largest_stds] if isinstance(noise, Covariance) else []))
-
-
-def _in_units(f: Program, noise: Noise, state: jax.Array, result: jax.Array) -> tuple[Program, Any]:
-    """A model and its noise, for a state and a result in these units."""
-    if isinstance(noise, Covariance):
-        return f.in_units(state, result), noise.in_units(result)
-    return f.in_units(state, result), noise.in_units(state, jnp.ones((), state.dtype))  # type: ignore[union-attr]
-
-
-def dynamics_model(f: Program, Q: Any) -> Model:
-    return Model(f, Q, np.ones(f.outputs.size, bool))
-
-
-def sensor_model(h: Program, R: Any, residual: Program | None, y: jax.Array) -> Model:
-    def subtract(y: jax.Array, other: jax.Array) -> jax.Array:
-        if residual is None:
-            return y - other
-        unit = jnp.ones_like(y) if h.units is None else h.units[1]
-        return dataclasses.replace(residual, extra=(h.outputs.unflatten(other * unit),)).in_units(unit, unit)(y)
-
-    return Model(h, R, ~jnp.isnan(y), subtract)
+from taylorjax.program import Program
+from taylorjax.program.jaxprs import reached
+from taylorjax.propagation import Gaussian, Method, Model
 
 
 class Problem(NamedTuple):
@@ -51,9 +25,9 @@ class Problem(NamedTuple):
     residual: Program | None
     Q: Noise
     R: Noise
-    start: Belief
     ys: jax.Array
     inputs: PyTree
+    limits: jax.Array | None  # of the gate
 
     @property
     def steps(self) -> PyTree:
@@ -68,95 +42,82 @@ class Problem(NamedTuple):
                 return dataclasses.replace(given, extra=() if inputs is None else (inputs,))
             return given if own is None else own
 
-        dynamics = dynamics_model(now(self.dynamics), now(self.Q, Q))
-        return dynamics, sensor_model(now(self.observation), now(self.R, R), self.residual, y)
+        dynamics = model_of(now(self.dynamics), now(self.Q, Q))
+        return dynamics, model_of(now(self.observation), now(self.R, R), self.residual, y)
 
-    def in_range(self) -> tuple["Problem", jax.Array, jax.Array]:
-        """The problem in units that keep its variances in range; and the units of the state and the observation."""
-        state, seen = _unit(self.start.mean[None], self.Q, self.start.spreads), _unit(self.ys, self.R)
-        (f, Q), (h, R) = (
-            _in_units(self.dynamics, self.Q, state, state),
-            _in_units(self.observation, self.R, state, seen),
-        )
-        start, ys = self.start.times(1 / state), self.ys / seen[None]
-        return self._replace(dynamics=f, observation=h, Q=Q, R=R, start=start, ys=ys), state, seen
+    def in_range(self, start: Gaussian) -> tuple["Problem", jax.Array]:
+        """The problem in units that keep its variances in range, and the unit of the state."""
+        state, seen = unit_for(start.mean[None], self.Q, start.spreads), unit_for(self.ys, self.R)
+        (f, Q), (h, R) = in_units(self.dynamics, self.Q, state, state), in_units(self.observation, self.R, state, seen)
+        return self._replace(dynamics=f, observation=h, Q=Q, R=R, ys=self.ys / seen[None]), state
 
     def is_linear(self, method: Method) -> bool:
-        """Or taken to be."""
-        models = dynamics_model(self.dynamics, self.Q), dynamics_model(self.observation, self.R)
-        return all(model.is_exact(method, 1) for model in models)
+        """Whether both models are linear, or the method treats them as linear."""
+        return model_of(self.dynamics, self.Q).is_exact(method, 1) and model_of(self.observation, self.R).is_exact(
+            method, 1
+        )
 
 
-def periods_of(problem: Problem, method: Method) -> jax.Array:
-    if problem.is_linear(method) or not len(problem.ys):
-        return jnp.zeros_like(problem.start.mean)
+def _reads_inputs(f: Program) -> bool:
+    variables = f.code.jaxpr.jaxpr.invars
+    return any(reached(f.code.jaxpr.jaxpr, variables[len(variables) - len(jax.tree.leaves(f.extra)) :]))
+
+
+def guessed_periods(problem: Problem, guess: Guess, method: Method) -> tuple[Guess, jax.Array | None]:
+    """The last guess, and the periods as `forward` takes them, or None if no state can have one.
+
+    They are those of a loop of `Belief`, except that what any step refutes counts as refuted from the first update on.
+    """
+    can_show = (
+        angles.can_show(model_of(problem.dynamics, problem.Q), None, method),
+        angles.can_show(model_of(problem.observation, problem.R), problem.residual, method),
+    )
+    if not len(problem.ys):
+        return guess, None
+    if not any(can_show):
+        return guess.revised(jnp.full_like(guess.verdicts, angles.REFUTED), is_sensor=True), None
+
+    def step(guess: Guess, inputs: PyTree) -> tuple[Guess, jax.Array]:
+        dynamics, sensor = problem.models((None, inputs, None, None))
+
+        def tried() -> jax.Array:
+            first = jnp.maximum(guess.verdicts, guess.verdicts_of(dynamics, True, can_show[0]))
+            return jnp.stack([first, jnp.maximum(first, guess.verdicts_of(sensor, False, can_show[1]))])
+
+        found = loops.if_needed(guess.is_open, tried, jnp.stack([guess.verdicts] * 2)) if count > 1 else tried()
+        return guess._replace(verdicts=found[1]), found
+
     problem = jax.lax.stop_gradient(problem)
-    times = np.linspace(0, len(problem.ys) - 1, angles.TRIALS).astype(int)
-
-    def trial(step: PyTree, point: jax.Array) -> PyTree:
-        dynamics, sensor = problem.models((jnp.zeros_like(step[0]), *step[1:]))
-        return angles.effects(dynamics, point, is_dynamics=True), angles.effects(sensor, point, is_dynamics=False)
-
-    steps = jax.tree.map(lambda leaf: leaf[times], problem.steps)
-    return angles.periods_from(*jax.vmap(trial)(steps, angles.trial_points(problem.start)))
-
-
-def log_volume(ys: jax.Array, unit: jax.Array) -> jax.Array:
-    """What the log density of the observations `ys` gains by their being measured in `unit`."""
-    return jnp.sum(jnp.where(jnp.isnan(ys), 0, jnp.broadcast_to(jnp.log(unit), ys.shape)))
+    count = len(problem.ys) if _reads_inputs(problem.dynamics) or _reads_inputs(problem.observation) else 1
+    last, found = loops.scan(step, guess, jax.tree.map(lambda x: x[:count], problem.inputs), length=count)
+    is_first = np.arange(2 * len(problem.ys)).reshape(-1, 2, 1, 1) == 0
+    if count == 1:
+        found = jnp.where(is_first, found, last.verdicts[None, None])
+    found = jnp.where((last.verdicts == angles.REFUTED)[None, None] & ~is_first, angles.REFUTED, found)
+    periods = jax.vmap(jax.vmap(lambda each: guess._replace(verdicts=each).periods))(found)
+    return last.revised(last.verdicts, is_sensor=True), jnp.concatenate(
+        [periods[:, :1], periods * ~is_first[..., 0]], axis=1
+    )
 
 
 class Track(NamedTuple):
     """By step."""
 
-    filtered: Modes
-    log_densities: jax.Array
-    predicted: Belief
+    predicted: Gaussian
+    filtered: Gaussian
+    modes: Modes
+    innovations: Innovation
 
 
-def starting_modes(problem: Problem, periods: jax.Array, method: Method) -> Modes:
-    count = 1 if problem.is_linear(method) else num_modes(method.num_points)
-    return Modes.single(angles.narrowed(problem.start, periods), count)
+def forward(problem: Problem, start: State, periods: jax.Array | None, method: Method) -> tuple[State, Track]:
+    """`periods` are as (steps, 3, size): those that the dynamics may wrap, and those joined in each half-step."""
 
-
-def forward(problem: Problem, periods: jax.Array, method: Method) -> Track:
-    def step(modes: Modes, now: PyTree) -> tuple[Modes, Track]:
-        dynamics, sensor = problem.models(now)
-        prior = predicted(dynamics, modes, periods, method)
-        modes, log_density = updated(sensor, prior, now[0], periods, method)
-        return modes, Track(modes, log_density, prior.pooled)
+    def step(state: State, now: PyTree) -> tuple[State, Track]:
+        dynamics, sensor = problem.models(now[0])
+        wrapped, at_prediction, at_update = (None,) * 3 if periods is None else now[1]
+        prior = state.predict(dynamics, wrapped, at_prediction, method)
+        state, innovation = prior.update(sensor, now[0][0], problem.limits, at_update, method)
+        return state, Track(prior.pooled, state.pooled, state.modes, innovation)
 
     # Recomputing a step for the gradient saves memory, and a third of the compile time.
-    return loops.scan(jax.checkpoint(step, prevent_cse=False), starting_modes(problem, periods, method), problem.steps)[
-        1
-    ]
-
-
-def _own_periods(model: Model, x: Belief, method: Method, is_dynamics: bool) -> jax.Array:
-    if model.is_exact(method, 1):
-        return jnp.zeros_like(x.mean)
-    model, points = model._replace(f=jax.lax.stop_gradient(model.f)), angles.trial_points(jax.lax.stop_gradient(x))
-    return angles.periods_from(jax.vmap(lambda point: angles.effects(model, point, is_dynamics))(points))
-
-
-@compiled("method")
-def predict_once(f: Program, Q: Noise, x: Belief, method: Method) -> Belief:
-    """The sensor is not known, and may tell the turns of an angle apart."""
-    unit = _unit(x.mean[None], Q, x.spreads)
-    model, periods = dynamics_model(*_in_units(f, Q, unit, unit)), _own_periods(dynamics_model(f, Q), x, method, True)
-    count = 1 if model.is_exact(method, method.order) else num_modes(method.num_points)
-    modes = predicted(model, Modes.single(x.times(1 / unit), count), periods / unit, method, joins_turns=False)
-    return modes.pooled.times(unit)
-
-
-@compiled("method")
-def update_once(
-    h: Program, R: Noise, residual: Program | None, x: Belief, y: jax.Array, method: Method
-) -> tuple[Belief, jax.Array]:
-    state, seen = unit_of(x.mean[None], x.spreads), _unit(y[None], R)
-    model = sensor_model(*_in_units(h, R, state, seen), residual, y / seen)
-    periods = _own_periods(sensor_model(h, R, residual, y), x, method, False)
-    count = 1 if model.is_exact(method, 1) else num_modes(method.num_points)
-    modes = Modes.single(angles.narrowed(x.times(1 / state), periods / state), count)
-    modes, log_density = updated(model, modes, y / seen, periods / state, method)
-    return modes.pooled.times(state), log_density - log_volume(y, seen)
+    return loops.scan(jax.checkpoint(step, prevent_cse=False), start, (problem.steps, periods))

@@ -7,26 +7,29 @@ import jax.numpy as jnp
 
 from taylorjax import loops
 from taylorjax.filtering import angles
-from taylorjax.filtering.modes import Modes, gathered
-from taylorjax.filtering.observing import KEPT_SPREAD, at_z, conditioned
-from taylorjax.filtering.passes import Problem
+from taylorjax.filtering.conditioning import KEPT_SPREAD, conditioned
+from taylorjax.filtering.modes import Modes, whole_turns
+from taylorjax.filtering.passes import Problem, Track
+from taylorjax.filtering.steps import State
 from taylorjax.layout import PyTree
 from taylorjax.numerics import log_abs, product, safe_sqrt
-from taylorjax.propagation import Belief, Joint, Linearisation, Method, Model, expanded, linearise, sparse_rule
+from taylorjax.propagation import Gaussian, Joint, Linearisation, Method, Model, expanded, linearise, sparse_rule
 
 
-def _line(model: Model, x: Belief, method: Method, refuge: jax.Array) -> Linearisation:
+def _line(model: Model, x: Gaussian, method: Method) -> Linearisation:
     if model.is_exact(method, method.order):
         return expanded(model, x, method.order)
-    line, check = linearise(model, x, method.order, refuge)
-    return line._replace(mean=jnp.where(check.is_lost, jnp.nan, line.mean))
+    line, check = linearise(model, x, method.order)
+    return line._replace(mean=jnp.where(check.is_outside, jnp.nan, line.mean))
 
 
-def _on_turn(x: Belief, mean: jax.Array, periods: jax.Array) -> Belief:
-    return x._replace(mean=x.mean - angles.whole_turns(x.mean - mean, periods))
+def _on_turn(x: Gaussian, mean: jax.Array, periods: jax.Array | None) -> Gaussian:
+    return x if periods is None else x.shifted(-whole_turns(x.mean - mean, periods))
 
 
-def _origins(weights: jax.Array, joints: Joint, periods: jax.Array, later: Belief) -> tuple[jax.Array, Belief]:
+def _origins(
+    weights: jax.Array, joints: Joint, periods: jax.Array | None, later: Gaussian
+) -> tuple[jax.Array, Gaussian]:
     """For each filtered mode: the share of the `later` Gaussian that came from it, and where that share was then.
 
     Points of the Gaussian are divided among the modes as these predict them, so together the shares keep its moments.
@@ -46,9 +49,11 @@ def _origins(weights: jax.Array, joints: Joint, periods: jax.Array, later: Belie
     )
     shares = jnp.sum(portions, axis=1)
 
-    def back(joint: Joint, centre: jax.Array, portions: jax.Array) -> Belief:
+    def back(joint: Joint, centre: jax.Array, portions: jax.Array) -> Gaussian:
         shift = product(portions, offsets)
-        return joint.x_given_belief(Belief(centre + shift, (offsets - shift[None]).T * safe_sqrt(portions)[None]))
+        return joint.x_given_gaussian(
+            Gaussian.of(centre + shift, (offsets - shift[None]).T * safe_sqrt(portions)[None])
+        )
 
     is_empty = shares[:, None] < jnp.finfo(shares.dtype).eps
     found = jax.vmap(back)(
@@ -59,59 +64,77 @@ def _origins(weights: jax.Array, joints: Joint, periods: jax.Array, later: Belie
     )
 
 
-def _step_back(dynamics: Model, filtered: Modes, later: Modes, periods: jax.Array, method: Method) -> Modes:
-    dynamics = angles.unwrapped(dynamics, filtered.pooled.mean, periods)
+# The pooled Gaussian, and the modes.
+_Mixture = tuple[Gaussian, Modes]
 
-    def joint_of(x: Belief) -> Joint:
-        return _line(dynamics, x, method, filtered.pooled.mean).joint(x)
 
-    def by_modes() -> Modes:
-        (weights, each), (later_weights, laters) = filtered.spelt_out(), later.spelt_out()
+def _step_back(
+    dynamics: Model, filtered: _Mixture, later: _Mixture, periods: jax.Array | None, method: Method
+) -> _Mixture:
+    dynamics, (x, modes), (later_x, later_modes) = angles.unwrapping(dynamics, periods), filtered, later
+
+    def joint_of(x: Gaussian) -> Joint:
+        return _line(dynamics, x, method).joint(x)
+
+    def by_modes() -> _Mixture:
+        (weights, each), (later_weights, laters) = modes.mixture(x), later_modes.mixture(later_x)
         shares, pairs = jax.vmap(functools.partial(_origins, weights, jax.vmap(joint_of)(each), periods))(laters)
         shares, pairs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (later_weights[:, None] * shares, pairs))
-        return later.followed_by(*gathered(shares, pairs, None, periods, len(weights)), filtered.has_several, periods)
+        return later_modes.merged(shares, pairs, None, modes.has_several, periods)[:2]
 
-    joint = joint_of(filtered.pooled)
-    single = later._replace(pooled=joint.x_given_belief(_on_turn(later.pooled, joint.y_mean, periods)).triangular())
-    return (
-        single
-        if len(later.weights) == 1
-        else loops.if_needed(filtered.has_several | later.has_several, by_modes, single)
-    )
+    joint = joint_of(x)
+    single = joint.x_given_gaussian(_on_turn(later_x, joint.y_mean, periods)).triangular(), later_modes
+    if len(modes.weights) == 1:
+        return single
+    return loops.if_needed(modes.has_several | later_modes.has_several, by_modes, single)
 
 
-def backward(problem: Problem, filtered: Modes, periods: jax.Array, method: Method) -> Belief:
+def _backward(problem: Problem, filtered: _Mixture, periods: jax.Array | None, method: Method) -> Gaussian:
     """`filtered` and the result begin with the state before the first step."""
 
-    def step(later: Modes, now: PyTree) -> tuple[Modes, Belief]:
-        return _step_back(problem.models(now[1])[0], now[0], later, periods, method), later.pooled
+    def step(later: _Mixture, now: PyTree) -> tuple[_Mixture, Gaussian]:
+        return _step_back(problem.models(now[1])[0], now[0], later, periods, method), later[0]
 
     earlier, last = (jax.tree.map(lambda leaf, rows=rows: leaf[rows], filtered) for rows in (slice(-1), -1))
     first, rest = loops.scan(jax.checkpoint(step, prevent_cse=False), last, (earlier, problem.steps), reverse=True)
-    return preceded(rest, first.pooled)
+    return _preceded(rest, first[0])
 
 
-def preceded(rows: PyTree, first: PyTree) -> PyTree:
+def _preceded(rows: PyTree, first: PyTree) -> PyTree:
     return jax.tree.map(lambda rows, first: jnp.concatenate([first[None], rows]), rows, first)
 
 
-def again(problem: Problem, smoothed: Belief, periods: jax.Array, method: Method) -> Belief:
+def _again(
+    problem: Problem, start: Gaussian, smoothed: Gaussian, periods: jax.Array | None, method: Method
+) -> Gaussian:
     """Filters and smooths the linear model that is got by expanding about the `smoothed` states."""
 
-    def line_for(model: Model, x: Belief, about: Belief) -> Linearisation:
-        about = _on_turn(about._replace(factor=about.factor + KEPT_SPREAD * x.factor), x.mean, periods)
-        return _line(model, about, method, about.mean).moved(about, x)
+    def line_for(model: Model, x: Gaussian, about: Gaussian) -> Linearisation:
+        about = _on_turn(Gaussian.of(about.mean, about.factor + KEPT_SPREAD * x.factor), x.mean, periods)
+        return _line(model, about, method).moved(about, x)
 
-    def forth(x: Belief, now: PyTree) -> tuple[Belief, Joint]:
+    def forth(x: Gaussian, now: PyTree) -> tuple[Gaussian, Joint]:
         step, before, after = now
         dynamics, sensor = problem.models(step)
-        joint = line_for(angles.unwrapped(dynamics, before.mean, periods), x, before).joint(x)
-        return at_z(joint.y, conditioned(sensor, line_for(sensor, joint.y, after), step[0])[0]), joint
+        joint = line_for(angles.unwrapping(dynamics, periods), x, before).joint(x)
+        return joint.y.at(conditioned(sensor, line_for(sensor, joint.y, after), step[0]).z), joint
 
-    def back(x: Belief, joint: Joint) -> tuple[Belief, Belief]:
-        return joint.x_given_belief(x).triangular(), x
+    def back(x: Gaussian, joint: Joint) -> tuple[Gaussian, Gaussian]:
+        return joint.x_given_gaussian(x).triangular(), x
 
     before, after = (jax.tree.map(lambda leaf, rows=rows: leaf[rows], smoothed) for rows in (slice(-1), slice(1, None)))
-    last, joints = loops.scan(forth, angles.narrowed(problem.start, periods), (problem.steps, before, after))
+    last, joints = loops.scan(forth, start, (problem.steps, before, after))
     first, rest = loops.scan(back, last, joints, reverse=True)
-    return preceded(rest, first)
+    return _preceded(rest, first)
+
+
+def smoothed(
+    problem: Problem, start: State, track: Track, periods: jax.Array | None, method: Method, num_iterations: int
+) -> Gaussian:
+    """The state at each step, given all the observations."""
+    prior = start.pooled if periods is None else angles.narrowed(start.pooled, periods)[0]
+    states = _backward(problem, _preceded((track.filtered, track.modes), (prior, start.modes)), periods, method)
+    if num_iterations:
+        again = functools.partial(_again, problem, prior, periods=periods, method=method)
+        states = loops.scan(lambda x, _: (again(x), None), states, length=num_iterations)[0]
+    return jax.tree.map(lambda leaf: leaf[1:], states)

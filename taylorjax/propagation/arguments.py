@@ -1,5 +1,6 @@
 """Users' means and covariances as flat arrays. Each error names the argument."""
 
+import contextlib
 from types import ModuleType
 from typing import Any
 
@@ -10,9 +11,8 @@ from jax.typing import DTypeLike
 
 from taylorjax.checks import require
 from taylorjax.layout import Layout, PyTree, as_arrays, flatten_point, float_dtype
-from taylorjax.propagation.gaussians import Belief
+from taylorjax.propagation.gaussians import Gaussian
 from taylorjax.propagation.units import Covariance, unit_for
-from taylorjax.sharding import varying_like
 
 # A row that should be 0 may hold so many roundings of a related variance, as after an exact observation.
 _RESIDUE_ULPS = 32
@@ -91,10 +91,14 @@ def covariance(
         variances = np.diagonal(matrix, axis1=-2, axis2=-1).reshape(-1, size)
         unit = unit_for(np.sqrt(np.max(variances, axis=0, initial=0)), dtype, np)
         matrix = (matrix / unit[:, None] / unit).astype(dtype)
-    return Covariance(jnp.asarray(unit), jnp.asarray((matrix + matrix.swapaxes(-1, -2)) / 2))
+    return Covariance(unit, (matrix + matrix.swapaxes(-1, -2)) / 2)
 
 
-def belief(mean_name: str, mean: PyTree, cov_name: str, cov: PyTree) -> tuple[Belief, Layout]:
+def gaussian(mean_name: str, mean: PyTree, cov_name: str, cov: PyTree) -> tuple[Gaussian, Layout]:
     point, layout = flatten_point(mean_name, mean)
-    x = Belief.of(point, covariance(cov_name, cov, layout.size, mean_name, point.dtype))
-    return x._replace(mean=varying_like(x.mean, x.factor)), layout
+    given = covariance(cov_name, cov, layout.size, mean_name, point.dtype)
+    if isinstance(given.matrix, np.ndarray):
+        # A factor that NumPy can find need not be compiled.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return Gaussian.of(point, given.unit[:, None] * np.linalg.cholesky(given.matrix)), layout
+    return Gaussian.with_covariance(point, given), layout

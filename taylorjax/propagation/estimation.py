@@ -16,11 +16,11 @@ from taylorjax.numerics import clipped, gram, matmul, psd_factor, ratio, safe_no
 from taylorjax.polynomials import hermite_components, monomials, multiindex, third_and_fourth_moments
 from taylorjax.program import Program, compiled, decides, polynomial_degrees
 from taylorjax.propagation import shares
-from taylorjax.propagation.gaussians import Belief
+from taylorjax.propagation.gaussians import Gaussian
 from taylorjax.propagation.linearisation import ROUNDING_ULPS
 from taylorjax.propagation.sampling import BATCHES, Points
 from taylorjax.propagation.units import Covariance, scaled
-from taylorjax.propagation.values import values_at
+from taylorjax.propagation.values import outside_domain, values_at
 from taylorjax.status import Status, flag
 
 # These were tuned on the training half of the propagation benchmark.
@@ -71,18 +71,25 @@ def _flat_table(f: Program, basis: jax.Array, point: jax.Array, order: int) -> j
     return in_basis(f, point, basis, order).ravel()
 
 
-def _sample(f: Program, x: Belief, z: jax.Array, weights: Any, order: int) -> _Sample:
+def _values_or_zeros(f: Any, points: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+    """And which points are outside the domain. f has `size` outputs."""
+    values = values_at(f, points, is_needed := jnp.ones(size, bool))
+    is_outside = outside_domain(values, is_needed)
+    return jnp.where(is_outside[:, None], 0, values), is_outside
+
+
+def _sample(f: Program, x: Gaussian, z: jax.Array, weights: Any, order: int) -> _Sample:
     """Only the first points have weights."""
     dim, eps, count = len(x.mean), jnp.finfo(z.dtype).eps, len(weights)
     points = x.mean[None] + matmul(z, x.factor.T)
-    values, is_lost = values_at(f, points, jnp.ones(f.outputs.size, bool), x.mean)
+    values, is_lost = _values_or_zeros(f, points, f.outputs.size)
     lost = jnp.sum(jnp.where(is_lost[:count], weights, 0))
     weights = jnp.where(is_lost[:count], 0, weights) / (1 - lost)
     table, inside = jnp.zeros_like(values, shape=(multiindex.count(dim, order), values.shape[1])), jnp.argmax(weights)
     origin = values[inside]
     if order:
         expansion = jax.tree_util.Partial(functools.partial(_flat_table, order=order), f, x.factor)
-        (flat,), (is_useless,) = values_at(expansion, x.mean[None], jnp.ones(table.size, bool), points[inside])
+        (flat,), (is_useless,) = _values_or_zeros(expansion, x.mean[None], table.size)
         origin = jnp.where(is_useless, origin, flat[: len(origin)])
         table = flat.reshape(table.shape).at[0].set(0)
     changes = jnp.where(is_lost[:, None], 0, values - origin[None])
@@ -143,7 +150,7 @@ def estimate(
 
 
 def _estimate(f: Program, mean: jax.Array, cov: Covariance, points: Points, order: int) -> tuple[Moments, jax.Array]:
-    x, (count, dim) = Belief(mean, cov.unit[:, None] * shares.fair_factor(cov.matrix)), points.z.shape
+    x, (count, dim) = Gaussian.of(mean, cov.unit[:, None] * shares.fair_factor(cov.matrix)), points.z.shape
     sample = _sample(f, x, jnp.concatenate([points.z, shares.walks(points).reshape(-1, dim)]), points.weights, order)
     weights, components = sample.weights, hermite_components(sample.table, dim, order)
     shift = components[0] + matmul(weights, sample.f[:count] - sample.p[:count])

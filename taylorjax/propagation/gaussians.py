@@ -1,6 +1,6 @@
 """Gaussians in square-root form. A covariance is only ever formed as L Lᵀ, so it stays positive semidefinite."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 
 from taylorjax import loops
 from taylorjax.layout import PyTree
-from taylorjax.numerics import product, psd_factor, safe_sqrt
+from taylorjax.numerics import diagonal, placed, product, safe_sqrt
 from taylorjax.program import compiled
 from taylorjax.propagation.units import Covariance, unit_for
 
@@ -17,54 +17,77 @@ from taylorjax.propagation.units import Covariance, unit_for
 _PIVOT_ULPS, _DIVISOR_ULPS = 4, 64
 # Cholesky's method may lose this share of the digits.
 _SOUND_POWER = 0.3
+# Up to so many rows, our own loops are as fast as a call to LAPACK. Measured on the filter benchmark.
+_MOST_SMALL_ROWS = 4
 
 
 def solve(factor: jax.Array, right: jax.Array) -> jax.Array:
     """With a lower triangular factor, taking its zero pivots as 1."""
-    if len(factor) == 1:
-        return right / jnp.where(factor[0, 0] == 0, 1, factor[0, 0])
-    return solve_triangular(factor + jnp.diag(jnp.diagonal(factor) == 0), right, lower=True)
+    size = len(factor)
+    if size > _MOST_SMALL_ROWS:
+        return solve_triangular(jnp.where(np.eye(size, dtype=bool) & (factor == 0), 1, factor), right, lower=True)
+    reciprocals, rows = 1 / jnp.where(diagonal(factor) == 0, 1, diagonal(factor)), []
+    for i in range(size):
+        rows.append(reciprocals[i] * (right[i] - sum(factor[i, j] * row for j, row in enumerate(rows))))
+    return jnp.stack(rows)
 
 
 @jax.custom_jvp
-def triangularise(columns: jax.Array, extra: jax.Array | None = None) -> jax.Array:
+def triangularise(columns: jax.Array, extra: jax.Array | None = None, square: jax.Array | None = None) -> jax.Array:
     """The lower triangular L with L Lᵀ = `gram(columns)`, plus the covariance `extra` in the top left corner.
 
-    A row that depends on those above gets a zero column, which `jnp.linalg.qr` would not give it.
+    A row that depends on those above gets a zero column, which `jnp.linalg.qr` would not give it. A caller that
+    has a cheaper way to `gram(columns)` may pass it as `square`.
     """
-    size, square = len(columns), product(columns, columns.T)
+    size = len(columns)
+    if 1 < size <= _MOST_SMALL_ROWS:
+        return _gram_schmidt(columns, extra)
+    square = product(columns, columns.T) if square is None else square
     if extra is not None:
         square += jnp.pad(extra, (0, size - len(extra)))
     if size == 1:
         return jnp.sqrt(square)
     factor = jax.lax.linalg.cholesky(square, symmetrize_input=False)
-    is_sound = jnp.all(jnp.diagonal(factor) ** 2 > jnp.finfo(square.dtype).eps ** _SOUND_POWER * jnp.diagonal(square))
+    is_sound = jnp.all(diagonal(factor) ** 2 > jnp.finfo(square.dtype).eps ** _SOUND_POWER * diagonal(square))
     return loops.if_needed(~is_sound, lambda: _gram_schmidt(columns, extra), factor)
 
 
 def _gram_schmidt(columns: jax.Array, extra: jax.Array | None) -> jax.Array:
-    """Slower than Cholesky's method, but it loses half as many digits."""
-    size, ulps = len(columns), np.full(len(columns), _PIVOT_ULPS)
+    """Modified Gram-Schmidt on the rows of [columns, I], in the inner product diag(I, extra), so `extra` needs no root.
+
+    It loses half as many of the columns' digits as Cholesky's method does.
+    """
+    (size, width), dtype = columns.shape, columns.dtype
+    added, eps = 0 if extra is None else len(extra), jnp.finfo(dtype).eps
+    # One array, so that a step is few kernels: [columns, I, extra, L]. The third block stays the second times `extra`.
+    inner, whole = width + added, width + 2 * added + size
+    start = placed(columns, 0, whole) + np.eye(size, whole, width, dtype) * (np.arange(size) < added)[:, None]
     if extra is not None:
-        columns = jnp.concatenate([columns, jnp.pad(psd_factor(extra), ((0, size - len(extra)), (0, 0)))], axis=1)
-        ulps[: len(extra)] = _DIVISOR_ULPS
-    negligible = (ulps * jnp.finfo(columns.dtype).eps).astype(columns.dtype) ** 2 * jnp.sum(columns**2, axis=1)
+        start += jnp.pad(extra, ((0, size - added), (inner, size)))
+    ulps = np.where(np.arange(size) < added, _DIVISOR_ULPS, _PIVOT_ULPS)[:, None] * (np.arange(whole) < width)
+    of_extra = 2 * _PIVOT_ULPS * eps * np.eye(size, whole, inner) * (np.arange(size) < added)[:, None]
+    terms = ((ulps * eps).astype(dtype) * start) ** 2 + of_extra.astype(dtype) * start
+    negligible = jnp.sum(terms, axis=1)
 
-    def project_out(rest: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-        square = jnp.sum(rest[row] ** 2)
-        is_spent = (square <= negligible[row]) & jnp.isfinite(square)
-        unit = jnp.where(is_spent, 0, rest[row] * jax.lax.rsqrt(square))
-        column = jnp.sum(rest * unit[None], axis=1)
-        return rest - jnp.outer(column, unit), column
+    def project_out(rows: jax.Array, now: PyTree) -> tuple[jax.Array, None]:
+        (row, in_factor), pivot = now, rows[now[0]]
+        products = product(rows, placed(pivot[:width], 0, whole) + placed(pivot[inner:-size], width, whole))
+        scale = jnp.where(
+            (products[row] <= negligible[row]) & jnp.isfinite(products[row]), 0, jax.lax.rsqrt(products[row])
+        )
+        return rows - jnp.outer(products * scale, placed(pivot[:-size], 0, whole) * scale - in_factor), None
 
-    return jnp.tril(loops.scan(project_out, columns, jnp.arange(size))[1].T)
+    rows = loops.scan(project_out, start, (np.arange(size, dtype=np.uint32), np.eye(size, whole, whole - size, dtype)))[
+        0
+    ]
+    return jnp.where(np.tri(size, dtype=bool), rows[:, -size:], 0)
 
 
 @triangularise.defjvp
 def _triangularise_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     """Through L Lᵀ and not through a root of `extra`, which has no derivative where `extra` is singular."""
-    (columns, _), (columns_dot, extra_dot), factor = primals, tangents, triangularise(*primals)
-    size, is_null = len(factor), jnp.diagonal(factor) == 0
+    (columns, *_), (columns_dot, extra_dot, _), factor = primals, tangents, triangularise(*primals)
+    size, is_null = len(factor), diagonal(factor) == 0
     inverse = solve(factor, jnp.eye(size, dtype=factor.dtype))
     half = product(product(inverse, columns_dot), product(inverse, columns).T)
     white = half + half.T
@@ -74,29 +97,57 @@ def _triangularise_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, ja
     return factor, product(factor + jnp.diag(is_null), jnp.where(is_null[None], 0, share) * white)
 
 
-class Belief(NamedTuple):
-    """The distribution of mean + factor · z, for a standard normal z."""
+class Gaussian(NamedTuple):
+    """The distribution of mean + factor · z, for a standard normal z. Leading axes are a batch.
 
-    mean: jax.Array
-    factor: jax.Array
+    The mean is the first of the `columns`. With one array and not two, XLA has about half as many kernels to compile.
+    """
+
+    columns: jax.Array
+
+    @staticmethod
+    def of(mean: Any, factor: Any) -> "Gaussian":
+        return Gaussian(jnp.concatenate([mean[..., None], factor], axis=-1))
 
     @staticmethod
     @compiled()
-    def of(mean: jax.Array, covariance: Covariance) -> "Belief":
+    def with_covariance(mean: jax.Array, covariance: Covariance) -> "Gaussian":
         # Triangular, since a pivoted factor would jump with the covariance, and the points of a rule with it.
         unit = unit_for(jax.lax.stop_gradient(covariance.largest_stds), mean.dtype)
-        return Belief(mean, unit[:, None] * triangularise(covariance.matrix[:, :0], covariance.in_units(unit)))
+        return Gaussian.of(mean, unit[:, None] * triangularise(covariance.matrix[:, :0], covariance.in_units(unit)))
+
+    @property
+    def mean(self) -> jax.Array:
+        return self.columns[..., 0]
+
+    @property
+    def factor(self) -> jax.Array:
+        return self.columns[..., 1:]
 
     @property
     def spreads(self) -> jax.Array:
         """About the stds, with no square that could be out of range."""
-        return jnp.max(jnp.abs(self.factor), axis=1)
+        return jnp.max(jnp.abs(self.factor), axis=-1)
 
-    def times(self, factors: jax.Array) -> "Belief":
-        return Belief(self.mean * factors, self.factor * factors[:, None])
+    def row(self, index: Any) -> "Gaussian":
+        """Of a batch."""
+        return Gaussian(self.columns[index])
 
-    def triangular(self) -> "Belief":
-        return Belief(self.mean, triangularise(self.factor))
+    def times(self, factors: jax.Array) -> "Gaussian":
+        return Gaussian(self.columns * jnp.expand_dims(factors, (*range(self.columns.ndim - 1 - factors.ndim), -1)))
+
+    def shifted(self, shift: jax.Array) -> "Gaussian":
+        return Gaussian(self.columns + placed(shift[..., None], 0, self.columns.shape[-1]))
+
+    def at(self, z: "Gaussian") -> "Gaussian":
+        """The distribution of mean + factor · z, if z has this one."""
+        return Gaussian(
+            product(self.columns, jnp.concatenate([np.eye(1, z.columns.shape[1], dtype=z.columns.dtype), z.columns]))
+        )
+
+    def triangular(self, extra: jax.Array | None = None) -> "Gaussian":
+        """With a square, lower triangular factor, and the covariance `extra` added."""
+        return Gaussian.of(self.mean, triangularise(self.factor, extra))
 
 
 class Joint(NamedTuple):
@@ -107,38 +158,45 @@ class Joint(NamedTuple):
     factor: jax.Array
 
     @property
-    def y(self) -> Belief:
+    def y(self) -> Gaussian:
         size = len(self.y_mean)
-        return Belief(self.y_mean, self.factor[:size, :size])
+        return Gaussian.of(self.y_mean, self.factor[:size, :size])
 
     @property
     def _gain(self) -> jax.Array:
         return self.factor[len(self.y_mean) :, : len(self.y_mean)]
 
-    def x_given(self, deviation: jax.Array) -> Belief:
+    def x_given(self, deviation: jax.Array) -> Gaussian:
         """x, given that y is its mean plus `deviation`."""
         size = len(self.y_mean)
-        return Belief(self.x_mean + product(self._gain, solve(self.y.factor, deviation)), self.factor[size:, size:])
+        return Gaussian.of(
+            self.x_mean + product(self._gain, solve(self.y.factor, deviation)), self.factor[size:, size:]
+        )
 
-    def x_given_belief(self, y: Belief) -> Belief:
+    def x_given_gaussian(self, y: Gaussian) -> Gaussian:
         """x, if y turns out to have this distribution: one step of the RTS smoother. The factor is not square."""
-        x = self.x_given(y.mean - self.y_mean)
-        spread = product(self._gain, solve(self.y.factor, y.factor))
-        return Belief(x.mean, jnp.concatenate([x.factor, spread], axis=1))
+        moved = Gaussian(product(self._gain, solve(self.y.factor, y.shifted(-self.y_mean).columns))).shifted(
+            self.x_mean
+        )
+        return Gaussian(jnp.concatenate([moved.columns, self.factor[len(self.y_mean) :, len(self.y_mean) :]], axis=1))
+
+    def squared_distance(self, deviation: jax.Array) -> jax.Array:
+        """Mahalanobis, of y at its mean plus `deviation`. It is +inf if that is off the support of a singular y."""
+        stds, white = diagonal(self.y.factor), solve(self.y.factor, deviation)
+        rounding = jnp.finfo(stds.dtype).eps ** 0.5 * (jnp.abs(self.y_mean) + jnp.sum(jnp.abs(self.y.factor), axis=1))
+        return jnp.sum(jnp.where(stds == 0, jnp.where(jnp.abs(white) <= rounding, 0, jnp.inf), white**2))
 
     def log_density(self, deviation: jax.Array) -> jax.Array:
-        """Of y at its mean plus `deviation`. A component that those before it fix counts only if it disagrees."""
-        stds, white = jnp.diagonal(self.y.factor), solve(self.y.factor, deviation)
-        terms = -(white**2 + float(np.log(2 * np.pi))) / 2 - jnp.log(jnp.where(stds == 0, 1, stds))
-        rounding = jnp.finfo(stds.dtype).eps ** 0.5 * (jnp.abs(self.y_mean) + jnp.sum(jnp.abs(self.y.factor), axis=1))
-        return jnp.sum(jnp.where(stds == 0, jnp.where(jnp.abs(white) <= rounding, 0, -jnp.inf), terms))
+        """Of y at its mean plus `deviation`, on the support of y."""
+        widths = float(np.sqrt(2 * np.pi)) * diagonal(self.y.factor)
+        return -self.squared_distance(deviation) / 2 - jnp.sum(jnp.log(jnp.where(widths == 0, 1, widths)))
 
 
-def collapse(weights: jax.Array, parts: Belief) -> tuple[jax.Array, jax.Array]:
-    """The mean of a mixture, and columns whose Gram matrix is its covariance. The weights sum to 1."""
-    # Offsets from one part stay exactly 0 in a coordinate that is known exactly.
-    origin = parts.mean[jnp.argmax(weights)]
-    offsets = parts.mean - origin[None]
-    shift = jnp.sum(weights[:, None] * offsets, axis=0)
-    columns = jnp.concatenate([(offsets - shift[None])[:, :, None], parts.factor], axis=2)
-    return origin + shift, jnp.swapaxes(safe_sqrt(weights)[:, None, None] * columns, 0, 1).reshape(len(shift), -1)
+def collapse(weights: jax.Array, parts: Gaussian, origin: jax.Array) -> Gaussian:
+    """The moments of a mixture whose weights sum to 1. The factor is not square.
+
+    `origin` is the mean of any one component: offsets from it stay exactly 0 in a coordinate that is known exactly.
+    """
+    mean = origin + product(weights, parts.mean - origin[None])
+    columns = safe_sqrt(weights)[:, None, None] * parts.shifted(-mean[None]).columns
+    return Gaussian.of(mean, jnp.swapaxes(columns, 0, 1).reshape(len(mean), -1))

@@ -1,6 +1,7 @@
 """A function of a Gaussian, as a linear function plus noise: from its expansion, checked and mended by its values."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,19 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.tree_util import Partial
 
 from taylorjax import sharding
 from taylorjax.checks import static_count
 from taylorjax.differentiation import in_basis
-from taylorjax.numerics import clipped, gram, product, ratio, smoothstep
+from taylorjax.numerics import clipped, diagonal, placed, product, ratio, safe_sqrt, smoothstep, stored
 from taylorjax.polynomials import monomials, multiindex, polynomial_moments
 from taylorjax.program import Program, polynomial_degrees
 from taylorjax.program.jaxprs import contains, equations
 from taylorjax.program.primitives import row_of
-from taylorjax.propagation.gaussians import Belief, Joint, solve, triangularise
+from taylorjax.propagation.gaussians import Gaussian, Joint, solve, triangularise
 from taylorjax.propagation.points import Rule, sparse_rule
 from taylorjax.propagation.units import scaled
-from taylorjax.propagation.values import refuge_among, values_at
+from taylorjax.propagation.values import outside_domain, values_at
 
 # A value within so many roundings of the polynomial agrees with it.
 ROUNDING_ULPS = 8
@@ -49,73 +51,105 @@ class Model(NamedTuple):
 
     f: Program
     noise: jax.Array | Program
-    counts: jax.Array | np.ndarray  # by output: False for one that is to be left out
+    is_used: jax.Array | np.ndarray  # by output: False for one whose observation is missing
     subtract: Callable[[jax.Array, jax.Array], jax.Array] = jnp.subtract  # one value from another
-    # What to add to f(x), given x, to take out the jumps that mean nothing, as when f wraps an angle.
+    # Takes a change in x and the change in f(x), and returns the latter without the jumps of an angle that f wraps.
     unwrap: Callable[[jax.Array, jax.Array], jax.Array] | None = None
 
     def is_exact(self, method: Method, order: int) -> bool:
-        """Is the expansion of this order all that the method has to know?"""
+        """Whether the Taylor polynomial of this order is the whole model, or the method treats it so."""
         is_steady = not isinstance(self.noise, Program)
         return not method.remainder or (is_steady and bool(polynomial_degrees(self.f).max() <= order))
 
-    def values(self, points: jax.Array, refuge: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values, is_lost = values_at(self.f, points, jnp.asarray(self.counts), refuge)
-        return values if self.unwrap is None else values + jax.vmap(self.unwrap)(points, values), is_lost
-
     def noise_at(self, points: jax.Array) -> jax.Array:
-        """If it is the same at all of them, just one."""
-        size, noise = len(self.counts), self.noise
-        matrices = jax.vmap(noise)(points).reshape(-1, size, size) if isinstance(noise, Program) else noise[None]
-        if isinstance(noise, Program) and self.f.units is not None:
-            matrices = scaled(matrices, 1 / self.f.units[1])
-        return jnp.where((self.counts[:, None] & self.counts[None])[None], matrices, 0)
+        """The covariance of the noise at each of the points, or a single one if it is constant."""
+        if not isinstance(self.noise, Program):
+            return self.noise[None]
+        is_needed = jnp.outer(self.is_used, self.is_used)
+        matrices = values_at(self.noise, points, is_needed.ravel()).reshape(-1, *is_needed.shape)
+        matrices = jnp.where(is_needed[None] | jnp.isfinite(matrices), matrices, 0)
+        return matrices if self.f.units is None else scaled(matrices, 1 / self.f.units[1])
 
-    def difference(self, y: jax.Array, other: jax.Array) -> jax.Array:
-        return jnp.where(self.counts, self.subtract(y, other), 0)
+    def table(self, x: Gaussian, order: int) -> jax.Array:
+        """The (terms, outputs) Taylor coefficients of z ↦ f(x.mean + x.factor · z)."""
+
+        def flat(f: Program, factor: jax.Array, point: jax.Array) -> jax.Array:
+            return in_basis(f, point, factor, order).ravel()
+
+        is_needed = jnp.tile(self.is_used, math.comb(len(x.mean) + order, order))
+        return values_at(Partial(flat, self.f, x.factor), x.mean[None], is_needed).reshape(-1, len(self.is_used))
+
+    def value_and_jacobian(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        is_needed = jnp.tile(self.is_used, 1 + len(point))
+        table = values_at(Partial(_first_order, self.f), point[None], is_needed).reshape(1 + len(point), -1)
+        return table[0], table[1:].T
 
 
 class Linearisation(NamedTuple):
-    """f(x.mean + x.factor · z) is taken as mean + slope · z, with errors of covariance `scatter` and then the noise."""
+    """f(x.mean + x.factor · z) is taken as mean + slope · z + residuals · e, for a standard normal e, plus the noise.
+
+    An output that is not used, and has no value, has a `mean` of NaN.
+    """
 
     mean: jax.Array
     slope: jax.Array
-    scatter: jax.Array
+    residuals: jax.Array
     noise: jax.Array
 
-    def moved(self, x: Belief, other: Belief) -> "Linearisation":
-        """The same line, made for x, in the z of another Gaussian. The factor of x must be triangular."""
-        offsets = solve(x.factor, jnp.column_stack([other.mean - x.mean, other.factor]))
-        return self._replace(
-            mean=self.mean + product(self.slope, offsets[:, 0]), slope=product(self.slope, offsets[:, 1:])
-        )
+    @classmethod
+    def of(cls, centre: jax.Array, columns: jax.Array, dim: int, noise: jax.Array) -> "Linearisation":
+        """From the `columns` of a regression of the changes from `centre`."""
+        return cls(centre + columns[:, 0], columns[:, 1 : 1 + dim], columns[:, 1 + dim :], noise)
 
-    def joint(self, x: Belief) -> Joint:
-        """Of f(x) plus the noise, and x."""
-        return Joint(
-            self.mean, x.mean, triangularise(jnp.concatenate([self.slope, x.factor]), self.scatter + self.noise)
-        )
+    @property
+    def without_noise(self) -> Gaussian:
+        return Gaussian(jnp.column_stack([self.mean, self.slope, self.residuals]))
+
+    @property
+    def scatter(self) -> jax.Array:
+        """The variances of the errors about the line."""
+        return jnp.sum(self.residuals**2, axis=1)
 
     @property
     def variances(self) -> jax.Array:
-        return jnp.sum(self.slope**2, axis=1) + jnp.diagonal(self.scatter) + jnp.diagonal(self.noise)
+        return jnp.sum(self.without_noise.factor**2, axis=1) + diagonal(self.noise)
+
+    def moved(self, x: Gaussian, other: Gaussian) -> "Linearisation":
+        """The same line, made for x, in the z of another Gaussian. The factor of x must be triangular."""
+        line = product(self.slope, solve(x.factor, other.shifted(-x.mean).columns))
+        return self._replace(mean=self.mean + line[:, 0], slope=line[:, 1:])
+
+    def joint(self, x: Gaussian) -> Joint:
+        """Of f(x) plus the noise, and x."""
+        rows = [self.without_noise.factor, placed(x.factor, 0, self.without_noise.factor.shape[1])]
+        return Joint(self.mean, x.mean, triangularise(jnp.concatenate(rows), self.noise))
 
 
 class Check(NamedTuple):
-    """What the values say of an expansion."""
+    """What the values at the sigma points say of a Taylor polynomial."""
 
-    misfit: jax.Array  # the mean of the outer product of its error
-    # Slopes in z of what else calls for a narrower Gaussian: being outside the domain, and each noise's log variance.
-    trends: jax.Array
-    unrest: jax.Array  # the largest variance among those
-    is_lost: jax.Array  # f has no value at the mean
-    refuge: jax.Array
+    errors: jax.Array  # columns whose Gram matrix is the mean outer product of the polynomial's error
+    mean_squares: jax.Array  # the diagonal of that
+    irregularities: jax.Array  # the mean squares of those of the `Sample`
+    is_outside: jax.Array  # whether the mean is outside the domain
 
 
-def expanded(model: Model, x: Belief, order: int) -> Linearisation:
-    """By the polynomial alone."""
-    table = jnp.where(model.counts[None], in_basis(model.f, x.mean, x.factor, order), 0)
-    return Linearisation(*polynomial_moments(table, len(x.mean), order), model.noise_at(x.mean[None])[0])
+class Sample(NamedTuple):
+    """A model at the points of a `Rule`, of which the first is the mean, and perhaps at more."""
+
+    centre: jax.Array  # the value at the mean
+    changes: jax.Array  # (points, outputs), from the centre; 0 where there is no value
+    has_value: jax.Array  # (points, outputs)
+    is_outside: jax.Array  # whether the mean is outside the domain
+    noise: jax.Array  # averaged over the rule
+    regression: jax.Array  # of the changes, as `Rule.regression` gives it
+    # Likewise of what else than f's error calls for a narrower Gaussian. The first row is for being outside the domain,
+    # and any others are for the relative changes of the noise's variances.
+    irregularities: jax.Array
+
+    def line(self, dim: int) -> Linearisation:
+        """Statistical linear regression: by the values alone."""
+        return Linearisation.of(self.centre, self.regression, dim, self.noise)
 
 
 def _divides(eqn: core.JaxprEqn) -> bool:
@@ -123,102 +157,118 @@ def _divides(eqn: core.JaxprEqn) -> bool:
     return eqn.primitive.name == "atan2" or any(isinstance(var, core.Var) for var in poles)
 
 
-def jacobian(f: Program, point: jax.Array) -> jax.Array:
-    """Values will check it, so at a tie either side will do."""
+def _first_order(f: Program, point: jax.Array) -> jax.Array:
+    """The flat Taylor coefficients to order 1. Values will check them, so at a tie either side will do."""
     # `jacfwd` fails on a reverse rule, and under a mesh that f was not traced with.
     # It also squares a divisor, which in float32 is out of range for many a number in SI units.
     jaxpr = f.code.jaxpr.jaxpr
     may_overflow = point.dtype == np.float32 and any(map(_divides, equations(jaxpr)))
     if contains(jaxpr, "custom_vjp_call") or sharding.is_automatic() or may_overflow:
-        return in_basis(f, point, jnp.eye(len(point), dtype=point.dtype), 1)[1:].T
-    return jax.jacfwd(f)(point)
+        return in_basis(f, point, jnp.eye(len(point), dtype=point.dtype), 1).ravel()
+    jacobian, value = jax.jacfwd(lambda x: (y := f(x), y), has_aux=True)(point)
+    return jnp.append(value, jacobian.T)
 
 
-class _Sample(NamedTuple):
-    point: jax.Array  # at which to expand
-    centre: jax.Array
-    changes: jax.Array  # (points, outputs)
-    noise: jax.Array
-    check: Check  # with no misfit yet
+def _moment_columns(table: jax.Array, dim: int, order: int) -> jax.Array:
+    """The Gaussian moments of a polynomial, laid out as a regression is."""
+    mean, slope, scatter = polynomial_moments(table, dim, order)
+    return jnp.column_stack([mean, slope, *([triangularise(slope[:, :0], scatter)] if order > 1 else [])])
 
 
-def _sample(model: Model, x: Belief, rule: Rule, refuge: jax.Array) -> _Sample:
-    offsets, weights = (each.astype(x.mean.dtype) for each in rule)
-    # A start at the origin is often on a cone's tip, where a gradient would be NaN. Elsewhere this does not show.
-    aside = np.vstack([jnp.finfo(offsets.dtype).eps * offsets[1], offsets[1:]])
-    points = x.mean[None] + product(aside, x.factor.T)
-    values, is_lost = model.values(points, refuge)
-    changes = jax.vmap(model.difference, (0, None))(values, values[0])
-    # A point that is lost goes on in a straight line from its mirror image.
-    changes = clipped(jnp.where((is_lost | is_lost[0])[:, None], 0, changes))
-    half = len(points) // 2
-    mirrored = jnp.concatenate([changes[:1], changes[half + 1 :], changes[1 : half + 1]])
-    changes = jnp.where(is_lost[:, None], -mirrored, changes)
+def expanded(model: Model, x: Gaussian, order: int) -> Linearisation:
+    """By the Taylor polynomial alone."""
+    table = model.table(x, order)
+    is_kept = jnp.isfinite(table) | model.is_used[None]
+    columns = _moment_columns(jnp.where(is_kept, table, 0), len(x.mean), order)
+    centre = jnp.where(is_kept[0], 0, jnp.nan).astype(table.dtype)
+    return Linearisation.of(centre, columns, len(x.mean), model.noise_at(x.mean[None])[0])
 
-    refuge = refuge_among(points, is_lost, refuge)
-    noises = model.noise_at(jnp.where(is_lost[:, None], refuge[None], points))
-    noise, signs = noises[0], is_lost[:, None].astype(weights.dtype)
+
+def sampled(model: Model, x: Gaussian, rule: Rule, more: np.ndarray | None = None) -> Sample:
+    """At the points of the rule, and then at `more` offsets in z."""
+    dtype, count = x.mean.dtype, len(rule.weights)
+    # A start at the origin is often on a cone's tip, where a gradient would be NaN. Elsewhere this shift does not show.
+    offsets = np.vstack([jnp.finfo(dtype).eps * rule.offsets[1], rule.offsets[1:], *([] if more is None else [more])])
+    points = x.mean[None] + product(offsets.astype(dtype), x.factor.T)
+    values = stored(values_at(model.f, points, jnp.asarray(model.is_used)))
+    is_outside = outside_domain(values, model.is_used)[:, None]
+    has_value = jnp.isfinite(values) & ~is_outside
+    values = jnp.where(has_value, values, 0)
+    changes = jax.vmap(model.subtract, (0, None))(values, values[0])
+    changes = changes if model.unwrap is None else jax.vmap(model.unwrap)(points - points[:1], changes)
+    changes = jnp.where(has_value & has_value[:1], clipped(changes), 0)
+
+    noise, irregularities = model.noise_at(points[:count]), is_outside[:count].astype(dtype)
     if isinstance(model.noise, Program):
-        noise = jnp.tensordot(weights, noises, 1, precision="highest")
-        variances = jnp.diagonal(noise)
-        shares = jnp.diagonal(noises, axis1=1, axis2=2) / jnp.where(variances > 0, variances, 1)[None]
-        signs = jnp.concatenate([signs, jnp.where(variances[None] > 0, shares - 1, 0)], axis=1)
-    trends, unrest = product(signs.T, weights[:, None] * offsets), jnp.max(product(weights, signs**2))
-    return _Sample(
-        jnp.where(is_lost[0], refuge, points[0]),
-        values[0],
-        changes,
-        noise,
-        Check(jnp.zeros_like(noise), trends, unrest, is_lost[0], refuge),
+        at_centre = jnp.where(is_outside[0], np.eye(len(noise[0]), dtype=dtype)[None], noise[:1])[0]
+        noises = jnp.where(is_outside[:count, None], at_centre[None], noise)
+        noise = jnp.tensordot(rule.weights.astype(dtype), noises, 1, precision="highest")[None]
+        variances = jnp.where(model.is_used, diagonal(noise[0]), 0)[None]
+        relative = jnp.where(variances > 0, ratio(diagonal(noises), variances) - 1, 0)
+        irregularities = jnp.concatenate([irregularities, relative], axis=1)
+    found = rule.regression(jnp.concatenate([_continued(changes, has_value, rule), irregularities], axis=1))
+    size = values.shape[1]
+    return Sample(values[0], changes, has_value, is_outside[0, 0], noise[0], found[:size], found[size:])
+
+
+def _continued(changes: jax.Array, has_value: jax.Array, rule: Rule) -> jax.Array:
+    """At the points of the rule. One outside the domain goes on in a straight line from its mirror image."""
+    count = len(rule.weights)
+    return jnp.where(
+        has_value[:count],
+        changes[:count],
+        -jnp.concatenate([changes[:1], changes[count // 2 + 1 : count], changes[1 : count // 2 + 1]]),
     )
-
-
-def _regression(rule: Rule, changes: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The mean, slope and scatter of the best straight line."""
-    offsets, weights = (each.astype(changes.dtype) for each in rule)
-    mean, slope = product(weights, changes), product(changes.T, weights[:, None] * offsets)
-    return mean, slope, gram((changes - mean[None] - product(offsets, slope.T)).T * np.sqrt(weights)[None])
 
 
 def linearise(
-    model: Model, x: Belief, order: int, refuge: jax.Array, rule: Rule | None = None
+    model: Model, x: Gaussian, order: int, rule: Rule | None = None, jacobian: jax.Array | None = None
 ) -> tuple[Linearisation, Check]:
-    """The polynomial's moments, corrected by those of its error at the points of the rule."""
+    """The Taylor polynomial's moments, corrected by those of its error at the points of the rule.
+
+    Up to order 1 that is the regression on the values, unless they agree with the tangent to within rounding.
+    """
     dim, dtype, rule = len(x.mean), x.mean.dtype, rule or sparse_rule(len(x.mean))
-    point, centre, changes, noise, check = _sample(model, x, rule, refuge)
-    slopes = clipped(jnp.where(model.counts[:, None], jacobian(model.f, point), 0))
-    if order > 1:
-        table = clipped(jnp.where(model.counts[None], in_basis(model.f, point, x.factor, order), 0)).at[0].set(0)
-    else:
-        table = jnp.pad(order * product(slopes, x.factor).T, ((1, 0), (0, 0)))
-    offsets, weights = (each.astype(dtype) for each in rule)
-    errors = clipped(
-        changes
-        - product(monomials(jnp.asarray(offsets.T), order).T if order > 1 else np.c_[0 * weights, offsets], table)
-    )
-    sizes = jnp.abs(centre) + jnp.max(jnp.abs(changes), axis=0) + product(jnp.abs(slopes), jnp.abs(x.mean))
-    agrees = jnp.max(jnp.abs(errors), axis=0) <= ROUNDING_ULPS * jnp.finfo(dtype).eps * sizes
-    errors = jnp.where(agrees[None], 0, errors)
-    check = check._replace(misfit=gram(errors.T * np.sqrt(weights)[None]))
-
-    mean, slope, scatter = _regression(rule, jnp.where(agrees[None], 0, changes) if order <= 1 else changes)
+    sample = sampled(model, x, rule)
+    jacobian = clipped(model.value_and_jacobian(x.mean)[1] if jacobian is None else jacobian)
+    centre = jnp.where(sample.has_value[0] | model.is_used, sample.centre, jnp.nan)
     if order <= 1:
-        return Linearisation(centre + mean, jnp.where(agrees[:, None], table[1:].T, slope), scatter, noise), check
-    variances = product(weights, changes**2)
-    trust = 1 - smoothstep(jnp.max(ratio(jnp.diagonal(check.misfit), variances)) / _TRUSTED_ERROR)
-    exact = polynomial_moments(jnp.where(trust > 0, table, 0), dim, order)
-    mean, slope, scatter = (
-        trust * (polynomial + error) + (1 - trust) * plain
-        for polynomial, error, plain in zip(exact, _regression(rule, errors), (mean, slope, scatter))
+        tangent = jnp.pad(order * product(jacobian, x.factor), ((0, 0), (1, sample.regression.shape[1] - 1 - dim)))
+        errors = sample.regression - tangent
+    else:
+        table = clipped(model.table(x, order)).at[0].set(0)
+        polynomial = product(monomials(jnp.asarray(rule.offsets.T, dtype), order).T, table)
+        errors = rule.regression(clipped(_continued(sample.changes, sample.has_value, rule) - polynomial))
+    # Rounding is in proportion to the value, to its spread, and to the terms of the tangent.
+    terms = jnp.pad(
+        jnp.column_stack([sample.centre, jacobian * x.mean[None]]), ((0, 0), (0, errors.shape[1] - 1 - dim))
     )
-    return Linearisation(centre + mean, slope, scatter, noise), check
+    rounding = ROUNDING_ULPS * jnp.finfo(dtype).eps * (jnp.abs(terms) + jnp.abs(sample.regression))
+    mean_squares, floor = jnp.sum(jnp.stack([errors, rounding]) ** 2, axis=2)
+    agrees = mean_squares <= floor
+    errors, mean_squares = jnp.where(agrees[:, None], 0, errors), jnp.where(agrees | ~model.is_used, 0, mean_squares)
+    check = Check(errors, mean_squares, jnp.sum(sample.irregularities**2, axis=1), sample.is_outside)
+    if order <= 1:
+        return Linearisation.of(
+            centre, jnp.where(agrees[:, None], tangent, sample.regression), dim, sample.noise
+        ), check
+
+    trust = 1 - smoothstep(jnp.max(ratio(mean_squares, jnp.sum(sample.regression**2, axis=1))) / _TRUSTED_ERROR)
+    exact, plain = _moment_columns(jnp.where(trust > 0, table, 0), dim, order), sample.regression
+    line = trust * (exact[:, : 1 + dim] + errors[:, : 1 + dim]) + (1 - trust) * plain[:, : 1 + dim]
+    residuals = [
+        safe_sqrt(weight) * each[:, 1 + dim :] for weight, each in ((trust, exact), (trust, errors), (1 - trust, plain))
+    ]
+    return Linearisation.of(centre, jnp.column_stack([line, *residuals]), dim, sample.noise), check
 
 
-def linearise_part(model: Model, x: Belief, order: int, refuge: jax.Array) -> tuple[Linearisation, jax.Array]:
-    """And whether it is lost. Where f is known to bend, its slopes at one point add nothing to its values."""
+def linearise_part(model: Model, x: Gaussian, order: int) -> tuple[Linearisation, jax.Array]:
+    """For one component of a split Gaussian, and whether its mean is outside the domain.
+
+    f is then known to bend, so a first-order expansion would add nothing to the values.
+    """
     if order > 1:
-        line, check = linearise(model, x, order, refuge)
-        return line, check.is_lost
-    _, centre, changes, noise, check = _sample(model, x, rule := sparse_rule(len(x.mean)), refuge)
-    mean, slope, scatter = _regression(rule, changes)
-    return Linearisation(centre + mean, slope, scatter, noise), check.is_lost
+        line, check = linearise(model, x, order)
+        return line, check.is_outside
+    sample = sampled(model, x, sparse_rule(len(x.mean)))
+    return sample.line(len(x.mean)), sample.is_outside

@@ -5,9 +5,15 @@ import itertools
 import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from taylorjax.numerics import matmul, product, stored
+
 _HIGHEST_EXACT_DIM, _RANDOM_LINES, _FEWEST_RADII = 7, 64, 6
+# Up to so many points, a regression is faster written out than as a matrix product. Measured on the filter benchmark.
+_MOST_FUSED_POINTS = 7
 
 
 class Rule(NamedTuple):
@@ -15,6 +21,21 @@ class Rule(NamedTuple):
 
     offsets: np.ndarray
     weights: np.ndarray
+
+    def regression(self, values: jax.Array) -> jax.Array:
+        """The coefficients of (points, outputs) `values` in an orthonormal basis, as (outputs, columns).
+
+        The columns are the mean, the slopes of the best line, and then a factor of the covariance of its errors.
+        """
+        roots, dtype = np.sqrt(self.weights)[:, None], values.dtype
+        linear = roots * np.column_stack([np.ones(len(roots)), self.offsets])
+        if len(roots) <= 3 * linear.shape[1]:
+            rest = np.linalg.qr(linear, mode="complete").Q[:, linear.shape[1] :]
+            basis = (roots * np.column_stack([linear, rest])).astype(dtype)
+            return product(stored(values).T, basis) if len(roots) <= _MOST_FUSED_POINTS else matmul(values.T, basis)
+        # For a dense rule, the whole basis would be too large.
+        line = matmul(values.T, (roots * linear).astype(dtype))
+        return jnp.column_stack([line, values.T * roots.T.astype(dtype) - matmul(line, linear.T.astype(dtype))])
 
 
 def _mirrored(offsets: np.ndarray, weights: np.ndarray) -> Rule:

@@ -4,7 +4,7 @@ The Gaussian is cut into narrow parts along the direction in which f bends most.
 covariance, so a linear function loses nothing. They move apart gradually as the need grows, so no result jumps.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,26 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from taylorjax.numerics import clipped, gram, product, ratio, smoothstep
-from taylorjax.propagation.gaussians import Belief
-from taylorjax.propagation.linearisation import Check, Linearisation, Model, jacobian
+from taylorjax.numerics import clipped, diagonal, product, ratio, smoothstep
+from taylorjax.propagation.gaussians import Gaussian
+from taylorjax.propagation.linearisation import ROUNDING_ULPS, Linearisation, Model, sampled
 from taylorjax.propagation.points import sparse_rule
 
 # These were tuned on the filter benchmark's training models.
 # The parts are fully apart once the need is so many times that at which they start.
 _RAMP = 3.0
 # That need, for the variance of being outside the domain, or of a noise's variance over its mean.
-_UNREST_ONSET = 0.002
-# The farthest part, in standard deviations; and enough squarings to part eigenvalues that differ by a tenth.
-_FARTHEST, _SQUARINGS = 3.5, 5
+_IRREGULARITY_ONSET = 0.002
+# The farthest part, in standard deviations; and enough squarings to part eigenvalues that differ by a fifth.
+_FARTHEST, _SQUARINGS = 3.5, 4
 # The error that is tolerated grows from this dimension on, by at most this factor.
 _FEW_DIMENSIONS, _LARGEST_ALLOWANCE = 5, 16
 # A few parts reach less far, in proportion to the root of their number.
 _SPAN = 0.8
 # The std of the two outermost parts of a cut with tails.
 _TAIL_WIDTH = 0.7
-# Slopes at so many pairs of points choose the direction.
-_MOST_PAIRS = 3
+# Slopes at so many pairs of points choose the direction. They are taken over this step, in standard deviations.
+_MOST_PAIRS, _DIFFERENCE_STEP = 3, 0.05
 
 
 class Cut(NamedTuple):
@@ -64,37 +64,64 @@ def ramp(need: jax.Array) -> jax.Array:
     return smoothstep((need - 1) / (_RAMP - 1))
 
 
-def strength(errors: jax.Array, tolerated: jax.Array, check: Check) -> jax.Array:
-    """From 0 to 1: how far to split, for the variances of the error and those that are tolerated."""
-    return ramp(
-        jnp.maximum(jnp.max(ratio(jnp.minimum(errors, _RAMP * tolerated), tolerated)), check.unrest / _UNREST_ONSET)
+def strength(errors: jax.Array, tolerated: jax.Array, irregularities: jax.Array) -> jax.Array:
+    """From 0 to 1: how far to split, for the mean square errors of the outputs and those that are tolerated."""
+    excesses = ratio(jnp.minimum(errors, _RAMP * tolerated), tolerated)
+    return ramp(jnp.max(jnp.append(excesses, irregularities / _IRREGULARITY_ONSET)))
+
+
+class Plan(NamedTuple):
+    """How to split one Gaussian."""
+
+    direction: jax.Array  # a unit vector in z
+    strength: jax.Array
+    line: Linearisation  # of the Gaussian as a whole
+
+
+def planned(
+    model: Model, x: Gaussian, tolerance: Callable[[Linearisation], jax.Array], leniency: jax.Array | float = 1.0
+) -> Plan:
+    """The direction is that along which the slopes of f vary most, beside the `tolerance` for each output's error.
+
+    The slopes are finite differences, so that one batch of values serves for them and for the regression.
+    """
+    dim, dtype, rule = len(x.mean), x.mean.dtype, sparse_rule(len(x.mean))
+    pairs = 1 + np.arange(min(dim + 1, _MOST_PAIRS) if dim > 1 else 0)
+    bases = np.concatenate([[0], pairs, pairs + len(rule.weights) // 2])
+    stencils = rule.offsets[bases, None] + _DIFFERENCE_STEP * np.eye(1 + dim, dim, -1)
+    sample = sampled(model, x, rule, stencils.reshape(-1, dim))
+    line = sample.line(dim)
+    changes, has_value = (
+        each[len(rule.weights) :].reshape(len(bases), 1 + dim, -1) for each in (sample.changes, sample.has_value)
     )
+    slopes = (changes[:, 1:] - changes[:, :1]) / _DIFFERENCE_STEP
+    is_known = has_value[:, 1:] & has_value[:, :1] & model.is_used[None, None]
+    deviations = jnp.where(is_known, slopes - line.slope.T[None], 0)
 
-
-def most_bent(model: Model, x: Belief, line: Linearisation, check: Check, tolerated: jax.Array) -> jax.Array:
-    """The unit vector, in z, along which the slopes of f vary most beside what is `tolerated`."""
-    dim = len(x.mean)
+    tolerated = tolerance(line) + (ROUNDING_ULPS * jnp.finfo(dtype).eps * sample.centre / _DIFFERENCE_STEP) ** 2
+    errors = jnp.column_stack([sample.regression[:, 0], deviations[0].T, line.residuals]) * model.is_used[:, None]
+    mean_squares = jnp.sum(jnp.concatenate([errors, sample.irregularities]) ** 2, axis=1)
+    how_far = strength(mean_squares[: len(errors)], leniency * tolerated, mean_squares[len(errors) :])
     if dim == 1:
-        return jnp.ones_like(x.mean)
-    offsets = sparse_rule(dim).offsets[1 : 1 + min(dim + 1, _MOST_PAIRS)].astype(x.mean.dtype)
-    points = x.mean[None] + product(np.vstack([offsets, -offsets]), x.factor.T)
-    is_lost = model.values(jax.lax.stop_gradient(points), check.refuge)[1]
-    slopes = jax.vmap(functools.partial(jacobian, model.f))(jnp.where(is_lost[:, None], check.refuge[None], points))
-    changes = clipped(jax.vmap(product, (0, None))(clipped(slopes), x.factor) - line.slope[None])
-    changes = jnp.where(is_lost[:, None, None] | ~model.counts[None, :, None], 0, changes)
-    changes = clipped(changes * jax.lax.rsqrt(len(points) * jnp.where(tolerated > 0, tolerated, 1))[None, :, None])
-    matrix = gram(jnp.concatenate([changes.reshape(-1, dim), check.trends / _UNREST_ONSET**0.5]).T)
-    # Unlike `eigh`, repeated squaring has a gradient where eigenvalues repeat.
-    for squaring in range(_SQUARINGS):
-        matrix = matrix if squaring % 3 else ratio(matrix, jnp.trace(matrix))
+        return Plan(jnp.ones_like(x.mean), how_far, line)
+    scales = jax.lax.rsqrt(2 * len(pairs) * jnp.where(tolerated > 0, tolerated, 1))
+    bends = jnp.swapaxes(clipped(deviations[1:] * scales[None, None]), 1, 2).reshape(-1, dim)
+    trends = sample.irregularities[:, 1 : 1 + dim] / _IRREGULARITY_ONSET**0.5
+    return Plan(_principal_axis(jnp.concatenate([bends, trends])), how_far, line)
+
+
+def _principal_axis(rows: jax.Array) -> jax.Array:
+    """By repeated squaring of the Gram matrix, which unlike `eigh` has a gradient where eigenvalues repeat."""
+    matrix = product(rows.T, rows)
+    matrix = ratio(matrix, jnp.sum(diagonal(matrix)))
+    for _ in range(_SQUARINGS):
         matrix = product(matrix, matrix)
-    column = matrix[jnp.argmax(jnp.diagonal(matrix))]
-    column = ratio(column, jnp.max(jnp.abs(column)))
-    column = jnp.where(jnp.any(column != 0), column, 1)
-    return column * jax.lax.rsqrt(jnp.sum(column**2))
+    generic = np.cos(np.arange(len(matrix))).astype(matrix.dtype)
+    axis = product(matrix, generic) + jnp.finfo(matrix.dtype).tiny ** 0.3 * generic
+    return axis * jax.lax.rsqrt(jnp.sum(axis**2))
 
 
-def split(x: Belief, direction: jax.Array, strength: jax.Array, cut: Cut) -> Belief:
-    step, narrowing = product(x.factor, direction), 1 - jnp.sqrt(1 - strength**2 * (1 - cut.variances))
-    means = x.mean[None] + strength * jnp.outer(cut.centres, step)
-    return Belief(means, x.factor[None] - narrowing[:, None, None] * jnp.outer(step, direction)[None])
+def split(x: Gaussian, direction: jax.Array, strength: jax.Array, cut: Cut) -> Gaussian:
+    narrowings = 1 - jnp.sqrt(1 - strength**2 * (1 - cut.variances))
+    along = Gaussian.of(strength * cut.centres[:, None], -narrowings[:, None, None] * direction[None, None])
+    return Gaussian(x.columns[None] + product(x.factor, direction)[None, :, None] * along.columns)

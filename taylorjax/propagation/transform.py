@@ -8,10 +8,10 @@ from taylorjax.layout import Function, PyTree
 from taylorjax.numerics import gram, product, ratio, smoothstep
 from taylorjax.program import Program, compiled, trace
 from taylorjax.propagation import arguments
-from taylorjax.propagation.gaussians import Belief, collapse
+from taylorjax.propagation.gaussians import Gaussian, collapse
 from taylorjax.propagation.linearisation import Linearisation, Method, Model, expanded, linearise, linearise_part
 from taylorjax.propagation.points import dense_rule, sparse_rule
-from taylorjax.propagation.splitting import cut, most_bent, split, strength
+from taylorjax.propagation.splitting import cut, planned, split, strength
 from taylorjax.propagation.units import scaled, unit_of
 
 # Splitting starts where the expansion's mean square error is this share of the variance of f.
@@ -47,37 +47,44 @@ def moment_transform(
         >>> print(f"{mean:.2f} {variance:.2f} {cross:.2f}")
         2.00 6.00 2.00
     """
-    x, inputs = arguments.belief("mean", mean, "cov", cov)
+    x, inputs = arguments.gaussian("mean", mean, "cov", cov)
     program = trace("f", f, inputs, x.mean)
     mean, cov, cross = _moments(program, x, Method.checked(inputs.size, order, remainder, num_points))
     before, after = arguments.covariance_axes(inputs), arguments.covariance_axes(program.outputs)
     return program.outputs.unflatten(mean), cov.reshape(after + after), cross.reshape(before + after)
 
 
-def _at_one_point(model: Model, x: Belief, order: int) -> Linearisation:
+def _at_one_point(model: Model, x: Gaussian, order: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The mean, the slope, and the covariance of the errors about that line."""
     polynomial = expanded(model, x, order)
-    measured, check = linearise(model, x, order, x.mean, dense_rule(len(x.mean), order))
+    measured, check = linearise(model, x, order, dense_rule(len(x.mean), order))
     centre = model.f(x.mean)
-    excess = ratio(jnp.diagonal(check.misfit), measured.variances + (measured.mean - centre) ** 2)
+    excess = ratio(check.mean_squares, measured.variances + (measured.mean - centre) ** 2)
     is_finite = jnp.all(jnp.isfinite(polynomial.variances))
     share = jnp.where(is_finite, smoothstep((_GIVEN_UP - jnp.max(excess)) / (_GIVEN_UP - _DOUBTED)), 0)
-    polynomial = polynomial._replace(scatter=polynomial.scatter + check.misfit)
-    line = jax.tree.map(lambda p, m: share * jnp.where(share > 0, p, 0) + (1 - share) * m, polynomial, measured)
-    return jax.tree.map(lambda leaf: jnp.where(check.is_lost, jnp.nan, leaf), line)
+    widened = polynomial._replace(residuals=jnp.column_stack([polynomial.residuals, check.errors]))
+    blend = jax.tree.map(
+        lambda p, m: share * jnp.where(share > 0, p, 0) + (1 - share) * m, _terms(widened), _terms(measured)
+    )
+    return jax.tree.map(lambda leaf: jnp.where(check.is_outside, jnp.nan, leaf), blend)
 
 
-def _in_parts(model: Model, x: Belief, method: Method) -> tuple[jax.Array, Belief, Linearisation]:
-    whole, check = linearise(model, x, method.order, x.mean, dense_rule(len(x.mean), method.order))
+def _terms(line: Linearisation) -> tuple[jax.Array, jax.Array, jax.Array]:
+    return line.mean, line.slope, gram(line.residuals)
+
+
+def _in_parts(model: Model, x: Gaussian, method: Method) -> tuple[jax.Array, Gaussian, Linearisation]:
+    whole, check = linearise(model, x, method.order, dense_rule(len(x.mean), method.order))
     tolerated, chosen = _SPLIT_ONSET * whole.variances, cut(method.num_points, x.mean.dtype)
-    need = strength(jnp.diagonal(check.misfit), tolerated, check)
-    parts = split(x, most_bent(model, x, whole, check, tolerated), need, chosen)
-    lines, is_lost = jax.vmap(lambda part: linearise_part(model, part, method.order, check.refuge))(parts)
-    weights = jnp.where(is_lost, 0, chosen.weights)
+    need = strength(check.mean_squares, tolerated, check.irregularities)
+    parts = split(x, planned(model, x, lambda _: tolerated).direction, need, chosen)
+    lines, is_outside = jax.vmap(lambda part: linearise_part(model, part, method.order))(parts)
+    weights = jnp.where(is_outside, 0, chosen.weights)
     return weights / jnp.sum(weights), parts, lines
 
 
 @compiled("method")
-def _moments(f: Program, x: Belief, method: Method) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _moments(f: Program, x: Gaussian, method: Method) -> tuple[jax.Array, jax.Array, jax.Array]:
     # The centre, and a point on either side of it in no special direction.
     offsets = np.outer([0, 1, -1], sparse_rule(len(x.mean)).offsets[1]).astype(x.mean.dtype)
     fixed, held = jax.lax.stop_gradient((f, x))
@@ -88,13 +95,15 @@ def _moments(f: Program, x: Belief, method: Method) -> tuple[jax.Array, jax.Arra
     return mean * after, scaled(cov, after), jax.lax.optimization_barrier(cross * before[:, None]) * after[None]
 
 
-def _moments_in_range(f: Program, x: Belief, method: Method) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _moments_in_range(f: Program, x: Gaussian, method: Method) -> tuple[jax.Array, jax.Array, jax.Array]:
     size = f.outputs.size
     model = Model(f, jnp.zeros((size, size), x.mean.dtype), np.ones(size, bool))
     if (is_exact := model.is_exact(method, method.order)) or method.num_points == 1:
-        line = (expanded if is_exact else _at_one_point)(model, x, method.order)
-        return line.mean, gram(line.slope) + line.scatter, product(x.factor, line.slope.T)
+        mean, slope, scatter = (
+            _terms(expanded(model, x, method.order)) if is_exact else _at_one_point(model, x, method.order)
+        )
+        return mean, gram(slope) + scatter, product(x.factor, slope.T)
     weights, parts, lines = _in_parts(model, x, method)
-    mean, columns = collapse(weights, Belief(lines.mean, lines.slope))
-    scatter = jnp.sum(weights[:, None, None] * lines.scatter, axis=0)
-    return mean, gram(columns) + scatter, product(collapse(weights, parts)[1], columns.T)
+    y = collapse(weights, Gaussian.of(lines.mean, lines.slope), lines.mean[jnp.argmax(weights)])
+    scatter = jnp.sum(weights[:, None, None] * jax.vmap(gram)(lines.residuals), axis=0)
+    return y.mean, gram(y.factor) + scatter, product(collapse(weights, parts, x.mean).factor, y.factor.T)

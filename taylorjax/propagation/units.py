@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
 # Sizes are brought within 2 to the ± this share of the largest exponent: 5e-7 to 2e6 in float32. Their squares then
@@ -15,9 +16,18 @@ _RANGE_SHARE = 1 / 6
 def unit_for(size: Any, dtype: DTypeLike, xp: ModuleType = jnp) -> Any:
     """A power of 2, so that it rounds nothing. For any ordinary size it is 1. `xp` is `numpy` or `jax.numpy`."""
     info = jnp.finfo(dtype)
-    size = xp.clip(xp.where((size > 0) & xp.isfinite(size), size, 1), float(info.tiny), float(info.max) / 4)
-    power, limit = size / xp.frexp(size)[0], 2.0 ** int(info.maxexp * _RANGE_SHARE)
-    return (power / xp.clip(power, 1 / limit, limit)).astype(dtype)
+    # In float64 a variance is in range, or the user could not have given it.
+    if info.bits == 64:
+        return xp.ones(size.shape, dtype)
+    size = xp.clip(xp.where((size > 0) & xp.isfinite(size), size, 1), float(info.tiny), float(info.max) / 4).astype(
+        dtype
+    )
+    bits = np.dtype(f"int{info.bits}")
+    power, limit = (
+        2 * (size.view(bits) & np.array(np.inf, dtype).view(bits)).view(dtype),
+        2.0 ** int(info.maxexp * _RANGE_SHARE),
+    )
+    return xp.maximum(power / limit, 1) * xp.minimum(power * limit, 1)
 
 
 def unit_of(values: jax.Array, *stds: jax.Array) -> jax.Array:
@@ -28,9 +38,9 @@ def unit_of(values: jax.Array, *stds: jax.Array) -> jax.Array:
 
 
 def scaled(matrices: jax.Array, factors: jax.Array) -> jax.Array:
-    """Rows and columns times the `factors`. The barrier keeps XLA from forming their product, which may overflow."""
+    """Rows and columns times the `factors`. The `where` keeps XLA from forming their product, which may overflow."""
     rows = jnp.expand_dims(factors, tuple(range(matrices.ndim - 1)))
-    return jax.lax.optimization_barrier(matrices * rows) * rows.mT
+    return jnp.where(jnp.isnan(matrices), matrices, matrices * rows) * rows.mT
 
 
 class Covariance(NamedTuple):

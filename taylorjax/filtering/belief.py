@@ -1,0 +1,283 @@
+"""The filter one step at a time, as users call it."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from taylorjax import loops, printing
+from taylorjax.checks import require_single
+from taylorjax.filtering import arguments
+from taylorjax.filtering.angles import Guess, can_show, known_angles, periods_of, unless_invalid
+from taylorjax.filtering.arguments import Function, Residual
+from taylorjax.filtering.innovation import Innovation
+from taylorjax.filtering.steps import Noise, State, in_units, model_of, unit_for
+from taylorjax.layout import Layout, PyTree
+from taylorjax.numerics import matmul
+from taylorjax.program import Program, compiled
+from taylorjax.propagation import Gaussian, Method, Model, covariance, covariance_axes, gaussian, unit_of
+from taylorjax.status import HasStatus, Status
+
+
+def moments(x: Gaussian, layout: Layout) -> tuple[PyTree, jax.Array]:
+    """The mean and covariance as users see them. Leading axes stay."""
+    cov = matmul(x.factor, x.factor.mT)
+    return layout.unflatten(x.mean), ((cov + cov.mT) / 2).reshape(cov.shape[:-2] + 2 * covariance_axes(layout))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Belief(HasStatus):
+    """The distribution of a filter's state, with its modes. Make one with `Belief.of`.
+
+    It is a pytree of fixed shape, so a jitted step compiles once. A flag in `status`, once set, stays set.
+
+    Example:
+        >>> import taylorjax as tj
+        >>> belief = tj.filtering.Belief.of(m0=0.0, P0=1.0)
+        >>> for y in [2.0, 90.0, 4.0]:
+        ...     belief, innovation = belief.predict(lambda x: x, Q=0.0).update(lambda x: x, R=1.0, y=y, gate=0.999)
+        >>> print(belief)
+        Belief
+          mean: 2
+          cov: 0.3333
+          status: OK
+    """
+
+    _state: State
+    _unit: jax.Array  # of the state's coordinates
+    _angles: Guess | jax.Array | None  # an array holds the periods that the user stated
+    _layout: Layout = dataclasses.field(metadata={"static": True})
+    _method: Method = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(
+        cls,
+        m0: PyTree,
+        P0: PyTree,
+        periods: PyTree = None,
+        *,
+        order: int = 1,
+        remainder: bool = True,
+        num_points: int | None = None,
+    ) -> "Belief":
+        """The Gaussian N(m0, P0).
+
+        Args:
+            m0, P0, periods, order, remainder, num_points: As in `kalman_filter`. They hold for every later step.
+
+        Example:
+            >>> import numpy as np, taylorjax as tj
+            >>> belief = tj.filtering.Belief.of({"heading": 0.0, "x": 1.0}, np.eye(2), {"heading": 2 * np.pi, "x": 0})
+            >>> print(belief.mean["x"], belief.cov.shape)
+            1.0 (2, 2)
+        """
+        x, layout = gaussian("m0", m0, "P0", P0)
+        method = arguments.method(layout.size, order, remainder, num_points)
+        return started(x, arguments.periods(periods, layout, x.columns.dtype), layout, method)
+
+    @property
+    def mean(self) -> PyTree:
+        """Of all the modes together. It is like `m0`."""
+        return self._layout.unflatten(self._state.pooled.mean * self._unit)
+
+    @property
+    def cov(self) -> jax.Array:
+        """Of all the modes together. It runs over the flattened leaves of `m0`, with no axes for a scalar."""
+        return _covariance(self._state.gaussians, self._unit, self._layout)
+
+    @property
+    def _flags(self) -> jax.Array:  # type: ignore[override]
+        return _flags_of(self._state.flags, self._state.gaussians)
+
+    def predict(self, dynamics: Function, Q: PyTree, inputs: PyTree = None) -> "Belief":
+        """The belief about dynamics(x) + N(0, Q).
+
+        Args:
+            dynamics, Q, inputs: As in `kalman_filter`, but with no time axis.
+
+        Example:
+            >>> import taylorjax as tj
+            >>> belief = tj.filtering.Belief.of(1.0, 1.0).predict(lambda x, dt: x + 3 * dt, Q=0.5, inputs=0.1)
+            >>> print(f"{belief.mean:.1f} {belief.cov:.1f}")
+            1.3 1.5
+        """
+        require_single("belief", self._state.flags)
+        f, Q = arguments.transition(dynamics, Q, self._layout, self._state.turn_variance, inputs)
+        return _predicted(self, f, Q)
+
+    def update(
+        self,
+        observation: Function,
+        R: PyTree,
+        y: PyTree,
+        inputs: PyTree = None,
+        residual: Residual | None = None,
+        gate: float | jax.Array | None = None,
+    ) -> tuple["Belief", Innovation]:
+        """The belief given y = observation(x) + N(0, R), and the innovation. Each call may use another sensor.
+
+        Args:
+            y: Like the result of `observation`. Entries that are NaN are left out.
+            observation, R, inputs, residual, gate: As in `kalman_filter`, but with no time axis.
+
+        Example:
+            >>> import taylorjax as tj
+            >>> belief, innovation = tj.filtering.Belief.of(0.0, 1.0).update(lambda x: x, R=1.0, y=9.0, gate=0.999)
+            >>> print(belief.mean, innovation.is_rejected)
+            0.0 True
+        """
+        require_single("belief", self._state.flags)
+        sensor = arguments.sensor(observation, R, residual, y, self._layout, self._state.turn_variance, inputs)
+        return _updated(self, *sensor, arguments.gate(gate, sensor[-1]))
+
+    def __repr__(self) -> str:
+        has_arrays = all(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(self))
+        fields = {name: printing.arrays(getattr(self, name)) for name in ("mean", "cov")} if has_arrays else {}
+        return printing.summary("Belief", self._flags if has_arrays else None, **fields)
+
+
+@compiled("layout", "method", "has_extended")
+def started(
+    x: Gaussian, periods: jax.Array | None, layout: Layout, method: Method, has_extended: bool = True
+) -> Belief:
+    unit = unit_of(x.mean[None], x.spreads)
+    state = State.start(unless_invalid(x, periods).times(1 / unit), method, has_extended and method.remainder)
+    return Belief(state, unit, known_angles(x, periods, method), layout, method)
+
+
+@compiled("layout")
+def _covariance(gaussians: Gaussian, unit: jax.Array, layout: Layout) -> jax.Array:
+    return moments(Gaussian(gaussians.columns[..., 0, :, :]).times(unit), layout)[1]
+
+
+@compiled()
+def _flags_of(flags: jax.Array, gaussians: Gaussian) -> jax.Array:
+    """A state that is not finite stays so, and needs no flag of its own."""
+    is_finite = jnp.all(jnp.isfinite(gaussians.columns[..., 0, :, :]), axis=(-2, -1))
+    return (flags.astype(jnp.int32) | jnp.where(is_finite, 0, Status.NONFINITE.value)).astype(flags.dtype)
+
+
+def _tried(belief: Belief, model: Model, residual: Program | None, is_sensor: bool) -> Belief:
+    """With the guess of the angles revised by a model. A state that stops being one gets its variance back."""
+    state, guess = belief._state, belief._angles
+    if not isinstance(guess, Guess):
+        return belief
+    tried = functools.partial(guess.verdicts_of, model, not is_sensor, can_show(model, residual, belief._method))
+    revised = guess.revised(loops.if_needed(guess.is_open, tried, guess.verdicts), is_sensor)
+    returned = jnp.where(revised.periods != guess.periods, state.turn_variance, 0)
+    is_changed = jnp.any(returned > 0)
+    x = loops.if_needed(is_changed, lambda: state.pooled.triangular(jnp.diag(returned)), state.pooled)
+    state = state.with_pooled(x, is_changed)._replace(turn_variance=state.turn_variance - returned)
+    return dataclasses.replace(belief, _state=state, _angles=revised)
+
+
+@compiled()
+def _predicted(belief: Belief, f: Program, Q: Noise) -> Belief:
+    belief = _tried(belief, model_of(f, Q), None, is_sensor=False)
+    x = belief._state.pooled.times(belief._unit)
+    unit = unit_for(x.mean[None], Q, x.spreads)
+    wrapped, periods = periods_of(belief._angles, unit)
+    state = belief._state.times(belief._unit / unit).predict(
+        model_of(*in_units(f, Q, unit, unit)), wrapped, periods, belief._method
+    )
+    return dataclasses.replace(belief, _state=state, _unit=unit)
+
+
+@compiled()
+def _updated(
+    belief: Belief, h: Program, R: Noise, residual: Program | None, y: jax.Array, limits: jax.Array | None
+) -> tuple[Belief, Innovation]:
+    belief, unit = _tried(belief, model_of(h, R, residual), residual, is_sensor=True), unit_for(y[None], R)
+    model, periods = (
+        model_of(*in_units(h, R, belief._unit, unit), residual, y),
+        periods_of(belief._angles, belief._unit)[1],
+    )
+    state, innovation = belief._state.update(model, y / unit, limits, periods, belief._method)
+    return dataclasses.replace(belief, _state=state), innovation
+
+
+def _for_one_step(x: Gaussian, layout: Layout, model: Model, method: Method, order: int) -> Belief:
+    """A belief without the parts that only later steps would use, or only a model that is no polynomial of this order."""
+    method = dataclasses.replace(method, remainder=not model.is_exact(method, order))
+    return started(x, None, layout, method, has_extended=False)
+
+
+def _unless_invalid(result: PyTree, name: str, noise: Noise, size: int, x: Gaussian) -> PyTree:
+    """A single step has no status, so a function that gives no covariance raises, or if it is traced gives NaN."""
+    if not isinstance(noise, Program):
+        return result
+    matrix = covariance(name, noise(x.mean).reshape(size, size), size, name, x.mean.dtype).matrix
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isnan(matrix[0, 0]), jnp.nan, leaf), result)
+
+
+def predict(
+    dynamics: Function,
+    Q: PyTree,
+    mean: PyTree,
+    cov: PyTree,
+    inputs: PyTree = None,
+    order: int = 1,
+    *,
+    remainder: bool = True,
+    num_points: int | None = None,
+) -> tuple[PyTree, jax.Array]:
+    """One prediction: the moments of dynamics(x) + N(0, Q).
+
+    Args:
+        mean, cov: Of x.
+        dynamics, Q, inputs, order, remainder, num_points: As in `kalman_filter`, but with no time axis.
+
+    Returns:
+        The next mean and covariance.
+
+    Example:
+        >>> import taylorjax as tj
+        >>> mean, cov = tj.filtering.predict(lambda x: 2 * x, Q=0.5, mean=1.0, cov=1.0)
+        >>> print(f"{mean:.2f} {cov:.2f}")
+        2.00 4.50
+    """
+    x, layout = gaussian("mean", mean, "cov", cov)
+    method = arguments.method(layout.size, order, remainder, num_points)
+    f, Q = arguments.transition(dynamics, Q, layout, x.mean, inputs)
+    after = _predicted(_for_one_step(x, layout, model_of(f, Q), method, order), f, Q)
+    return _unless_invalid((after.mean, after.cov), "Q", Q, layout.size, x)
+
+
+def update(
+    observation: Function,
+    R: PyTree,
+    mean: PyTree,
+    cov: PyTree,
+    y: PyTree,
+    inputs: PyTree = None,
+    order: int = 1,
+    *,
+    residual: Residual | None = None,
+    remainder: bool = True,
+    num_points: int | None = None,
+) -> tuple[PyTree, jax.Array, jax.Array]:
+    """One update: the moments of x, given y = observation(x) + N(0, R).
+
+    A coordinate in which `observation` has the period 2π or 360 is taken for an angle, and kept to its nearest turn.
+
+    Args:
+        mean, cov: Of x before the observation.
+        y: Like the result of `observation`. Entries that are NaN are left out.
+        observation, R, inputs, order, residual, remainder, num_points: As in `kalman_filter`, but with no time axis.
+
+    Returns:
+        The mean and covariance given y, and the log density of y.
+
+    Example:
+        >>> import taylorjax as tj
+        >>> mean, cov, log_density = tj.filtering.update(lambda x: x, R=1.0, mean=0.0, cov=1.0, y=2.0)
+        >>> print(f"{mean:.2f} {cov:.2f}")
+        1.00 0.50
+    """
+    x, layout = gaussian("mean", mean, "cov", cov)
+    method = arguments.method(layout.size, order, remainder, num_points)
+    h, R, subtract, y = arguments.sensor(observation, R, residual, y, layout, x.mean, inputs)
+    after, innovation = _updated(_for_one_step(x, layout, model_of(h, R), method, 1), h, R, subtract, y, None)
+    return _unless_invalid((after.mean, after.cov, innovation.log_density), "R", R, h.outputs.size, x)
