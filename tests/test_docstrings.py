@@ -21,6 +21,7 @@ def public_callables():
         if name[0] != "_"
     )
     yield from ((f"Derivatives.{name}", getattr(tj.Derivatives, name)) for name in ("__call__", "tensor", "partial"))
+    yield from ((f"Belief.{name}", getattr(tj.filtering.Belief, name)) for name in ("of", "predict", "update"))
     yield "Posterior.__call__", tj.Posterior.__call__
     yield "Exponential.__call__", tj.Exponential.__call__
     yield "Derivatives.from_values", tj.Derivatives.from_values
@@ -30,6 +31,8 @@ def public_callables():
 PUBLIC = dict(public_callables())
 # Users get these, and do not make them.
 RESULTS = {
+    "Belief",
+    "Innovation",
     "Coefficients",
     "Derivatives",
     "Estimates",

@@ -19,6 +19,7 @@ RESULTS = {
     "coefficients": lambda a: tj.Coefficients.from_values(a, [0, 3]),
     "fit": lambda a: tj.fit(tj.Szego(lam=1.0), tj.derivatives(f, a, 1)),
     "estimates": lambda a: tj.filtering.kalman_filter(lambda x: x, lambda x: x, 1.0, 1.0, 0.0, 1.0, a),
+    "belief": lambda a: tj.filtering.Belief.of(a, np.eye(2)),
     "propagation": lambda a: tj.propagate(f, a, np.eye(2), order=1),
     "state": lambda a: tj.optim.init(f, a),
     "line search": lambda a: tj.optim.scale_by_taylor_linesearch().init(a),

@@ -5,6 +5,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from taylorjax import loops, printing
 from taylorjax.checks import require_single
@@ -67,6 +68,9 @@ class Belief(HasStatus):
         Args:
             m0, P0, periods, order, remainder, num_points: As in `kalman_filter`. They hold for every later step.
 
+        Returns:
+            A `Belief`, which a jitted loop of `predict` and `update` can carry.
+
         Example:
             >>> import numpy as np, taylorjax as tj
             >>> belief = tj.filtering.Belief.of({"heading": 0.0, "x": 1.0}, np.eye(2), {"heading": 2 * np.pi, "x": 0})
@@ -92,10 +96,13 @@ class Belief(HasStatus):
         return _flags_of(self._state.flags, self._state.gaussians)
 
     def predict(self, dynamics: Function, Q: PyTree, inputs: PyTree = None) -> "Belief":
-        """The belief about dynamics(x) + N(0, Q).
+        """One prediction.
 
         Args:
             dynamics, Q, inputs: As in `kalman_filter`, but with no time axis.
+
+        Returns:
+            The belief about dynamics(x) + N(0, Q).
 
         Example:
             >>> import taylorjax as tj
@@ -116,11 +123,14 @@ class Belief(HasStatus):
         residual: Residual | None = None,
         gate: float | jax.Array | None = None,
     ) -> tuple["Belief", Innovation]:
-        """The belief given y = observation(x) + N(0, R), and the innovation. Each call may use another sensor.
+        """One update. Each call may use another sensor.
 
         Args:
             y: Like the result of `observation`. Entries that are NaN are left out.
             observation, R, inputs, residual, gate: As in `kalman_filter`, but with no time axis.
+
+        Returns:
+            The belief given y = observation(x) + N(0, R), and an `Innovation`.
 
         Example:
             >>> import taylorjax as tj
@@ -133,9 +143,10 @@ class Belief(HasStatus):
         return _updated(self, *sensor, arguments.gate(gate, sensor[-1]))
 
     def __repr__(self) -> str:
-        has_arrays = all(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(self))
-        fields = {name: printing.arrays(getattr(self, name)) for name in ("mean", "cov")} if has_arrays else {}
-        return printing.summary("Belief", self._flags if has_arrays else None, **fields)
+        state = self._state
+        if not all(isinstance(leaf, jax.Array | np.ndarray) for leaf in (self._unit, state.flags, *state.gaussians)):
+            return printing.summary("Belief", state.flags)
+        return printing.summary("Belief", self._flags, mean=printing.arrays(self.mean), cov=printing.arrays(self.cov))
 
 
 @compiled("layout", "method", "has_extended")
@@ -166,11 +177,7 @@ def _tried(belief: Belief, model: Model, residual: Program | None, is_sensor: bo
         return belief
     tried = functools.partial(guess.verdicts_of, model, not is_sensor, can_show(model, residual, belief._method))
     revised = guess.revised(loops.if_needed(guess.is_open, tried, guess.verdicts), is_sensor)
-    returned = jnp.where(revised.periods != guess.periods, state.turn_variance, 0)
-    is_changed = jnp.any(returned > 0)
-    x = loops.if_needed(is_changed, lambda: state.pooled.triangular(jnp.diag(returned)), state.pooled)
-    state = state.with_pooled(x, is_changed)._replace(turn_variance=state.turn_variance - returned)
-    return dataclasses.replace(belief, _state=state, _angles=revised)
+    return dataclasses.replace(belief, _state=state.widened(revised.periods != guess.periods), _angles=revised)
 
 
 @compiled()
@@ -199,7 +206,7 @@ def _updated(
 
 
 def _for_one_step(x: Gaussian, layout: Layout, model: Model, method: Method, order: int) -> Belief:
-    """A belief without the parts that only later steps would use, or only a model that is no polynomial of this order."""
+    """A belief with no extended filter beside it, and with no modes if the model is a polynomial of this order."""
     method = dataclasses.replace(method, remainder=not model.is_exact(method, order))
     return started(x, None, layout, method, has_extended=False)
 

@@ -31,7 +31,7 @@ _LEAST_NOISE = 1e-10
 _MOST_ITERATIONS = 5
 # Iteration stops for a component with this fraction of the heaviest one's weight, and after a move with this square,
 # in stds.
-_LEAST_WEIGHT, _LEAST_MOVE = 2e-6, 0.2
+_LEAST_WEIGHT, _LEAST_MOVE = 2e-6, 0.02
 # Each linearisation keeps this fraction of the spread of the last, so that none loses a direction.
 KEPT_SPREAD = 0.01
 # A first line over less than this fraction of the prior's spread starts a Gauss-Newton search.

@@ -24,8 +24,8 @@ _LARGEST_GAIN, _HANDICAP, _WINNING_LEAD = 5.0, 1.0, 15.0
 _DIFFUSE = 100.0
 # The two agree if their means and conditional stds differ by under this fraction of those stds.
 _AGREEMENT = 0.5
-# Up to so many states, both filters go through a step as one batch, which is less to compile. With more, it is faster to
-# skip the extended filter while it is a copy of ours.
+# Up to so many states, both filters go through a step as one batch, which is less to compile. With more, it is faster
+# to skip the extended filter while it is a copy of ours.
 _MOST_BATCHED_STATES = 8
 
 T = TypeVar("T")

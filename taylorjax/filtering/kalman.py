@@ -13,10 +13,11 @@ from taylorjax.filtering.angles import Guess, known_angles, unless_invalid
 from taylorjax.filtering.arguments import Function, Residual
 from taylorjax.filtering.belief import Belief, moments
 from taylorjax.filtering.innovation import Innovation
-from taylorjax.filtering.passes import Problem, forward, guessed_periods
+from taylorjax.filtering.passes import Problem, Schedule, Track, forward, guessed
 from taylorjax.filtering.smoothing import smoothed
 from taylorjax.filtering.steps import State
 from taylorjax.layout import Layout, PyTree
+from taylorjax.numerics import safe_sqrt
 from taylorjax.program import compiled, tuned
 from taylorjax.propagation import Gaussian, Method, gaussian
 from taylorjax.sharding import varying_like
@@ -94,41 +95,49 @@ def _problem(
     return problem, start, arguments.periods(periods, state, dtype)
 
 
+def _filtered(
+    problem: Problem, prior: Gaussian, schedule: Schedule | None, method: Method
+) -> tuple[State, State, Track]:
+    """The first state, the last, and the track. Linear models run without modes or an extended filter."""
+    is_linear, run = problem.is_linear(method), functools.partial(forward, method=method)
+    first = State.start(prior, dataclasses.replace(method, remainder=not is_linear), not is_linear)
+    last, track = (functools.partial(tuned, run) if len(prior.mean) <= _MOST_TUNED_STATES else run)(
+        problem, first, schedule
+    )
+    if is_linear:
+        whole = State.start(last.pooled, method, method.remainder)
+        last = last._replace(gaussians=whole.gaussians, modes=whole.modes)
+    return first, last, track
+
+
 @compiled("method", "num_iterations")
 def _estimate(
     problem: Problem, prior: Gaussian, stated: jax.Array | None, method: Method, num_iterations: int | None
 ) -> Estimates:
     """With no `num_iterations` it only filters."""
-    layout, steps = problem.dynamics.inputs, len(problem.ys)
-    known, periods = known_angles(prior, stated, method), None
+    layout, known, schedule = problem.dynamics.inputs, known_angles(prior, stated, method), None
     if isinstance(known, Guess):
-        known, periods = guessed_periods(problem, known, method)
-    elif known is not None:
-        prior, periods = unless_invalid(prior, known), jnp.broadcast_to(known, (steps, 3, layout.size))
+        known, schedule = guessed(problem, known, method, looks_ahead=num_iterations is not None)
+    elif known is not None and len(problem.ys):
+        schedule = Schedule(*[jnp.broadcast_to(known, (len(problem.ys), layout.size))] * 3)
     problem, unit = problem.in_range(prior)
-    prior, periods = prior.times(1 / unit), None if periods is None else periods / unit[None, None]
+    schedule = schedule and schedule.in_unit(unit)
+    first, last, track = _filtered(problem, unless_invalid(prior, stated).times(1 / unit), schedule, method)
 
-    # Linear models need neither modes nor an extended filter, though the final belief must have room for both.
-    is_linear = problem.is_linear(method)
-    start = State.start(prior, dataclasses.replace(method, remainder=not is_linear), not is_linear)
-    run = functools.partial(forward, method=method)
-    last, track = (
-        tuned(run, problem, start, periods) if layout.size <= _MOST_TUNED_STATES else run(problem, start, periods)
-    )
-    if is_linear:
-        last = State.start(last.pooled, method, method.remainder)._replace(
-            turn_variance=last.turn_variance, monitor=last.monitor, flags=last.flags
-        )
+    def reported(states: Gaussian, turn_variances: jax.Array) -> tuple[PyTree, jax.Array]:
+        if schedule is not None and schedule.is_refuted is not None:
+            # A state that proves to be no angle is reported as none from the start, with the variance of its turns.
+            stds = safe_sqrt(turn_variances) * (schedule.updating[-1:] == 0)
+            states = Gaussian(jnp.concatenate([states.columns, jax.vmap(jnp.diag)(stds)], axis=2))
+        return moments(states.times(unit), layout)
 
     states, innovations = track.filtered, track.innovations
     if num_iterations is not None:
         problem = problem._replace(ys=jnp.where(innovations.is_rejected[:, None], jnp.nan, problem.ys))
-        states = smoothed(
-            problem, start, track, None if periods is None or not steps else periods[-1, -1], method, num_iterations
-        )
-    means, covariances = moments(states.times(unit), layout)
+        states = smoothed(problem, first, track, schedule and schedule.updating[-1], method, num_iterations)
+    predicted, (means, covariances) = map(reported, (track.predicted, states), track.turn_variances)
     log_likelihood = jnp.sum(jnp.where(innovations.is_rejected, 0, innovations.log_density))
-    final, predicted = Belief(last, unit, known, layout, method), moments(track.predicted.times(unit), layout)
+    final = Belief(last, unit, known, layout, method)
     status = final.status | flag(~jnp.isfinite(jnp.vdot(covariances, jnp.ones_like(covariances))), Status.NONFINITE)
     return Estimates(means, covariances, log_likelihood, *predicted, innovations, final, status.astype(unit.dtype))
 

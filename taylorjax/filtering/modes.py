@@ -37,7 +37,7 @@ def whole_turns(x: jax.Array, periods: jax.Array) -> jax.Array:
 
 
 class Modes(NamedTuple):
-    """A mixture. Its moments are kept beside it, as the *pooled* Gaussian, which stands for it while `patience` is 0."""
+    """A mixture. The *pooled* Gaussian has its moments, and stands for it while `patience` is 0."""
 
     patience: jax.Array  # the half-steps for which the modes are still kept apart
     weights: jax.Array
@@ -78,45 +78,21 @@ class Modes(NamedTuple):
         self,
         weights: jax.Array,
         parts: Gaussian,
-        noises: jax.Array | None,
-        is_nonlinear: jax.Array | bool,
+        is_nonlinear: jax.Array,
         periods: jax.Array | None,
-        is_split: jax.Array | bool = True,
+        is_split: jax.Array,
     ) -> "Merger":
-        """The modes that follow these, from a mixture to whose components the covariances `noises` are added.
+        """The modes that follow these, from a mixture whose weights need not sum to 1.
 
-        The weights need not sum to 1, nor the factors be square, and one noise may stand for all. The modes stay apart
-        while one Gaussian would lose information, and for a while after the model `is_nonlinear` across it.
-        Unless some mode `is_split`, the components are copies of the modes, and each goes back to its own.
+        Unless some mode `is_split`, the components are copies of the modes, and each goes back to its own. The modes
+        stay apart while one Gaussian would lose information, and for a while after the model `is_nonlinear` across it.
         """
-        count, heaviest = len(self.weights), jnp.argmax(weights)
-        weights *= smoothstep(weights / (_LEAST_WEIGHT * weights[heaviest]) - 1)
-        weights, origin, removed = weights / jnp.sum(weights), parts.mean[heaviest], jnp.zeros_like(parts.mean[0])
-        if periods is not None:
-            turns = whole_turns(parts.mean - origin[None], periods[None])
-            parts, removed = parts.shifted(-turns), product(weights, turns**2)
-
-        def merge(shares: jax.Array) -> Gaussian:
-            noise = noises if noises is None or noises.ndim == 2 else jnp.sum(shares[:, None, None] * noises, axis=0)
-            return collapse(shares, parts, origin).triangular(noise)
-
-        if noises is None and parts.columns.shape == self.each.columns.shape:
-            totals, each, pooled = weights, parts, merge(weights)
-        else:
-            unit = jnp.sum(weights[:, None, None] * parts.factor**2, axis=(0, 2))
-            if noises is not None:
-                variances = diagonal(noises)
-                unit += variances if noises.ndim == 2 else product(weights, variances)
-            own = np.minimum(np.arange(len(weights)) // (len(weights) // count), count - 1) == np.arange(count)[:, None]
-            shares = jnp.where(is_split, _memberships(weights, stored(parts.mean), unit, count), own) * weights[None]
-            # The first row is for the pooled Gaussian. A mode that got no component becomes a copy of that.
-            shares = jnp.concatenate([weights[None], shares + _LEAST_WEIGHT**2 * weights[None]])
-            totals = jnp.sum(shares, axis=1)
-            both = jax.vmap(merge)(shares / totals[:, None])
-            totals, pooled, each = totals[1:], both.row(0), both.row(slice(1, None))
-        is_kept_apart = is_nonlinear | (_gain(totals, each, pooled) > _LEAST_GAIN)
-        patience = jnp.where(is_kept_apart, _PATIENCE, jnp.maximum(self.patience - 1, 0))
-        return Merger(pooled, Modes(patience, totals, each), removed)
+        # Stored, so that the prediction and the update have the same kernels here, which XLA compiles once.
+        pooled, weights, each, removed, gain = _reduced(
+            stored(weights), Gaussian(stored(parts.columns)), periods, is_split, len(self.weights)
+        )
+        patience = jnp.where(is_nonlinear | (gain > _LEAST_GAIN), _PATIENCE, jnp.maximum(self.patience - 1, 0))
+        return Merger(pooled, Modes(patience, weights, each), removed)
 
 
 class Components(NamedTuple):
@@ -135,6 +111,31 @@ class Merger(NamedTuple):
     turn_variance: jax.Array  # what was removed by putting each angle on one turn
 
 
+@functools.partial(jax.jit, static_argnames="count")
+def _reduced(
+    weights: jax.Array, parts: Gaussian, periods: jax.Array | None, is_split: jax.Array, count: int
+) -> tuple[Gaussian, jax.Array, Gaussian, jax.Array, jax.Array]:
+    """Mixture reduction: the pooled Gaussian, `count` weights and modes, the turns' variance, and `_gain`."""
+    # With a sort in it, XLA does not make one kernel of the filter's whole loop, which takes twice as long to compile.
+    heaviest = jnp.argsort(jax.lax.stop_gradient(weights), stable=False)[-1]
+    weights *= smoothstep(weights / (_LEAST_WEIGHT * weights[heaviest]) - 1)
+    weights, origin, removed = weights / jnp.sum(weights), parts.mean[heaviest], jnp.zeros_like(parts.mean[0])
+    if periods is not None:
+        turns = whole_turns(parts.mean - origin[None], periods[None])
+        parts, removed = parts.shifted(-turns), product(weights, turns**2)
+    if parts.columns.shape == (count, len(origin), 1 + len(origin)):
+        totals, each, pooled = weights, parts, collapse(weights, parts, origin).triangular()
+    else:
+        own = np.arange(len(weights)) // (len(weights) // count) == np.arange(count)[:, None]
+        memberships = jnp.where(is_split, _memberships(weights, parts, heaviest, count), own)
+        # The first row is for the pooled Gaussian. A mode that got no component becomes a copy of that.
+        shares = jnp.pad(memberships + _LEAST_WEIGHT**2, ((1, 0), (0, 0)), constant_values=1) * weights[None]
+        totals = jnp.sum(shares, axis=1)
+        both = jax.vmap(lambda row: collapse(row, parts, origin).triangular())(shares / totals[:, None])
+        totals, pooled, each = totals[1:], both.row(0), both.row(slice(1, None))
+    return pooled, totals, each, removed, _gain(totals, each, pooled)
+
+
 def _gain(weights: jax.Array, each: Gaussian, pooled: Gaussian) -> jax.Array:
     """A lower bound on the divergence of `pooled` from the mixture, which is tight once the modes are far apart."""
     stds, whole = diagonal(each.factor), diagonal(pooled.factor)[None]
@@ -142,13 +143,14 @@ def _gain(weights: jax.Array, each: Gaussian, pooled: Gaussian) -> jax.Array:
     return jnp.sum(jnp.where(weights[:, None] > 0, weights[:, None] * logs, 0))
 
 
-def _memberships(weights: jax.Array, means: jax.Array, unit: jax.Array, count: int) -> jax.Array:
+def _memberships(weights: jax.Array, parts: Gaussian, heaviest: jax.Array, count: int) -> jax.Array:
     """Soft clustering, as (modes, components). Each next centre is the component that would lose most by a merge."""
+    means, unit = parts.mean, jnp.sum(weights[:, None, None] * parts.factor**2, axis=(0, 2))
     distances = jnp.sum(ratio((means[:, None] - means[None]) ** 2, unit[None, None]), axis=2)
-    rows: list[jax.Array] = []
-    for _ in range(count):
-        nearest = functools.reduce(jnp.minimum, rows) if rows else 1
-        rows.append(distances[jnp.argmax(weights * nearest)])
-    nearest = jax.lax.stop_gradient(functools.reduce(jnp.minimum, rows))
-    affinities = jnp.exp(_SHARPNESS * (nearest[None] - jnp.stack(rows)))
+    centres, nearest = [heaviest], distances[heaviest]
+    for _ in range(count - 1):
+        centres.append(jnp.argmax(weights * nearest))
+        nearest = stored(jnp.minimum(nearest, distances[centres[-1]]))
+    # This power is about exp(−x), and cheaper to compile.
+    affinities = jnp.maximum(1 - _SHARPNESS * (distances[jnp.stack(centres)] - nearest[None]) / 16, 0) ** 16
     return affinities / jnp.sum(affinities, axis=0, keepdims=True)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from taylorjax import loops
 from taylorjax.filtering.conditioning import (
@@ -17,8 +18,8 @@ from taylorjax.filtering.conditioning import (
     residual_of,
 )
 from taylorjax.filtering.extended import Lines
-from taylorjax.filtering.modes import Merger, Modes
-from taylorjax.numerics import log_abs, product, ratio, smoothstep
+from taylorjax.filtering.modes import Components, Merger, Modes
+from taylorjax.numerics import gram, log_abs, ratio
 from taylorjax.propagation import (
     Gaussian,
     Linearisation,
@@ -35,8 +36,9 @@ from taylorjax.propagation import (
 # Splitting starts where the variance of what is not linear is this fraction of the noise's. Tuned on the filter
 # benchmark's training models.
 _ONSET = 0.02
-# A peak was missed if its evidence is so many nats above that of every component.
-_MISSED_PEAK = 5.0
+# A search from the mean has found a peak that the components missed if its evidence is so many nats above each one's.
+_MISSED_PEAK = 7.0
+# Evidence is discounted for that comparison if the last line's error is over so many times the one that is tolerated.
 _UNRESOLVED = 1e3
 
 # Takes the squared distance of the observation from the nearest mode, and says whether to use the observation.
@@ -78,10 +80,28 @@ def _forecast(model: Model, weights: jax.Array, lines: Linearisation, y: jax.Arr
     origin = lines.mean[0]
     lines = lines._replace(mean=jax.vmap(model.subtract, (0, None))(lines.mean, origin))
     total = collapse(weights, jax.vmap(lambda line: line.without_noise)(lines), jnp.zeros_like(origin)).shifted(origin)
-    cov = product(total.factor, total.factor.T) + jnp.sum(weights[:, None, None] * lines.noise, axis=0)
+    cov = gram(total.factor) + jnp.sum(weights[:, None, None] * lines.noise, axis=0)
     seen = jnp.where(jnp.outer(model.is_used, model.is_used), cov, 0)
     white = solve(triangularise(cov[:, :0], seen), residual_of(model, y, total.mean))
     return Forecast(total.mean, cov, jnp.sum(white**2))
+
+
+def _searched(
+    model: Model, split: Components, weight: jax.Array, mode: Gaussian, width: jax.Array, y: jax.Array, order: int
+) -> tuple[jax.Array, Gaussian, Conditional]:
+    """The weights, priors and iterated updates of the components, with the distances of y from their modes.
+
+    A prior can be so wide that no component finds the likelihood's peak. Then the last component gives way to a
+    Gauss-Newton search from the mean of one `mode`, whose first line is over the fraction `width` of its spread.
+    """
+    is_search = (np.arange(len(split.weights)) == len(split.weights) - 1) & (width < VERY_NARROW)
+    weights = jnp.where(is_search, weight, split.weights)
+    priors = Gaussian(jnp.where(is_search[:, None, None], mode.columns[None], split.gaussians.columns))
+    found, excesses = iterated(model, weights, priors, jnp.where(is_search, width, 1), y, order)
+    scores = log_abs(weights / jnp.maximum(excesses / _UNRESOLVED, 1) ** 2) + found.log_density
+    is_kept = is_search == (is_search[-1] & (scores[-1] > jnp.max(scores[:-1]) + _MISSED_PEAK))
+    squared_distance = found.squared_distance + jnp.where(is_search, 0, split.offsets**2)
+    return weights * is_kept, priors, found._replace(squared_distance=squared_distance)
 
 
 def updated(
@@ -98,9 +118,7 @@ def updated(
     x, whole, check, is_nonlinear = gaussians.row(0), lines.ours, lines.check, jnp.array(False)
     if check is not None:
         # A Kalman update is exact only for a line, so the polynomial's own higher terms count as error too.
-        errors = (
-            check.mean_squares if method.order <= 1 else jnp.maximum(check.mean_squares, whole.scatter * model.is_used)
-        )
+        errors = check.mean_squares + (whole.scatter * model.is_used if method.order > 1 else 0)
         is_nonlinear = strength(errors, _tolerance(whole), check.irregularities) > 0
 
     def by_line(prior: Gaussian, line: Linearisation) -> tuple[Gaussian, Conditional]:
@@ -108,59 +126,47 @@ def updated(
         return prior.at(found.z), found
 
     (posterior, first), extended = lines.mapped(by_line, is_nonlinear)
-    forecast = Forecast(
-        whole.mean,
-        product(whole.without_noise.factor, whole.without_noise.factor.T) + whole.noise,
-        first.squared_distance,
-    )
+    forecast = Forecast(whole.mean, gram(whole.without_noise.factor) + whole.noise, first.squared_distance)
     unchanged = Merger(x, modes, jnp.zeros_like(x.mean))
 
-    def weighed(
-        weights: jax.Array, priors: Gaussian, found: Conditional, forecast: Forecast, is_split: jax.Array | bool = False
-    ) -> _Outcome:
+    def weighed(weights: jax.Array, priors: Gaussian, found: Conditional, is_split: jax.Array) -> _Outcome:
         logs = log_abs(weights) + found.log_density
         shares = jnp.exp(logs - (largest := jax.lax.stop_gradient(jnp.max(logs))))
         from_nearest = jnp.min(jnp.where(weights > 0, found.squared_distance, jnp.inf))
 
         def merged() -> Merger:
-            return modes.merged(shares, jax.vmap(Gaussian.at)(priors, found.z), None, is_nonlinear, periods, is_split)
+            return modes.merged(shares, jax.vmap(Gaussian.at)(priors, found.z), is_nonlinear, periods, is_split)
 
         merger = loops.if_needed(passes(from_nearest), merged, unchanged)
         return _Outcome(merger, forecast, from_nearest, largest + jnp.log(jnp.sum(shares)))
 
     def by_modes() -> _Outcome:
-        found = jax.vmap(lambda mode: conditioned(model, expanded(model, mode, method.order), y))(modes.each)
-        return weighed(modes.weights, modes.each, found, forecast)
+        weights, priors = modes.mixture(x)
+        if check is None:
+            found = jax.vmap(lambda mode: conditioned(model, expanded(model, mode, method.order), y))(priors)
+        else:
+            found = iterated(model, weights, priors, jnp.ones_like(weights), y, method.order)[0]
+        return weighed(weights, priors, found, jnp.array(False))
 
     def by_components() -> _Outcome:
-        if method.num_points == 1:
-            weights, priors = modes.mixture(x)
-            return weighed(
-                weights, priors, iterated(model, weights, priors, jnp.ones_like(weights), y, method.order)[0], forecast
-            )
-        weights, priors, offsets, lines, is_split = modes.split(x, model, _tolerance, method.num_points, has_tails=True)
-        # One more component is the heaviest mode as a whole, linearised at first close to its mean.
-        weight, mode = jax.tree.map(lambda leaf: leaf[jnp.argmax(modes.weights)], modes.mixture(x))
-        priors = Gaussian(jnp.concatenate([priors.columns, mode.columns[None]]))
-        spread = jnp.max(ratio(whole.variances + check.mean_squares, noise_variances(whole)) * model.is_used, initial=1)
-        widths = jnp.append(jnp.ones_like(offsets), jax.lax.rsqrt(spread))
-        weights = jnp.append(weights, jnp.where(modes.has_several, weight, 1) * (widths[-1] < VERY_NARROW))
-        found, excesses = iterated(model, weights, priors, widths, y, method.order)
-        # The distance from a mode is that from one of its components, and from there to the mode's mean.
-        found = found._replace(squared_distance=found.squared_distance + jnp.append(offsets, 0) ** 2)
-        # It takes the others' place if it has found a peak of the likelihood that they have missed, or not resolved.
-        scores = log_abs(weights) + found.log_density - 2 * jnp.log(jnp.maximum(excesses / _UNRESOLVED, 1))
-        share = smoothstep(jnp.nan_to_num(scores[-1] - jnp.max(scores[:-1])) / _MISSED_PEAK - 1)
-        weights *= jnp.append(jnp.full_like(offsets, 1 - share), share)
-        mixed = _forecast(model, modes.weights, lines, y)
+        split, heaviest = (
+            modes.split(x, model, _tolerance, method.num_points, has_tails=True),
+            jnp.argmax(modes.weights),
+        )
+        weight, mode = loops.either(modes.has_several, (modes.weights[heaviest], modes.each.row(heaviest)), (1, x))
+        # Over this fraction of the spread, neither the values nor the tangent change by more than the noise's std.
+        spreads = ratio(whole.variances + errors, noise_variances(whole)) * model.is_used
+        width = jax.lax.rsqrt(jnp.max(spreads, initial=1))
+        found = weighed(*_searched(model, split, weight, mode, width, y, method.order), split.is_split)
+        mixed = _forecast(model, modes.weights, split.lines, y)
         mixed = mixed._replace(mean=jnp.where(jnp.isnan(whole.mean), jnp.nan, mixed.mean))
-        return weighed(weights, priors, found, loops.either(modes.has_several, mixed, forecast), is_split)
+        return found._replace(forecast=loops.either(modes.has_several, mixed, forecast))
 
     pooled = loops.either(passes(first.squared_distance), posterior, x)
     found = _Outcome(unchanged._replace(pooled=pooled), forecast, first.squared_distance, first.log_density)
     if check is not None:
-        is_off = checked(model, whole, first, posterior.mean)[0] > 1
-        found = loops.if_needed(modes.has_several | is_nonlinear | is_off, by_components, found)
+        is_hard = modes.has_several | is_nonlinear | (checked(model, whole, first, posterior.mean)[0] > 1)
+        found = loops.if_needed(is_hard, by_components if method.num_points > 1 else by_modes, found)
     elif len(modes.weights) > 1:
         found = loops.if_needed(modes.has_several, by_modes, found)
     return Update(*found, is_nonlinear, whole.noise, first, extended)

@@ -63,40 +63,61 @@ def _reads_inputs(f: Program) -> bool:
     return any(reached(f.code.jaxpr.jaxpr, variables[len(variables) - len(jax.tree.leaves(f.extra)) :]))
 
 
-def guessed_periods(problem: Problem, guess: Guess, method: Method) -> tuple[Guess, jax.Array | None]:
-    """The last guess, and the periods as `forward` takes them, or None if no state can have one.
+class Schedule(NamedTuple):
+    """The periods of the states at each step, as (steps, size), with 0 for no angle."""
 
-    They are those of a loop of `Belief`, except that what any step refutes counts as refuted from the first update on.
+    wrapped: jax.Array  # by which the dynamics may wrap them
+    predicting: jax.Array  # whose turns the prediction joins
+    updating: jax.Array
+    # (steps, 2, size): whether the model of a half-step ends a state's time as an angle. None if none can.
+    is_refuted: jax.Array | None = None
+
+    def in_unit(self, unit: jax.Array) -> "Schedule":
+        return Schedule(*(each / unit[None] for each in self[:3]), self.is_refuted)
+
+
+def guessed(problem: Problem, guess: Guess, method: Method, looks_ahead: bool) -> tuple[Guess, Schedule | None]:
+    """The last guess of the angles, and the guesses by step, or None if no state can be an angle.
+
+    They are those of a loop of `Belief`. If it `looks_ahead`, what any step refutes is no angle from the start.
     """
+    steps = len(problem.ys)
     can_show = (
         angles.can_show(model_of(problem.dynamics, problem.Q), None, method),
         angles.can_show(model_of(problem.observation, problem.R), problem.residual, method),
     )
-    if not len(problem.ys):
+    if not steps:
         return guess, None
     if not any(can_show):
         return guess.revised(jnp.full_like(guess.verdicts, angles.REFUTED), is_sensor=True), None
 
-    def step(guess: Guess, inputs: PyTree) -> tuple[Guess, jax.Array]:
+    def tried(verdicts: jax.Array, inputs: PyTree) -> jax.Array:
+        """The verdicts after the prediction and after the update."""
         dynamics, sensor = problem.models((None, inputs, None, None))
+        verdicts = jnp.maximum(verdicts, guess.verdicts_of(dynamics, True, can_show[0]))
+        return jnp.stack([verdicts, jnp.maximum(verdicts, guess.verdicts_of(sensor, False, can_show[1]))])
 
-        def tried() -> jax.Array:
-            first = jnp.maximum(guess.verdicts, guess.verdicts_of(dynamics, True, can_show[0]))
-            return jnp.stack([first, jnp.maximum(first, guess.verdicts_of(sensor, False, can_show[1]))])
+    def step(so_far: Guess, inputs: PyTree) -> tuple[Guess, jax.Array]:
+        found = loops.if_needed(
+            so_far.is_open, lambda: tried(so_far.verdicts, inputs), jnp.stack([so_far.verdicts] * 2)
+        )
+        return so_far._replace(verdicts=found[1]), found
 
-        found = loops.if_needed(guess.is_open, tried, jnp.stack([guess.verdicts] * 2)) if count > 1 else tried()
-        return guess._replace(verdicts=found[1]), found
-
-    problem = jax.lax.stop_gradient(problem)
-    count = len(problem.ys) if _reads_inputs(problem.dynamics) or _reads_inputs(problem.observation) else 1
-    last, found = loops.scan(step, guess, jax.tree.map(lambda x: x[:count], problem.inputs), length=count)
-    is_first = np.arange(2 * len(problem.ys)).reshape(-1, 2, 1, 1) == 0
-    if count == 1:
-        found = jnp.where(is_first, found, last.verdicts[None, None])
-    found = jnp.where((last.verdicts == angles.REFUTED)[None, None] & ~is_first, angles.REFUTED, found)
+    problem, is_first = jax.lax.stop_gradient(problem), np.arange(2 * steps).reshape(-1, 2, 1, 1) == 0
+    if varies := _reads_inputs(problem.dynamics) or _reads_inputs(problem.observation):
+        found = loops.scan(step, guess, problem.inputs)[1]
+    else:
+        first = tried(guess.verdicts, jax.tree.map(lambda x: x[0], problem.inputs))
+        found = jnp.where(is_first, first[None, :1], first[None, 1:])
+    last = guess.revised(found[-1, -1], is_sensor=True)
+    if looks_ahead:
+        found = jnp.where((last.verdicts == angles.REFUTED)[None, None] & ~is_first, angles.REFUTED, found)
     periods = jax.vmap(jax.vmap(lambda each: guess._replace(verdicts=each).periods))(found)
-    return last.revised(last.verdicts, is_sensor=True), jnp.concatenate(
-        [periods[:, :1], periods * ~is_first[..., 0]], axis=1
+    flat = periods.reshape(2 * steps, -1)
+    changes = (flat != jnp.concatenate([flat[:1], flat[:-1]])).reshape(periods.shape) if varies else None
+    # No turns are joined before a sensor has been tried.
+    return last, Schedule(
+        periods[:, 0], periods[:, 0] * ~is_first[:, 0, 0], periods[:, 1], None if looks_ahead else changes
     )
 
 
@@ -105,19 +126,22 @@ class Track(NamedTuple):
 
     predicted: Gaussian
     filtered: Gaussian
+    turn_variances: tuple[jax.Array, jax.Array]  # that those two leave out
     modes: Modes
     innovations: Innovation
 
 
-def forward(problem: Problem, start: State, periods: jax.Array | None, method: Method) -> tuple[State, Track]:
-    """`periods` are as (steps, 3, size): those that the dynamics may wrap, and those joined in each half-step."""
-
+def forward(problem: Problem, start: State, schedule: Schedule | None, method: Method) -> tuple[State, Track]:
     def step(state: State, now: PyTree) -> tuple[State, Track]:
-        dynamics, sensor = problem.models(now[0])
-        wrapped, at_prediction, at_update = (None,) * 3 if periods is None else now[1]
-        prior = state.predict(dynamics, wrapped, at_prediction, method)
-        state, innovation = prior.update(sensor, now[0][0], problem.limits, at_update, method)
-        return state, Track(prior.pooled, state.pooled, state.modes, innovation)
+        (dynamics, sensor), y = problem.models(now[0]), now[0][0]
+        wrapped, predicting, updating, is_refuted = now[1] or (None,) * 4
+        state = state if is_refuted is None else state.widened(is_refuted[0])
+        prior = state.predict(dynamics, wrapped, predicting, method)
+        prior = prior if is_refuted is None else prior.widened(is_refuted[1])
+        state, innovation = prior.update(sensor, y, problem.limits, updating, method)
+        return state, Track(
+            prior.pooled, state.pooled, (prior.turn_variance, state.turn_variance), state.modes, innovation
+        )
 
     # Recomputing a step for the gradient saves memory, and a third of the compile time.
-    return loops.scan(jax.checkpoint(step, prevent_cse=False), start, (problem.steps, periods))
+    return loops.scan(jax.checkpoint(step, prevent_cse=False), start, (problem.steps, schedule))

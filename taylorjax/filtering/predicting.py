@@ -9,7 +9,6 @@ from taylorjax import loops
 from taylorjax.filtering.extended import Lines
 from taylorjax.filtering.modes import Merger, Modes
 from taylorjax.numerics import diagonal, product, smoothstep
-from taylorjax.program import Program
 from taylorjax.propagation import (
     Gaussian,
     Linearisation,
@@ -73,10 +72,7 @@ def predicted(model: Model, gaussians: Gaussian, modes: Modes, periods: jax.Arra
         if model.unwrap is not None:
             changes = jax.vmap(model.unwrap)(parts.mean - x.mean[None], lines.mean - whole.mean[None])
             lines = lines._replace(mean=whole.mean[None] + changes)
-        noises = lines.noise if isinstance(model.noise, Program) else model.noise
-        return modes.merged(
-            weights, jax.vmap(lambda line: line.without_noise)(lines), noises, is_nonlinear, periods, is_split
-        )
+        return modes.merged(weights, jax.vmap(_image)(lines), is_nonlinear, periods, is_split)
 
     if check is not None:
         if method.num_points > 1:

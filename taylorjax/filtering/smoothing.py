@@ -80,7 +80,7 @@ def _step_back(
         (weights, each), (later_weights, laters) = modes.mixture(x), later_modes.mixture(later_x)
         shares, pairs = jax.vmap(functools.partial(_origins, weights, jax.vmap(joint_of)(each), periods))(laters)
         shares, pairs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (later_weights[:, None] * shares, pairs))
-        return later_modes.merged(shares, pairs, None, modes.has_several, periods)[:2]
+        return later_modes.merged(shares, pairs, modes.has_several, periods, jnp.array(True))[:2]
 
     joint = joint_of(x)
     single = joint.x_given_gaussian(_on_turn(later_x, joint.y_mean, periods)).triangular(), later_modes

@@ -79,16 +79,25 @@ class State(NamedTuple):
         contest = self.contest._replace(prior_spreads=self.contest.prior_spreads * factors)
         return State(self.gaussians.times(factors), contest, modes, self.turn_variance * factors * factors, *self[4:])
 
-    def with_pooled(self, x: Gaussian, is_changed: jax.Array) -> "State":
-        """The modes are given up if the pooled Gaussian `is_changed`."""
-        gaussians = Gaussian(jnp.concatenate([x.columns[None], self.gaussians.columns[1:]]))
-        return self._replace(gaussians=gaussians, modes=self.modes._replace(patience=self.modes.patience * ~is_changed))
+    def _with_pooled(self, x: Gaussian, added: jax.Array) -> "State":
+        """`x` is the pooled Gaussian with the variances of whole turns `added`. The modes are given up if any is."""
+        return self._replace(
+            gaussians=Gaussian(jnp.concatenate([x.columns[None], self.gaussians.columns[1:]])),
+            modes=self.modes._replace(patience=self.modes.patience * jnp.all(added == 0)),
+            turn_variance=self.turn_variance - added,
+        )
+
+    def widened(self, is_refuted: jax.Array) -> "State":
+        """A state that `is_refuted` as an angle gets back the variance of its turns."""
+        added = jnp.where(is_refuted, self.turn_variance, 0)
+        x = loops.if_needed(jnp.any(added > 0), lambda: self.pooled.triangular(jnp.diag(added)), self.pooled)
+        return self._with_pooled(x, added)
 
     def _narrowed(self, periods: jax.Array | None) -> "State":
         if periods is None:
             return self
         x, removed = angles.narrowed(self.pooled, periods)
-        return self.with_pooled(x, jnp.any(removed > 0))._replace(turn_variance=self.turn_variance + removed)
+        return self._with_pooled(x, -removed)
 
     def _followed_by(self, merger: Merger, theirs: Gaussian | None, flags: jax.Array) -> "State":
         return self._replace(
@@ -153,7 +162,7 @@ def _innovation(
     return Innovation(
         observed.unflatten(mean * unit),
         observed.unflatten(jnp.where(model.is_used, residual_of(model, y, mean) * unit, jnp.nan)),
-        scaled((cov + cov.T) / 2, unit).reshape(2 * covariance_axes(observed)),
+        scaled(cov, unit).reshape(2 * covariance_axes(observed)),
         safe_sqrt(squared_distance),
         jnp.where(jnp.any(model.is_used), log_density - jnp.sum(jnp.log(unit) * model.is_used), 0),
         is_rejected.astype(y.dtype),

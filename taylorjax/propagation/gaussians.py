@@ -49,7 +49,8 @@ def triangularise(columns: jax.Array, extra: jax.Array | None = None, square: ja
         return jnp.sqrt(square)
     factor = jax.lax.linalg.cholesky(square, symmetrize_input=False)
     is_sound = jnp.all(diagonal(factor) ** 2 > jnp.finfo(square.dtype).eps ** _SOUND_POWER * diagonal(square))
-    return loops.if_needed(~is_sound, lambda: _gram_schmidt(columns, extra), factor)
+    is_needed = loops.most_in_any_lane(~is_sound)
+    return loops.cond(is_needed, lambda: jnp.where(is_sound, factor, _gram_schmidt(columns, extra)), lambda: factor)
 
 
 def _gram_schmidt(columns: jax.Array, extra: jax.Array | None) -> jax.Array:
@@ -61,13 +62,14 @@ def _gram_schmidt(columns: jax.Array, extra: jax.Array | None) -> jax.Array:
     added, eps = 0 if extra is None else len(extra), jnp.finfo(dtype).eps
     # One array, so that a step is few kernels: [columns, I, extra, L]. The third block stays the second times `extra`.
     inner, whole = width + added, width + 2 * added + size
-    start = placed(columns, 0, whole) + np.eye(size, whole, width, dtype) * (np.arange(size) < added)[:, None]
+    start = placed(columns, 0, whole)
+    negligible = (
+        jnp.sum(columns**2, axis=1)
+        * (np.where(np.arange(size) < added, _DIVISOR_ULPS, _PIVOT_ULPS) * eps).astype(dtype) ** 2
+    )
     if extra is not None:
-        start += jnp.pad(extra, ((0, size - added), (inner, size)))
-    ulps = np.where(np.arange(size) < added, _DIVISOR_ULPS, _PIVOT_ULPS)[:, None] * (np.arange(whole) < width)
-    of_extra = 2 * _PIVOT_ULPS * eps * np.eye(size, whole, inner) * (np.arange(size) < added)[:, None]
-    terms = ((ulps * eps).astype(dtype) * start) ** 2 + of_extra.astype(dtype) * start
-    negligible = jnp.sum(terms, axis=1)
+        start += jnp.pad(jnp.column_stack([np.eye(added, dtype=dtype), extra]), ((0, size - added), (width, size)))
+        negligible += 2 * _PIVOT_ULPS * eps * placed(diagonal(extra), 0, size)
 
     def project_out(rows: jax.Array, now: PyTree) -> tuple[jax.Array, None]:
         (row, in_factor), pivot = now, rows[now[0]]

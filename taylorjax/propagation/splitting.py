@@ -22,8 +22,8 @@ from taylorjax.propagation.points import sparse_rule
 _RAMP = 3.0
 # That need, for the variance of being outside the domain, or of a noise's variance over its mean.
 _IRREGULARITY_ONSET = 0.002
-# The farthest part, in standard deviations; and enough squarings to part eigenvalues that differ by a fifth.
-_FARTHEST, _SQUARINGS = 3.5, 4
+# The farthest part, in standard deviations; and enough squarings to part eigenvalues that differ by a twentieth.
+_FARTHEST, _SQUARINGS = 3.5, 6
 # The error that is tolerated grows from this dimension on, by at most this factor.
 _FEW_DIMENSIONS, _LARGEST_ALLOWANCE = 5, 16
 # A few parts reach less far, in proportion to the root of their number.
@@ -86,26 +86,31 @@ def planned(
     The slopes are finite differences, so that one batch of values serves for them and for the regression.
     """
     dim, dtype, rule = len(x.mean), x.mean.dtype, sparse_rule(len(x.mean))
-    pairs = 1 + np.arange(min(dim + 1, _MOST_PAIRS) if dim > 1 else 0)
-    bases = np.concatenate([[0], pairs, pairs + len(rule.weights) // 2])
-    stencils = rule.offsets[bases, None] + _DIFFERENCE_STEP * np.eye(1 + dim, dim, -1)
-    sample = sampled(model, x, rule, stencils.reshape(-1, dim))
+    pairs = min(dim + 1, _MOST_PAIRS) if dim > 1 else 0
+    # Forward differences at the centre and at some sigma points, and their mirror images.
+    stencils = rule.offsets[: 1 + pairs, None] + _DIFFERENCE_STEP * np.eye(1 + dim, dim, -1)
+    sample = sampled(model, x, rule, np.stack([stencils, -stencils], axis=1).reshape(-1, dim))
     line = sample.line(dim)
     changes, has_value = (
-        each[len(rule.weights) :].reshape(len(bases), 1 + dim, -1) for each in (sample.changes, sample.has_value)
+        each[len(rule.weights) :].reshape(1 + pairs, 2, 1 + dim, -1) for each in (sample.changes, sample.has_value)
     )
-    slopes = (changes[:, 1:] - changes[:, :1]) / _DIFFERENCE_STEP
-    is_known = has_value[:, 1:] & has_value[:, :1] & model.is_used[None, None]
-    deviations = jnp.where(is_known, slopes - line.slope.T[None], 0)
+    slopes = (changes[:, :, 1:] - changes[:, :, :1]) * (np.array([1, -1], dtype) / _DIFFERENCE_STEP)[
+        None, :, None, None
+    ]
+    is_known = has_value[:, :, 1:] & has_value[:, :, :1] & model.is_used[None, None, None]
+    deviations = jnp.where(is_known, slopes - line.slope.T[None, None], 0)
 
     tolerated = tolerance(line) + (ROUNDING_ULPS * jnp.finfo(dtype).eps * sample.centre / _DIFFERENCE_STEP) ** 2
-    errors = jnp.column_stack([sample.regression[:, 0], deviations[0].T, line.residuals]) * model.is_used[:, None]
+    errors = (
+        jnp.column_stack([sample.regression[:, 0], (deviations[0, 0] + deviations[0, 1]).T / 2, line.residuals])
+        * model.is_used[:, None]
+    )
     mean_squares = jnp.sum(jnp.concatenate([errors, sample.irregularities]) ** 2, axis=1)
     how_far = strength(mean_squares[: len(errors)], leniency * tolerated, mean_squares[len(errors) :])
     if dim == 1:
         return Plan(jnp.ones_like(x.mean), how_far, line)
-    scales = jax.lax.rsqrt(2 * len(pairs) * jnp.where(tolerated > 0, tolerated, 1))
-    bends = jnp.swapaxes(clipped(deviations[1:] * scales[None, None]), 1, 2).reshape(-1, dim)
+    scales = jax.lax.rsqrt(2 * pairs * jnp.where(tolerated > 0, tolerated, 1))
+    bends = jnp.swapaxes(clipped(deviations[1:] * scales[None, None, None]), 2, 3).reshape(-1, dim)
     trends = sample.irregularities[:, 1 : 1 + dim] / _IRREGULARITY_ONSET**0.5
     return Plan(_principal_axis(jnp.concatenate([bends, trends])), how_far, line)
 
@@ -113,8 +118,8 @@ def planned(
 def _principal_axis(rows: jax.Array) -> jax.Array:
     """By repeated squaring of the Gram matrix, which unlike `eigh` has a gradient where eigenvalues repeat."""
     matrix = product(rows.T, rows)
-    matrix = ratio(matrix, jnp.sum(diagonal(matrix)))
-    for _ in range(_SQUARINGS):
+    for squaring in range(_SQUARINGS):
+        matrix = matrix if squaring % 3 else ratio(matrix, jnp.sum(diagonal(matrix)))
         matrix = product(matrix, matrix)
     generic = np.cos(np.arange(len(matrix))).astype(matrix.dtype)
     axis = product(matrix, generic) + jnp.finfo(matrix.dtype).tiny ** 0.3 * generic

@@ -60,7 +60,8 @@ def test_linear_models_match_dense_conditioning(singular, is_disguised):
         assert_allclose(smoothed.means, means, rtol=0, atol=1e-10)
         assert_allclose(smoothed.covariances, covariances, rtol=0, atol=1e-10)
         assert_allclose([filtered.log_likelihood, smoothed.log_likelihood], log_likelihood, rtol=1e-10)
-        assert filtered.status == smoothed.status == 0
+        # The observations are arbitrary numbers, which a model without process noise need not fit.
+        assert filtered.status == smoothed.status and int(filtered.status) in (0, singular * tj.Status.INCONSISTENT)
 
 
 def swing(x, gravity=9.0):
