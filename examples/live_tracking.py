@@ -59,9 +59,8 @@ for step in range(400):
 
 truth, track, (steps, distances, is_rejected) = np.array(truth), np.array(track), map(np.array, zip(*fixes))
 error = np.sqrt(np.mean(np.sum((track - truth)[:, :2] ** 2, axis=1)))
-print(
-    f"{is_rejected.sum()} of {len(steps)} fixes rejected; position error {error:.2f} m; {tj.Status(int(belief.status)).name}"
-)
+print(f"{is_rejected.sum()} of {len(steps)} fixes rejected; position error {error:.2f} m")
+print(belief)
 
 figure = Figure(figsize=(9, 3.6), layout="constrained")
 left, right = figure.subplots(1, 2, width_ratios=[2, 3])

@@ -65,11 +65,13 @@ def cell(figures):
 
 def compare(name, model):
     (states, ys), run = simulated(model, RUNS), jitted(ours, model)
-    wait, peers = first_call(run, ys[0]), {label: jitted(peer, model) for label, peer in GAUSSIAN.items()}
+    peers = {label: jitted(peer, model) for label, peer in GAUSSIAN.items()}
+    wait, their_wait = first_call(run, ys[0]), first_call(peers["EKF"], ys[0])
     found, best = scores(run, states, ys), np.min([scores(peer, states, ys) for peer in peers.values()], axis=0)
     particles = cell(scores(jitted(particle_filter, model), states, ys)[:2]) if name in WITH_PARTICLES else ""
     own, extended = step_times([run, peers["EKF"]], ys)
-    print_row([name, len(model.m0), cell(found), cell(best), particles, float(own), float(own / extended), wait])
+    costs = float(own), float(own / extended), wait, wait / their_wait
+    print_row([name, len(model.m0), cell(found), cell(best), particles, *costs])
 
 
 def growth():
@@ -91,7 +93,8 @@ if __name__ == "__main__":
         growth()
     else:
         print("NLL: median / 90th percentile / mean of the worst tenth. Each of the best is of any Gaussian filter.\n")
-        print_table(["model", "d", "ours", "best", "particles", "µs per step", "over the EKF's", "first call, s"], [])
+        costs = "µs per step", "over the EKF's", "first call, s", "over the EKF's"
+        print_table(["model", "d", "ours", "best", "particles", *costs], [])
         for name, model in (TUNED_ON | HELD_OUT).items():
             if name in names or not names:
                 compare(name, model)

@@ -21,10 +21,14 @@ from taylorjax.propagation import Gaussian, Method, Model
 _PERIODS = np.array([2 * np.pi, 360])
 # Each trial point is moved by a whole turn, which must change nothing, and by one of these fractions of a turn.
 _FRACTIONS = np.array([0.17, 0.58, 0.37])
-# A whole turn may change a value by this power of eps times what the fractions do, and by so many roundings.
-_TOLERANCE_POWER, _ROUNDING_ULPS = 1 / 3, 16
-# A normal angle with a std of the first fraction of a turn is as good as uniform. One beyond the second is cut to that.
-_WIDEST, _TOO_WIDE = 1 / 3, 1 / 2
+# A whole turn may change a value by eps to this power times what the fractions do.
+_TOLERANCE_POWER = 1 / 3
+# A change of so many roundings is no change.
+_ROUNDING_ULPS = 16
+# A normal angle whose std is this fraction of a turn is as good as uniform.
+_UNIFORM_STD = 1 / 3
+# A prior whose std is over this fraction of a turn is narrowed to `_UNIFORM_STD`.
+_WIDEST_STD = 1 / 2
 # Trial points spread no further than this, so that a turn is not lost in their rounding.
 _WIDEST_TRIAL = 10.0
 # Only a model with one of these can show a state to be an angle.
@@ -62,9 +66,9 @@ def _verdicts(model: Model, points: jax.Array, is_dynamics: bool, can_show: bool
     values = jax.vmap(jax.vmap(f))(points[:, None] + flat)
     changes = jax.vmap(jax.vmap(model.subtract, (0, None)))(values[:, 1:], values[:, 0]).reshape(*shifts.shape[:4], -1)
     centres = values[:, 0, None, None, None]
-    sizes, wraps = jnp.abs(centres) + jnp.abs(changes), 0
+    sizes = jnp.abs(centres) + jnp.abs(changes)
     if is_dynamics:
-        wraps = whole_turns(changes - shifts, turns)
+        wraps = whole_turns(changes - shifts, jnp.asarray(turns))
         changes, sizes = changes - shifts - wraps, sizes + shifts
     changes = jnp.where(jnp.isfinite(centres), jnp.nan_to_num(jnp.abs(changes), nan=jnp.inf, posinf=jnp.inf), 0)
     rounding = _ROUNDING_ULPS * jnp.finfo(dtype).eps * jnp.max(jnp.where(jnp.isfinite(sizes), sizes, 0), axis=(0, 1))
@@ -74,15 +78,17 @@ def _verdicts(model: Model, points: jax.Array, is_dynamics: bool, can_show: bool
     if is_dynamics:
         is_refuted |= (turns[0, 0] > 0) & (partial > turns[0, 0] / 4)
         is_shown |= jnp.any(wraps[:, 0] != 0, axis=0)
-    return jnp.max(jnp.where(is_refuted, REFUTED, jnp.where(is_shown & can_show, _SHOWN, _UNKNOWN)), axis=-1).astype(
-        dtype
-    )
+    by_output = jnp.where(is_refuted, REFUTED, jnp.where(is_shown & can_show, _SHOWN, _UNKNOWN))
+    return jnp.max(by_output, axis=-1).astype(dtype)
 
 
-def narrowed(x: Gaussian, periods: jax.Array) -> tuple[Gaussian, jax.Array]:
-    """With no angle's std far beyond that of one that is not known at all; and the variances that were removed."""
-    variances, limits = jnp.sum(x.factor**2, axis=1), (_WIDEST * periods) ** 2
-    is_wide = (periods > 0) & (variances > (_TOO_WIDE * periods) ** 2)
+def narrowed(x: Gaussian, periods: jax.Array, prior_spreads: jax.Array) -> tuple[Gaussian, jax.Array]:
+    """Narrows each angle whose prior spanned many turns to about one. Also returns the variances that were removed.
+
+    An angle that became wide later is left alone: it is then correlated with other states, such as a turn rate.
+    """
+    variances, limits = jnp.sum(x.factor**2, axis=1), (_UNIFORM_STD * periods) ** 2
+    is_wide = (periods > 0) & (jnp.minimum(variances, prior_spreads**2) > (_WIDEST_STD * periods) ** 2)
     factors = jnp.sqrt(jnp.where(is_wide, ratio(limits, variances), 1))
     return Gaussian.of(x.mean, x.factor * factors[:, None]), jnp.where(is_wide, variances - limits, 0)
 
@@ -103,7 +109,7 @@ class Guess(NamedTuple):
 
     @classmethod
     def start(cls, x: Gaussian) -> "Guess":
-        """The points are in no special position: at a speed of 0, a heading does nothing."""
+        """The trial points are in no special position: at a speed of 0, a heading does nothing."""
         x, dtype = jax.lax.stop_gradient(x), x.mean.dtype
         z = np.random.RandomState(0).normal(size=(2, len(_FRACTIONS), len(x.mean))).astype(dtype)
         points = x.mean[None] + z[0] * jnp.minimum(x.spreads, _WIDEST_TRIAL)[None] / 2 + np.abs(z[1]) / 10
@@ -120,7 +126,7 @@ class Guess(NamedTuple):
 
     @property
     def periods(self) -> jax.Array:
-        """The shortest that is shown, for each coordinate, or 0."""
+        """For each coordinate, the shortest period that has been shown and not refuted, or 0."""
         short, long = (
             period * (row == _SHOWN).astype(row.dtype) for period, row in zip(_PERIODS.tolist(), self.verdicts)
         )
@@ -146,9 +152,7 @@ def known_angles(x: Gaussian, stated: jax.Array | None, method: Method) -> Guess
 
 
 def unless_invalid(x: Gaussian, periods: jax.Array | None) -> Gaussian:
-    """NaN, if traced `periods` are not valid."""
-    return (
-        x
-        if periods is None
-        else Gaussian(jnp.where(jnp.all(jnp.isfinite(periods) & (periods >= 0)), x.columns, jnp.nan))
-    )
+    """x, or NaN if traced `periods` are negative or not finite."""
+    if periods is None:
+        return x
+    return Gaussian(jnp.where(jnp.all(jnp.isfinite(periods) & (periods >= 0)), x.columns, jnp.nan))

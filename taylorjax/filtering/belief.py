@@ -13,7 +13,7 @@ from taylorjax.filtering import arguments
 from taylorjax.filtering.angles import Guess, can_show, known_angles, periods_of, unless_invalid
 from taylorjax.filtering.arguments import Function, Residual
 from taylorjax.filtering.innovation import Innovation
-from taylorjax.filtering.steps import Noise, State, in_units, model_of, unit_for
+from taylorjax.filtering.steps import Noise, State, in_units, model_of, unit_for, unit_for_sensor
 from taylorjax.layout import Layout, PyTree
 from taylorjax.numerics import matmul
 from taylorjax.program import Program, compiled
@@ -33,6 +33,7 @@ class Belief(HasStatus):
     """The distribution of a filter's state, with its modes. Make one with `Belief.of`.
 
     It is a pytree of fixed shape, so a jitted step compiles once. A flag in `status`, once set, stays set.
+    `kalman_filter` says what `INCONSISTENT` means.
 
     Example:
         >>> import taylorjax as tj
@@ -83,12 +84,12 @@ class Belief(HasStatus):
 
     @property
     def mean(self) -> PyTree:
-        """Of all the modes together. It is like `m0`."""
+        """The mean of all the modes together. It is like `m0`."""
         return self._layout.unflatten(self._state.pooled.mean * self._unit)
 
     @property
     def cov(self) -> jax.Array:
-        """Of all the modes together. It runs over the flattened leaves of `m0`, with no axes for a scalar."""
+        """The covariance of all the modes together, over the flattened leaves of `m0`. A scalar's has no axes."""
         return _covariance(self._state.gaussians, self._unit, self._layout)
 
     @property
@@ -165,13 +166,13 @@ def _covariance(gaussians: Gaussian, unit: jax.Array, layout: Layout) -> jax.Arr
 
 @compiled()
 def _flags_of(flags: jax.Array, gaussians: Gaussian) -> jax.Array:
-    """A state that is not finite stays so, and needs no flag of its own."""
+    """The stored flags, with `NONFINITE` if the pooled Gaussian is not finite."""
     is_finite = jnp.all(jnp.isfinite(gaussians.columns[..., 0, :, :]), axis=(-2, -1))
     return (flags.astype(jnp.int32) | jnp.where(is_finite, 0, Status.NONFINITE.value)).astype(flags.dtype)
 
 
 def _tried(belief: Belief, model: Model, residual: Program | None, is_sensor: bool) -> Belief:
-    """With the guess of the angles revised by a model. A state that stops being one gets its variance back."""
+    """Revises the guess of the angles by a model. A state that proves to be no angle gets its variance back."""
     state, guess = belief._state, belief._angles
     if not isinstance(guess, Guess):
         return belief
@@ -196,11 +197,10 @@ def _predicted(belief: Belief, f: Program, Q: Noise) -> Belief:
 def _updated(
     belief: Belief, h: Program, R: Noise, residual: Program | None, y: jax.Array, limits: jax.Array | None
 ) -> tuple[Belief, Innovation]:
-    belief, unit = _tried(belief, model_of(h, R, residual), residual, is_sensor=True), unit_for(y[None], R)
-    model, periods = (
-        model_of(*in_units(h, R, belief._unit, unit), residual, y),
-        periods_of(belief._angles, belief._unit)[1],
-    )
+    belief = _tried(belief, model_of(h, R, residual), residual, is_sensor=True)
+    unit = unit_for_sensor(y[None], R, is_gated=limits is not None)
+    model = model_of(*in_units(h, R, belief._unit, unit), residual, y)
+    _, periods = periods_of(belief._angles, belief._unit)
     state, innovation = belief._state.update(model, y / unit, limits, periods, belief._method)
     return dataclasses.replace(belief, _state=state), innovation
 

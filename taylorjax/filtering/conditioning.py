@@ -29,9 +29,10 @@ _REPEAT_ONSET = 0.1
 # A sensor with no noise is taken to have this fraction of the variance of its prediction.
 _LEAST_NOISE = 1e-10
 _MOST_ITERATIONS = 5
-# Iteration stops for a component with this fraction of the heaviest one's weight, and after a move with this square,
-# in stds.
-_LEAST_WEIGHT, _LEAST_MOVE = 2e-6, 0.02
+# Iteration stops for a component with this fraction of the heaviest one's weight.
+_LEAST_WEIGHT = 2e-6
+# Iteration stops after a move whose square, in stds, is this small.
+_LEAST_MOVE = 0.02
 # Each linearisation keeps this fraction of the spread of the last, so that none loses a direction.
 KEPT_SPREAD = 0.01
 # A first line over less than this fraction of the prior's spread starts a Gauss-Newton search.
@@ -39,7 +40,7 @@ VERY_NARROW = 1e-3
 
 
 class Conditional(NamedTuple):
-    """Of z given y, where x = prior.mean + prior.factor · z."""
+    """The distribution of z given y, where x = prior.mean + prior.factor · z."""
 
     z: Gaussian
     log_density: jax.Array
@@ -73,9 +74,9 @@ def conditioned(model: Model, line: Linearisation, y: jax.Array) -> Conditional:
     noise = jnp.where(jnp.outer(is_used, is_used), line.noise, np.eye(len(y), dtype=y.dtype) / math.tau)
     columns = jnp.where(is_used[:, None], line.without_noise.columns, 0)
     dim, factor = line.slope.shape[1], columns[:, 1:]
-    rows, identity = np.eye(dim, factor.shape[1], dtype=y.dtype), np.eye(dim, dtype=y.dtype)
+    rows, identity = np.eye(dim, factor.shape[1], dtype=y.dtype), jnp.eye(dim, dtype=y.dtype)
     square = jnp.block([[product(factor, factor.T), factor[:, :dim]], [factor[:, :dim].T, identity]])
-    joint = Joint(columns[:, 0], np.zeros(dim, y.dtype), triangularise(jnp.concatenate([factor, rows]), noise, square))
+    joint = Joint(columns[:, 0], jnp.zeros(dim, y.dtype), triangularise(jnp.concatenate([factor, rows]), noise, square))
     return Conditional(joint.x_given(residual), joint.log_density(residual), joint.squared_distance(residual))
 
 
@@ -108,16 +109,14 @@ def iterated(
     """
 
     def update(prior: Gaussian, about: Gaussian) -> tuple[Conditional, jax.Array, jax.Array]:
-        """By a line that is fitted over the distribution `about` of z. With its error, and the square of its move."""
+        """The update by a line fitted over the distribution `about` of z, the line's error, and the squared move."""
         line, is_outside = linearise_part(model, prior.at(about), order)
         line = line.moved(about, _standard(about.mean))
         new = conditioned(model, line, y)
         excess, penalty = checked(model, line, new, prior.at(new.z).mean)
         move = jnp.sum(((new.z.columns - about.columns) / diagonal(about.factor)[:, None]) ** 2)
-        log_density, squared_distance = (
-            jnp.where(is_outside, -jnp.inf, new.log_density - penalty),
-            jnp.where(is_outside, jnp.inf, new.squared_distance),
-        )
+        log_density = jnp.where(is_outside, -jnp.inf, new.log_density - penalty)
+        squared_distance = jnp.where(is_outside, jnp.inf, new.squared_distance)
         return Conditional(new.z, log_density, squared_distance), jnp.where(is_outside, 0, excess), move
 
     def iterate(state: _Iterate) -> _Iterate:

@@ -19,6 +19,7 @@ class Innovation:
         cov: The covariance of the observation before it was seen, with R. It runs over the flattened leaves.
         distance: The Mahalanobis distance of the entries that were seen, under `cov`; not squared. 0 if none was seen.
         log_density: Of the entries that were seen, under all the modes, even if the gate rejected them.
+        is_rejected: Whether the gate skipped the observation.
 
     Example:
         >>> import taylorjax as tj

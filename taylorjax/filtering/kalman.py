@@ -76,7 +76,7 @@ def _problem(
     gate: float | jax.Array | None,
     periods: PyTree,
 ) -> tuple[Problem, Gaussian, jax.Array | None]:
-    """And the prior, and the periods if they are given."""
+    """The checked arguments: the problem, the prior, and the periods if they are given."""
     start, state = gaussian("m0", m0, "P0", P0)
     dtype = start.mean.dtype
     inputs, one_input = arguments.inputs_by_step(inputs)
@@ -98,15 +98,16 @@ def _problem(
 def _filtered(
     problem: Problem, prior: Gaussian, schedule: Schedule | None, method: Method
 ) -> tuple[State, State, Track]:
-    """The first state, the last, and the track. Linear models run without modes or an extended filter."""
-    is_linear, run = problem.is_linear(method), functools.partial(forward, method=method)
+    """The first state, the last, and the track. Linear models with no angles need no modes or extended filter."""
+    is_linear, run = problem.is_linear(method) and schedule is None, functools.partial(forward, method=method)
     first = State.start(prior, dataclasses.replace(method, remainder=not is_linear), not is_linear)
-    last, track = (functools.partial(tuned, run) if len(prior.mean) <= _MOST_TUNED_STATES else run)(
-        problem, first, schedule
-    )
+    run = functools.partial(tuned, run) if len(prior.mean) <= _MOST_TUNED_STATES else run
+    last, track = run(problem, first, schedule)
     if is_linear:
-        whole = State.start(last.pooled, method, method.remainder)
-        last = last._replace(gaussians=whole.gaussians, modes=whole.modes)
+        x, never = last.pooled, jnp.array(False)
+        whole = State.start(x, method, method.remainder)
+        contest = last.contest.after(x, x, last.prior_spreads, last.contest.lead, never, never, None)[0]
+        last = last._replace(gaussians=whole.gaussians, modes=whole.modes, contest=contest)
     return first, last, track
 
 
@@ -114,7 +115,7 @@ def _filtered(
 def _estimate(
     problem: Problem, prior: Gaussian, stated: jax.Array | None, method: Method, num_iterations: int | None
 ) -> Estimates:
-    """With no `num_iterations` it only filters."""
+    """Filters, and then smooths unless `num_iterations` is None."""
     layout, known, schedule = problem.dynamics.inputs, known_angles(prior, stated, method), None
     if isinstance(known, Guess):
         known, schedule = guessed(problem, known, method, looks_ahead=num_iterations is not None)
@@ -161,7 +162,8 @@ def kalman_filter(
 ) -> Estimates:
     """Filter x′ = dynamics(x) + N(0, Q), y = observation(x′) + N(0, R), starting from x ~ N(m0, P0).
 
-    Step t predicts, then updates on `ys[t]`, leaving out any entries that are NaN.
+    Step t predicts, then updates on `ys[t]`, leaving out any entries that are NaN. An extended filter runs alongside,
+    and takes over if it predicts clearly better, as it may from a very wide `P0`.
 
     Args:
         dynamics, observation: JAX functions of the state, which is a scalar, an array or a pytree.
@@ -178,10 +180,12 @@ def kalman_filter(
         gate: A probability, such as 0.999. An observation outside the region that holds so much of its prediction, for
             every mode, is skipped and marked in `innovations.is_rejected`.
         periods: Like `m0`: the period of each state that is an angle, and 0 for any other. By default the filter
-            tries which states have the period 2π or 360.
+            tries which states have the period 2π or 360. The extended filter, `remainder=False`, uses none.
 
     Returns:
-        `Estimates`. The numbers are those of a loop of `Belief.predict` and `Belief.update`.
+        `Estimates`. The numbers are those of a loop of `Belief.predict` and `Belief.update`. Its `.status` has
+        `INCONSISTENT` if the observations that were used misfit grossly once or clearly for long, or if the gate
+        rejected so many in a row that the track is lost.
 
     Example:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -221,7 +225,7 @@ def rts_smoother(
             a posterior with one mode, and an `R` that is no function.
 
     Returns:
-        `Estimates`, whose fields other than `means` and `covariances` are the filter's.
+        `Estimates`, whose fields other than `means` and `covariances` are those of the forward pass.
 
     Example:
         >>> import taylorjax as tj

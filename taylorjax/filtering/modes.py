@@ -69,10 +69,9 @@ class Modes(NamedTuple):
         fine = jax.tree.map(lambda x: x.reshape(count, -1), fine._replace(weights=count * fine.weights))
         cuts = loops.either(self.has_several, jax.tree.map(lambda x: x[None], coarse), fine)
         parts = jax.vmap(split)(each, plans.direction, plans.strength, cuts)
-        found = cuts.weights * weights[:, None], parts, plans.strength[:, None] * cuts.centres
-        return Components(
-            *jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found), plans.line, jnp.any(plans.strength > 0)
-        )
+        by_mode = cuts.weights * weights[:, None], parts, plans.strength[:, None] * cuts.centres
+        weights, parts, offsets = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_mode)
+        return Components(weights, parts, offsets, plans.line, jnp.any(plans.strength > 0))
 
     def merged(
         self,

@@ -10,11 +10,14 @@ from jax.typing import DTypeLike
 # on the filter benchmark, on Student's t noise and on the Plaza range logs.
 # One observation is grossly off if its squared distance is this, plus twice its degrees of freedom.
 _GROSS = 12.0**2
-# Or if no state explains it: the iterated update leaves a squared distance this far above the forecast's.
+# No state explains an observation if the iterated update leaves its squared distance this far above the forecast's.
 _UNEXPLAINED = 7.0**2
-# A CUSUM adds the normalised innovation squared per degree of freedom, which should average 1. It is clipped to the
-# first of these, the second is subtracted, and the third is the sum's limit.
-_LARGEST_TERM, _TOLERATED_MEAN, _LARGEST_SUM = 12.0, 2.5, 100.0
+# A CUSUM adds the normalised innovation squared per degree of freedom, which should average 1, less this.
+_TOLERATED_MEAN = 2.5
+# Each term of the CUSUM is clipped to this, so that a few outliers do not fill it.
+_LARGEST_TERM = 12.0
+# The observations have misfitted for long once the CUSUM reaches this.
+_LARGEST_SUM = 100.0
 # The track is lost once the gate has refused so many observations in a row.
 _MOST_REJECTIONS = 15
 
@@ -30,7 +33,10 @@ class Monitor(NamedTuple):
     def after(
         self, from_nearest: jax.Array, from_forecast: jax.Array, size: jax.Array, is_rejected: jax.Array
     ) -> tuple["Monitor", jax.Array]:
-        """And whether it is now inconsistent. The observation has `size` entries, and these squared distances."""
+        """The monitor after an observation of `size` entries, and whether the filter is now inconsistent.
+
+        `from_nearest` and `from_forecast` are its squared distances from the nearest mode and from the pooled forecast.
+        """
         from_nearest, is_used = jax.lax.stop_gradient(from_nearest), (size > 0) & ~is_rejected
         term = jnp.minimum(from_nearest / jnp.maximum(size, 1), _LARGEST_TERM) - _TOLERATED_MEAN
         cusum = jnp.where(is_used, jnp.maximum(self.cusum + term, 0), self.cusum)

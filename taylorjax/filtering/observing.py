@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from taylorjax import loops
 from taylorjax.filtering.conditioning import (
@@ -76,7 +75,7 @@ def _tolerance(line: Linearisation) -> jax.Array:
 
 
 def _forecast(model: Model, weights: jax.Array, lines: Linearisation, y: jax.Array) -> Forecast:
-    """Of the mixture of the `lines`."""
+    """The forecast by the mixture of the `lines`."""
     origin = lines.mean[0]
     lines = lines._replace(mean=jax.vmap(model.subtract, (0, None))(lines.mean, origin))
     total = collapse(weights, jax.vmap(lambda line: line.without_noise)(lines), jnp.zeros_like(origin)).shifted(origin)
@@ -91,17 +90,19 @@ def _searched(
 ) -> tuple[jax.Array, Gaussian, Conditional]:
     """The weights, priors and iterated updates of the components, with the distances of y from their modes.
 
-    A prior can be so wide that no component finds the likelihood's peak. Then the last component gives way to a
-    Gauss-Newton search from the mean of one `mode`, whose first line is over the fraction `width` of its spread.
+    A prior can be so wide that no component finds the likelihood's peak. So a Gauss-Newton search starts from the mean
+    of one `mode` too, with a first line over the fraction `width` of its spread. If it finds far more evidence, every
+    component is replaced by its result.
     """
-    is_search = (np.arange(len(split.weights)) == len(split.weights) - 1) & (width < VERY_NARROW)
-    weights = jnp.where(is_search, weight, split.weights)
-    priors = Gaussian(jnp.where(is_search[:, None, None], mode.columns[None], split.gaussians.columns))
-    found, excesses = iterated(model, weights, priors, jnp.where(is_search, width, 1), y, order)
+    is_wide = width < VERY_NARROW
+    weights, widths = jnp.append(split.weights, weight * is_wide), jnp.append(jnp.ones_like(split.weights), width)
+    priors = Gaussian(jnp.concatenate([split.gaussians.columns, mode.columns[None]]))
+    found, excesses = iterated(model, weights, priors, widths, y, order)
     scores = log_abs(weights / jnp.maximum(excesses / _UNRESOLVED, 1) ** 2) + found.log_density
-    is_kept = is_search == (is_search[-1] & (scores[-1] > jnp.max(scores[:-1]) + _MISSED_PEAK))
-    squared_distance = found.squared_distance + jnp.where(is_search, 0, split.offsets**2)
-    return weights * is_kept, priors, found._replace(squared_distance=squared_distance)
+    wins = scores[-1] > jnp.max(scores[:-1]) + _MISSED_PEAK
+    found = found._replace(squared_distance=found.squared_distance + jnp.pad(split.offsets**2, (0, 1)))
+    priors, found = jax.tree.map(lambda rows: jnp.where(wins, rows[-1:], rows[:-1]), (priors, found))
+    return jnp.where(wins, weight / len(split.weights), split.weights), priors, found
 
 
 def updated(
@@ -149,11 +150,10 @@ def updated(
         return weighed(weights, priors, found, jnp.array(False))
 
     def by_components() -> _Outcome:
-        split, heaviest = (
-            modes.split(x, model, _tolerance, method.num_points, has_tails=True),
-            jnp.argmax(modes.weights),
-        )
-        weight, mode = loops.either(modes.has_several, (modes.weights[heaviest], modes.each.row(heaviest)), (1, x))
+        split = modes.split(x, model, _tolerance, method.num_points, has_tails=True)
+        heaviest = jnp.argmax(modes.weights)
+        weight = jnp.where(modes.has_several, modes.weights[heaviest], 1)
+        mode = loops.either(modes.has_several, modes.each.row(heaviest), x)
         # Over this fraction of the spread, neither the values nor the tangent change by more than the noise's std.
         spreads = ratio(whole.variances + errors, noise_variances(whole)) * model.is_used
         width = jax.lax.rsqrt(jnp.max(spreads, initial=1))

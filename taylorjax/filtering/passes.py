@@ -12,7 +12,7 @@ from taylorjax.filtering import angles
 from taylorjax.filtering.angles import Guess
 from taylorjax.filtering.innovation import Innovation
 from taylorjax.filtering.modes import Modes
-from taylorjax.filtering.steps import Noise, State, in_units, model_of, unit_for
+from taylorjax.filtering.steps import Noise, State, in_units, model_of, unit_for, unit_for_sensor
 from taylorjax.layout import PyTree
 from taylorjax.program import Program
 from taylorjax.program.jaxprs import reached
@@ -47,15 +47,15 @@ class Problem(NamedTuple):
 
     def in_range(self, start: Gaussian) -> tuple["Problem", jax.Array]:
         """The problem in units that keep its variances in range, and the unit of the state."""
-        state, seen = unit_for(start.mean[None], self.Q, start.spreads), unit_for(self.ys, self.R)
+        state = unit_for(start.mean[None], self.Q, start.spreads)
+        seen = unit_for_sensor(self.ys, self.R, is_gated=self.limits is not None)
         (f, Q), (h, R) = in_units(self.dynamics, self.Q, state, state), in_units(self.observation, self.R, state, seen)
         return self._replace(dynamics=f, observation=h, Q=Q, R=R, ys=self.ys / seen[None]), state
 
     def is_linear(self, method: Method) -> bool:
         """Whether both models are linear, or the method treats them as linear."""
-        return model_of(self.dynamics, self.Q).is_exact(method, 1) and model_of(self.observation, self.R).is_exact(
-            method, 1
-        )
+        models = model_of(self.dynamics, self.Q), model_of(self.observation, self.R)
+        return all(model.is_exact(method, 1) for model in models)
 
 
 def _reads_inputs(f: Program) -> bool:
@@ -69,11 +69,12 @@ class Schedule(NamedTuple):
     wrapped: jax.Array  # by which the dynamics may wrap them
     predicting: jax.Array  # whose turns the prediction joins
     updating: jax.Array
-    # (steps, 2, size): whether the model of a half-step ends a state's time as an angle. None if none can.
+    # (steps, 2, size): whether the dynamics, or the sensor, show a guessed angle to be none. None if they cannot.
     is_refuted: jax.Array | None = None
 
     def in_unit(self, unit: jax.Array) -> "Schedule":
-        return Schedule(*(each / unit[None] for each in self[:3]), self.is_refuted)
+        wrapped, predicting, updating = (each / unit[None] for each in self[:3])
+        return Schedule(wrapped, predicting, updating, self.is_refuted)
 
 
 def guessed(problem: Problem, guess: Guess, method: Method, looks_ahead: bool) -> tuple[Guess, Schedule | None]:
@@ -122,11 +123,11 @@ def guessed(problem: Problem, guess: Guess, method: Method, looks_ahead: bool) -
 
 
 class Track(NamedTuple):
-    """By step."""
+    """What the filter found at each step."""
 
     predicted: Gaussian
     filtered: Gaussian
-    turn_variances: tuple[jax.Array, jax.Array]  # that those two leave out
+    turn_variances: tuple[jax.Array, jax.Array]  # what joining turns has removed from `predicted` and `filtered`
     modes: Modes
     innovations: Innovation
 

@@ -132,7 +132,7 @@ def smoothed(
     problem: Problem, start: State, track: Track, periods: jax.Array | None, method: Method, num_iterations: int
 ) -> Gaussian:
     """The state at each step, given all the observations."""
-    prior = start.pooled if periods is None else angles.narrowed(start.pooled, periods)[0]
+    prior = start.pooled if periods is None else angles.narrowed(start.pooled, periods, start.prior_spreads)[0]
     states = _backward(problem, _preceded((track.filtered, track.modes), (prior, start.modes)), periods, method)
     if num_iterations:
         again = functools.partial(_again, problem, prior, periods=periods, method=method)

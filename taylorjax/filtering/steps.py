@@ -15,7 +15,7 @@ from taylorjax.filtering.modes import Merger, Modes, num_modes
 from taylorjax.filtering.monitoring import Monitor
 from taylorjax.filtering.observing import Forecast, updated
 from taylorjax.filtering.predicting import predicted
-from taylorjax.numerics import diagonal, safe_sqrt
+from taylorjax.numerics import clipped, diagonal, safe_sqrt
 from taylorjax.program import Program
 from taylorjax.propagation import Covariance, Gaussian, Method, Model, covariance_axes, is_covariance, scaled, unit_of
 from taylorjax.status import Status, flag
@@ -23,13 +23,20 @@ from taylorjax.status import Status, flag
 # A std that an update shrinks to this many roundings of its prediction has nearly no digit left.
 _LOST_ULPS = 128
 
-# It is an array once it is in the filter's own units.
+# Q or R. `in_units` turns a `Covariance` into a plain array.
 Noise = jax.Array | Covariance | Program
 
 
 def unit_for(values: jax.Array, noise: Noise, *stds: jax.Array) -> jax.Array:
     """A unit that keeps in range the variances of a quantity with these values, this noise and these stds."""
     return unit_of(values, *stds, *([noise.largest_stds] if isinstance(noise, Covariance) else []))
+
+
+def unit_for_sensor(ys: jax.Array, R: Noise, is_gated: bool) -> jax.Array:
+    """Observations that may be outliers decide the unit only where R does not."""
+    if is_gated and isinstance(R, Covariance):
+        ys = jnp.where(R.largest_stds[None] > 0, 0, ys)
+    return unit_for(ys, R)
 
 
 def in_units(f: Program, noise: Noise, state: jax.Array, result: jax.Array) -> tuple[Program, Any]:
@@ -57,6 +64,7 @@ class State(NamedTuple):
     gaussians: Gaussian  # the pooled Gaussian, and then the extended filter's if there is one
     contest: Contest
     modes: Modes
+    prior_spreads: jax.Array
     turn_variance: jax.Array  # what keeping each angle to one turn has removed
     monitor: Monitor
     flags: jax.Array
@@ -66,18 +74,20 @@ class State(NamedTuple):
         dtype, count = x.columns.dtype, num_modes(method.num_points) if method.remainder else 1
         flags = flag(jnp.isnan(x.factor), Status.INVALID_HYPERPARAMETER).astype(dtype)
         gaussians = Gaussian(jnp.stack([x.columns] * (1 + has_extended)))
-        return cls(
-            gaussians, Contest.start(x), Modes.single(x, count), jnp.zeros_like(x.mean), Monitor.start(dtype), flags
-        )
+        modes, spreads = Modes.single(x, count), jax.lax.stop_gradient(x.spreads)
+        return cls(gaussians, Contest.start(dtype), modes, spreads, jnp.zeros_like(x.mean), Monitor.start(dtype), flags)
 
     @property
     def pooled(self) -> Gaussian:
         return Gaussian(self.gaussians.columns[..., 0, :, :])
 
     def times(self, factors: jax.Array) -> "State":
-        modes = self.modes._replace(each=self.modes.each.times(factors))
-        contest = self.contest._replace(prior_spreads=self.contest.prior_spreads * factors)
-        return State(self.gaussians.times(factors), contest, modes, self.turn_variance * factors * factors, *self[4:])
+        return self._replace(
+            gaussians=self.gaussians.times(factors),
+            modes=self.modes._replace(each=self.modes.each.times(factors)),
+            prior_spreads=self.prior_spreads * factors,
+            turn_variance=self.turn_variance * factors * factors,
+        )
 
     def _with_pooled(self, x: Gaussian, added: jax.Array) -> "State":
         """`x` is the pooled Gaussian with the variances of whole turns `added`. The modes are given up if any is."""
@@ -96,7 +106,7 @@ class State(NamedTuple):
     def _narrowed(self, periods: jax.Array | None) -> "State":
         if periods is None:
             return self
-        x, removed = angles.narrowed(self.pooled, periods)
+        x, removed = angles.narrowed(self.pooled, periods, self.prior_spreads * (self.turn_variance == 0))
         return self._with_pooled(x, -removed)
 
     def _followed_by(self, merger: Merger, theirs: Gaussian | None, flags: jax.Array) -> "State":
@@ -116,12 +126,17 @@ class State(NamedTuple):
         self, model: Model, y: jax.Array, limits: jax.Array | None, periods: jax.Array | None, method: Method
     ) -> tuple["State", Innovation]:
         """`limits` are the gate's squared distances, by the number of entries seen. `y` is in the model's units."""
-        state, size = self._narrowed(periods), jnp.sum(model.is_used, dtype=jnp.int32)
+        state, size, as_given = self._narrowed(periods), jnp.sum(model.is_used, dtype=jnp.int32), model
+        # An entry too large to square is beyond any gate. It is kept out of the arithmetic, for the gradient's sake.
+        is_huge = jnp.zeros(len(y), bool)
+        if limits is not None:
+            is_huge = model.is_used & (clipped(y) != y)
+            model = model._replace(is_used=model.is_used & ~is_huge)
 
         def is_beyond(squared_distance: jax.Array) -> jax.Array:
             if limits is None:
                 return jnp.array(False)
-            return (size > 0) & ((squared_distance > limits[size]) | jnp.any(jnp.isinf(y)))
+            return (size > 0) & ((squared_distance > limits[size]) | jnp.any(is_huge))
 
         def passes(squared_distance: jax.Array) -> jax.Array:
             return (size > 0) & ~is_beyond(squared_distance)
@@ -137,10 +152,13 @@ class State(NamedTuple):
             is_used = passes(their_update.squared_distance)
             theirs = loops.either(is_used, theirs, before.row(1))
             gain, is_seen = their_update.log_density - log_density, is_used | passes(found.from_nearest)
-            contest, both, took_over = contest.after(merger.pooled, theirs, gain, is_seen, found.is_nonlinear, periods)
+            contest, both, took_over = contest.after(
+                merger.pooled, theirs, self.prior_spreads, gain, is_seen, found.is_nonlinear, periods
+            )
             modes = merger.modes._replace(patience=merger.modes.patience * ~took_over)
             merger, theirs = Merger(both.row(0), modes, merger.turn_variance), both.row(1)
             log_density = jnp.where(took_over, their_update.log_density, log_density)
+            is_rejected &= ~(took_over & is_used)
 
         is_noisy = jnp.all((diagonal(found.noise) > 0) | ~model.is_used)
         least = _LOST_ULPS * jnp.finfo(y.dtype).eps * diagonal(before.factor[0])
@@ -150,13 +168,15 @@ class State(NamedTuple):
         if limits is not None:
             flags |= flag(jnp.isnan(limits), Status.INVALID_HYPERPARAMETER)
         state = state._replace(contest=contest, monitor=monitor)._followed_by(merger, theirs, flags)
-        return state, _innovation(model, y, found.forecast, log_density, is_rejected)
+        penalty = jnp.where(jnp.any(is_huge), jnp.inf, 0)
+        forecast = found.forecast._replace(squared_distance=found.forecast.squared_distance + penalty)
+        return state, _innovation(as_given, y, forecast, log_density - penalty, is_rejected)
 
 
 def _innovation(
     model: Model, y: jax.Array, forecast: Forecast, log_density: jax.Array, is_rejected: jax.Array
 ) -> Innovation:
-    """In the user's units."""
+    """The innovation, in the user's units."""
     (mean, cov, squared_distance), observed = forecast, model.f.outputs
     unit = jnp.ones_like(y) if model.f.units is None else model.f.units[1]
     return Innovation(

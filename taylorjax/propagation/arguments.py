@@ -82,8 +82,9 @@ def covariance(
     tolerance = max(float(jnp.finfo(each).eps) for each in (dtype, float_dtype(name, matrix))) ** 0.5
     require(name, matrix, np.isfinite, "finite")
     require(name, matrix, lambda m: _is_covariance(np, m.astype(float), tolerance), "symmetric positive semidefinite")
+    unit: Any = np.ones(size, dtype)
     if isinstance(matrix, jax.core.Tracer):
-        unit, matrix = np.ones(size, dtype), matrix.astype(dtype)
+        matrix = matrix.astype(dtype)
         matrix = jnp.where(is_covariance(matrix, tolerance)[..., None, None], matrix, jnp.nan)
     else:
         # Before the cast, in which a variance may underflow though its root does not.

@@ -26,7 +26,8 @@ def solve(factor: jax.Array, right: jax.Array) -> jax.Array:
     size = len(factor)
     if size > _MOST_SMALL_ROWS:
         return solve_triangular(jnp.where(np.eye(size, dtype=bool) & (factor == 0), 1, factor), right, lower=True)
-    reciprocals, rows = 1 / jnp.where(diagonal(factor) == 0, 1, diagonal(factor)), []
+    reciprocals = 1 / jnp.where(diagonal(factor) == 0, 1, diagonal(factor))
+    rows: list[jax.Array] = []
     for i in range(size):
         rows.append(reciprocals[i] * (right[i] - sum(factor[i, j] * row for j, row in enumerate(rows))))
     return jnp.stack(rows)

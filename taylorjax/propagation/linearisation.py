@@ -51,7 +51,7 @@ class Model(NamedTuple):
 
     f: Program
     noise: jax.Array | Program
-    is_used: jax.Array | np.ndarray  # by output: False for one whose observation is missing
+    is_used: jax.Array  # by output: False for one whose observation is missing
     subtract: Callable[[jax.Array, jax.Array], jax.Array] = jnp.subtract  # one value from another
     # Takes a change in x and the change in f(x), and returns the latter without the jumps of an angle that f wraps.
     unwrap: Callable[[jax.Array, jax.Array], jax.Array] | None = None

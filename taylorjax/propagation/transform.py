@@ -97,7 +97,7 @@ def _moments(f: Program, x: Gaussian, method: Method) -> tuple[jax.Array, jax.Ar
 
 def _moments_in_range(f: Program, x: Gaussian, method: Method) -> tuple[jax.Array, jax.Array, jax.Array]:
     size = f.outputs.size
-    model = Model(f, jnp.zeros((size, size), x.mean.dtype), np.ones(size, bool))
+    model = Model(f, jnp.zeros((size, size), x.mean.dtype), jnp.ones(size, bool))
     if (is_exact := model.is_exact(method, method.order)) or method.num_points == 1:
         mean, slope, scatter = (
             _terms(expanded(model, x, method.order)) if is_exact else _at_one_point(model, x, method.order)

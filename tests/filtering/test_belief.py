@@ -63,6 +63,19 @@ def test_the_smoother_skips_what_the_gate_rejects():
     assert_allclose(gated.means, plain.means)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("outlier", [9.97e36, np.inf])
+def test_a_huge_outlier_in_float32_is_as_good_as_missing(outlier):
+    def log_likelihood(variance, y):
+        ys = jnp.array([0.5, y, 0.7], np.float32)
+        result = kalman_filter(identity, identity, variance, 0.1, np.float32(0), 1.0, ys, gate=0.999)
+        return result.log_likelihood, result
+
+    (slope, gated), (wanted, blank) = (jax.grad(log_likelihood, has_aux=True)(0.1, y) for y in (outlier, np.nan))
+    assert gated.innovations.is_rejected.tolist() == [False, True, False] and gated.status == 0
+    assert_allclose([slope, *gated.means, *gated.innovations.cov], [wanted, *blank.means, *blank.innovations.cov])
+
+
 def test_a_traced_gate_has_the_same_limit():
     def update(gate, y):
         belief, innovation = Belief.of(0.0, 0.5, remainder=False).update(identity, 0.5, y, gate=gate)

@@ -70,3 +70,25 @@ def test_a_pendulum_ends_no_worse_than_the_extended_filter(variance):
     model = swing, lambda x: jnp.sin(x[0]), 1e-3 * np.eye(2), 0.01
     ours, theirs, _ = beside_the_extended_filter(model, [0.5, 0.3], variance, 60)
     assert theirs < 0.01 and ours < 0.05
+
+
+def test_an_angle_that_grows_wide_keeps_its_correlations():
+    A = np.array([[1.0, 1], [0, 1]])
+    model = lambda x: A @ x, lambda x: jnp.stack([jnp.cos(x[0]), jnp.sin(x[0])]), np.zeros((2, 2)), np.eye(2)
+    result = kalman_filter(*model, np.zeros(2), np.eye(2), np.full((10, 2), np.nan))
+    assert_allclose(result.covariances[-1], [[101, 10], [10, 1]])
+
+
+def test_a_sharp_sensor_keeps_both_mirror_images():
+    belief = Belief.of(0.0, 1.0).update(jnp.square, 1e-8, 16.0)[0]
+    assert_allclose([belief.mean, belief.cov], [0, 16], atol=0.01)
+
+
+def test_the_gradient_outlasts_an_extended_filter_that_leaves_the_domain():
+    def log_likelihood(R, remainder=True):
+        ys = np.array([-3, -3.1, -2.9])
+        return kalman_filter(still, jnp.log, 1e-4, R, 1.0, 0.25, ys, remainder=remainder).log_likelihood
+
+    assert np.isnan(log_likelihood(0.01, remainder=False))
+    difference = (log_likelihood(0.01 + 1e-8) - log_likelihood(0.01 - 1e-8)) / 2e-8
+    assert_allclose(jax.grad(log_likelihood)(0.01), difference, rtol=1e-3)
