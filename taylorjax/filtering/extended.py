@@ -26,7 +26,7 @@ _DRIFT = 1.0
 # The extended filter takes over at this lead.
 _WINNING_LEAD = 15.0
 # A prior is diffuse if one of its stds proves to be so many times the posterior's.
-_DIFFUSE = 100.0
+_DIFFUSE = 300.0
 # The two filters agree if their means and conditional stds differ by under this fraction of those stds.
 _AGREEMENT = 0.5
 # Up to so many states, both filters go through a step as one batch, which is less to compile. With more, it is faster
