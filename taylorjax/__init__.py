@@ -29,10 +29,11 @@ from taylorjax.kernels import (
 )
 from taylorjax.maps import compose, invert
 from taylorjax.posterior import Posterior
-from taylorjax.propagation import Propagation, moment_transform, propagate
+from taylorjax.propagation import moment_transform
 from taylorjax.status import Status
 from taylorjax.storage import load, save
 from taylorjax.surrogate import Surrogate, approximate
+from taylorjax.uncertainty import Propagation, propagate
 
 __version__ = "0.1.0"
 

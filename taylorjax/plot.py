@@ -1,20 +1,25 @@
-"""Pictures of posteriors and surrogates, drawn on a matplotlib axis that the caller brings."""
+"""Pictures of posteriors, surrogates and propagated uncertainty, drawn on a matplotlib axis that the caller brings."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from taylorjax.checks import require, require_single
 from taylorjax.layout import Function
 from taylorjax.posterior import Posterior, disassemble
 from taylorjax.surrogate import Surrogate, piece_bounds
+from taylorjax.uncertainty import Propagation, even_quantiles, flat_effects, layouts
 
-__all__ = ["band", "pieces", "std_map"]
+__all__ = ["band", "distribution", "pieces", "sensitivities", "std_map"]
 
 _HIDDEN_SHARE = 0.01
+# A histogram has so many bins, counts so many quantiles, and reaches so many of the interval's widths beyond it.
+_BINS, _QUANTILES, _MARGIN = 60, 20_000, 0.4
+_MOST_BARS = 20
 
 
 def band(
@@ -140,3 +145,82 @@ def pieces(ax: Any, surrogate: Surrogate, *, color: Any = "black") -> None:
         PolyCollection(list(outlines), facecolors=fills, edgecolors=color, linewidths=0.3, transform=transform)
     )
     ax.autoscale_view()
+
+
+def _output_index(result: Propagation, output: int | str | None) -> int:
+    if not isinstance(result, Propagation):
+        raise TypeError(f"`result` must come from `tj.propagate`, got a {type(result).__name__}.")
+    require_single("result", result.status)
+    names = layouts(result)[1].names("f")
+    if output in names:
+        return names.index(output)
+    if output in range(len(names)) or (output is None and len(names) == 1):
+        return int(output or 0)
+    raise ValueError(f"`output` must be the name or the index of one of {names[:_MOST_BARS]}, got {output!r}.")
+
+
+def distribution(
+    ax: Any,
+    result: Propagation,
+    *,
+    output: int | str | None = None,
+    level: float = 0.95,
+    shortest: bool = False,
+    color: Any = None,
+) -> None:
+    """Draw the density of one output as a histogram, with its coverage interval.
+
+    Args:
+        ax: A matplotlib axis.
+        result: From `propagate`.
+        output: Of several outputs, the name that printing `result` shows, or the index in the flattened leaves.
+        level, shortest: As in `result.interval`.
+        color: Of the histogram, as matplotlib takes it.
+
+    Returns:
+        None. It draws on `ax`.
+
+    Example:
+        >>> import jax.numpy as jnp, matplotlib.figure, taylorjax as tj
+        >>> ax = matplotlib.figure.Figure().subplots()
+        >>> tj.plot.distribution(ax, tj.propagate(jnp.exp, 0.0, std=0.3))
+        >>> ax.get_legend_handles_labels()[1]
+        ['density', '95% interval']
+    """
+    index, outputs = _output_index(result, output), layouts(result)[1]
+    low, high = (float(ravel_pytree(end)[0][index]) for end in result.interval(level, shortest=shortest))
+    if not np.isfinite(low + high):
+        raise ValueError("`result` has no finite interval to draw. See its `status`.")
+    values = even_quantiles(result, index, _QUANTILES)
+    margin = _MARGIN * (high - low) or np.inf
+    counts, edges = np.histogram(values, _BINS, (max(values[0], low - margin), min(values[-1], high + margin)))
+    ax.stairs(counts / len(values) / np.diff(edges), edges, fill=True, alpha=0.6, color=color, label="density")
+    ax.axvspan(low, high, color="black", alpha=0.1, linewidth=0, label=f"{100 * level:g}% interval")
+    ax.set(xlabel=outputs.names("f")[index], ylabel="probability density")
+
+
+def sensitivities(ax: Any, result: Propagation, *, output: int | str | None = None) -> None:
+    """Draw the main and total Sobol' indices of one output as bars, for the 20 inputs with the largest totals.
+
+    Args:
+        ax: A matplotlib axis.
+        result: From `propagate`.
+        output: As in `distribution`.
+
+    Returns:
+        None. It draws on `ax`.
+
+    Example:
+        >>> import matplotlib.figure, taylorjax as tj
+        >>> ax = matplotlib.figure.Figure().subplots()
+        >>> tj.plot.sensitivities(ax, tj.propagate(lambda x: x["a"] * x["b"], {"a": 2.0, "b": 1.0}, std=0.1))
+        >>> [label.get_text() for label in ax.get_yticklabels()]
+        ['b', 'a']
+    """
+    index = _output_index(result, output)
+    main, total = np.asarray(flat_effects(result))[..., index]
+    rows, names = np.argsort(-total, kind="stable")[:_MOST_BARS], layouts(result)[0].names("x")
+    ax.barh(np.arange(len(rows)) - 0.2, main[rows], 0.4, label="main effect")
+    ax.barh(np.arange(len(rows)) + 0.2, total[rows], 0.4, label="total effect")
+    ax.set_yticks(range(len(rows)), [names[row] for row in rows])
+    ax.set(xlabel="fraction of the variance", ylim=(len(rows) - 0.5, -0.5))

@@ -14,7 +14,7 @@ SOURCES = {path.relative_to(ROOT).as_posix(): ast.parse(path.read_text("utf-8"))
 LAYERS = """
     __init__
     filtering optim plot storage
-    surrogate
+    surrogate uncertainty
     expansion maps propagation
     errors
     inference

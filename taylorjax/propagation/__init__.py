@@ -2,15 +2,24 @@
 
 from taylorjax.propagation.arguments import covariance, covariance_axes, gaussian, is_covariance
 from taylorjax.propagation.gaussians import Gaussian, Joint, collapse, solve, triangularise
-from taylorjax.propagation.linearisation import Check, Linearisation, Method, Model, expanded, linearise, linearise_part
+from taylorjax.propagation.linearisation import (
+    ROUNDING_ULPS,
+    Check,
+    Linearisation,
+    Method,
+    Model,
+    expanded,
+    linearise,
+    linearise_part,
+)
 from taylorjax.propagation.points import sparse_rule
 from taylorjax.propagation.splitting import allowance, cut, planned, ramp, split, strength
 from taylorjax.propagation.transform import moment_transform
-from taylorjax.propagation.uncertainty import Propagation, propagate
 from taylorjax.propagation.units import Covariance, scaled, unit_of
 from taylorjax.propagation.values import outside_domain, values_at
 
 __all__ = [
+    "ROUNDING_ULPS",
     "Check",
     "Covariance",
     "Gaussian",
@@ -18,7 +27,6 @@ __all__ = [
     "Linearisation",
     "Method",
     "Model",
-    "Propagation",
     "allowance",
     "collapse",
     "covariance",
@@ -32,7 +40,6 @@ __all__ = [
     "moment_transform",
     "outside_domain",
     "planned",
-    "propagate",
     "ramp",
     "scaled",
     "solve",

@@ -1,0 +1,107 @@
+"""The arguments of `propagate`, checked. Each error names the argument."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from taylorjax.checks import require, require_nonnegative
+from taylorjax.layout import Layout, PyTree, as_arrays, flatten_point, float_dtype
+from taylorjax.propagation import Covariance, covariance
+from taylorjax.uncertainty import marginals
+from taylorjax.uncertainty.correlation import stds_and_root
+from taylorjax.uncertainty.inputs import Inputs
+from taylorjax.uncertainty.tables import Continuous, Discrete
+
+# The diagonal of a correlation matrix may differ from 1 by this.
+_DIAGONAL_TOLERANCE = 1e-4
+
+
+def _joined(arrays: list[Any]) -> Any:
+    """In NumPy unless something is traced, since JAX would compile each concatenation."""
+    return (jnp if any(isinstance(x, jax.core.Tracer) for x in arrays) else np).concatenate(arrays)
+
+
+def _correlation(corr: PyTree, is_random: np.ndarray, order: np.ndarray, dtype: np.dtype) -> Covariance | None:
+    """Of the random inputs, whose places in the flat argument are `order`. `corr` may leave out the exact ones."""
+    if corr is None:
+        return None
+    is_short = (
+        isinstance(corr, list | tuple | np.ndarray | jax.Array) and jnp.shape(jnp.asarray(corr))[:1] == order.shape
+    )
+    size, rows = (len(order), (np.cumsum(is_random) - 1)[order]) if is_short else (len(is_random), order)
+    unit, matrix = covariance("corr", corr, size, "mean", dtype)
+    ones = matrix[rows, rows] * unit[rows] ** 2
+    require("corr", ones, lambda x: np.abs(x - 1) <= _DIAGONAL_TOLERANCE, "a matrix with 1 on its diagonal")
+    if isinstance(matrix, jax.core.Tracer):
+        matrix = jnp.where(jnp.all(jnp.abs(ones - 1) <= _DIAGONAL_TOLERANCE), matrix, jnp.nan)
+    return Covariance(unit[rows], matrix[np.ix_(rows, rows)])
+
+
+def _gaussians(mean: PyTree, cov: PyTree, std: PyTree, corr: PyTree) -> tuple[Inputs, Covariance | None, Layout]:
+    if cov is None and std is None:
+        raise TypeError("`mean` holds no distribution, so give the `std` or the `cov` of its numbers.")
+    if cov is not None and (std is not None or corr is not None):
+        raise ValueError("`cov` cannot be given with `std` or `corr`. Give `cov` alone, or `std` with `corr`.")
+    point, layout = flatten_point("mean", mean)
+    size, dtype = layout.size, point.dtype
+    if cov is not None:
+        stds, matrix = np.ones(size, dtype), covariance("cov", cov, size, "mean", dtype)
+    else:
+        require_nonnegative("std", std := as_arrays("std", std))
+        if (stds := layout.spread(std, (), dtype)) is None:
+            # Under `jit`, a list of numbers arrives as a list of tracers.
+            if (stds := layout.flatten("std", std, dtype)).ndim > 1:
+                raise ValueError(f"`std` must be a scalar or have {layout}, as `mean` has; got {Layout.of(std)}.")
+        matrix = _correlation(corr, np.ones(size, bool), np.arange(size), dtype)
+    return Inputs(point, None, stds, None, (), None), matrix, layout  # type: ignore[arg-type]
+
+
+def _distributions(tree: PyTree, corr: PyTree) -> tuple[Inputs, Covariance | None, Layout]:
+    found, treedef = jax.tree.flatten_with_path(tree, is_leaf=marginals.is_distribution)
+    names, leaves = ["mean" + jax.tree_util.keystr(path) for path, _ in found], [leaf for _, leaf in found]
+    likes = {i: marginals.median_like(names[i], x) for i, x in enumerate(leaves) if marginals.is_distribution(x)}
+    exact = {i: as_arrays(names[i], x) for i, x in enumerate(leaves) if i not in likes}
+    # As with numbers, a list of scalar distributions is a vector.
+    blanks = {i: np.zeros(like.shape, np.float32) if like.shape else 0.0 for i, like in likes.items()}
+    layout = Layout.of(as_arrays("mean", treedef.unflatten(blanks.get(i, x) for i, x in enumerate(leaves))))
+    typed = [np.zeros((), x.dtype) for x in likes.values() if isinstance(x, jax.ShapeDtypeStruct) and not x.weak_type]
+    dtype = float_dtype("mean", [*typed, *(leaves[i] for i in exact)])
+
+    sizes = [math.prod((likes | exact)[i].shape) for i in range(len(leaves))]
+    if not (dim := sum(sizes[i] for i in likes)):
+        raise ValueError("`mean` must hold at least one random number, but its distributions are empty.")
+    cells = marginals.cells_for(dim)
+    tables = {i: marginals.tabulated(names[i], leaves[i], x.shape, cells, dtype) for i, x in likes.items() if sizes[i]}
+    kinds = [[i for i in tables if isinstance(tables[i], kind)] for kind in (Continuous, Discrete)]
+    joined = tuple(jax.tree.map(lambda *rows: _joined(list(rows)), *map(tables.get, kind)) for kind in kinds if kind)
+    origin = _joined([*(table.origin for table in joined), *(x.ravel().astype(dtype) for x in exact.values())])
+
+    starts = np.cumsum([0, *sizes])
+    order = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in (*kinds[0], *kinds[1], *exact)])
+    places = np.argsort(order)
+    is_sorted = np.array_equal(order, np.arange(len(order)))
+    inputs = Inputs(origin, None, np.ones(dim, dtype), None, joined, None if is_sorted else tuple(places.tolist()))  # type: ignore[arg-type]
+    return inputs, _correlation(corr, places < dim, order[:dim], dtype), layout
+
+
+def _with_root(inputs: Inputs, cov: Covariance | None, layout: Layout) -> tuple[Inputs, Layout]:
+    if cov is None:
+        return inputs, layout
+    stds, root = stds_and_root(cov)
+    return dataclasses.replace(inputs, std=inputs.std * stds, root=root), layout
+
+
+def described(mean: PyTree, cov: PyTree, std: PyTree, corr: PyTree) -> tuple[Inputs, Layout]:
+    """The inputs, but for the moments of their tables; and the layout of f's argument."""
+    if not any(map(marginals.is_distribution, jax.tree.leaves(mean, is_leaf=marginals.is_distribution))):
+        return _with_root(*_gaussians(mean, cov, std, corr))
+    if cov is not None or std is not None:
+        raise ValueError(
+            "`cov` and `std` are for a `mean` of numbers, but this one holds distributions. "
+            "Give each uncertain input its own distribution, and their correlations as `corr=`."
+        )
+    return _with_root(*_distributions(mean, corr))

@@ -1,0 +1,61 @@
+"""f as a result keeps it, for the fields that are computed on demand."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from taylorjax.program import Program
+
+# A concrete constant of f with more numbers than this is not a leaf, which `vmap` would repeat for every result.
+_LARGEST_LEAF = 1024
+
+
+class _Static:
+    """A constant that is no leaf. It is compared by value."""
+
+    def __init__(self, value: jax.Array | np.ndarray) -> None:
+        self.value = value if isinstance(value, jax.Array) else np.array(value)
+
+    def __hash__(self) -> int:
+        return hash(self.value.shape)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Static) or self.value.dtype != other.value.dtype:
+            return False
+        bits = (jax.random.key_data(x) if _is_key(x) else x for x in (self.value, other.value))
+        return self.value is other.value or np.array_equal(*bits, equal_nan=_is_float(self.value))
+
+
+def _is_key(x: jax.Array | np.ndarray) -> bool:
+    return jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _is_float(x: jax.Array | np.ndarray) -> bool:
+    return jax.dtypes.issubdtype(x.dtype, jnp.floating)
+
+
+def _is_leaf(x: jax.Array | np.ndarray) -> bool:
+    """`grad` refuses a pytree with an integer leaf."""
+    kind = jax.typeof(x)
+    return isinstance(x, jax.core.Tracer) or (_is_float(kind) and kind.size <= _LARGEST_LEAF)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Source:
+    _program: Program  # with None for each static constant
+    _static: tuple[_Static | None, ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, f: Program) -> "Source":
+        """NumPy's arrays are copied, since the user may change them before a field is asked for."""
+        static = tuple(None if _is_leaf(x) else _Static(x) for x in f.constants)
+        leaves = [None if s else x if isinstance(x, jax.Array) else np.array(x) for x, s in zip(f.constants, static)]
+        return cls(dataclasses.replace(f, constants=leaves), static)
+
+    @property
+    def program(self) -> Program:
+        constants = [each.value if each else x for x, each in zip(self._program.constants, self._static)]
+        return dataclasses.replace(self._program, constants=constants)
