@@ -52,8 +52,8 @@ def smoother(ys):
 
 
 def propagation(a):
-    result = tj.propagate(lambda x: jnp.sin(x[0]) + abs(x[1]), a, 0.1 * np.eye(2), order=2)
-    return result.mean, result.std
+    result = tj.propagate(lambda x: jnp.sin(x[0]) + abs(x[1]), a, 0.1 * np.eye(2), order=2, num_points=256)
+    return result.mean, result.std, result.quantile(0.9), result.total_effects
 
 
 def minimum(target):

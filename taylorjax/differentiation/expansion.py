@@ -101,9 +101,9 @@ def by_series(f: Function, point: jax.Array, order: int, request: Request) -> tu
     return table_with_status(traced, analysis, point, order, choose(analysis, order, request))
 
 
-def taylor_coefficients(f: Function, point: jax.Array, order: int) -> jax.Array:
+def taylor_coefficients(f: Function, point: jax.Array, order: int, method: str = "auto") -> jax.Array:
     """The table of f. At a kink it is that of one side. It is for algorithms that expand f again and again."""
-    return by_series(f, point, order, Request("auto", Checks.ONE_SIDE, Context.MAPPED))[0]
+    return by_series(f, point, order, Request(method, Checks.ONE_SIDE, Context.MAPPED))[0]
 
 
 def checked_coefficients(f: Function, point: jax.Array, order: int) -> tuple[jax.Array, jax.Array]:

@@ -1,5 +1,6 @@
 """The arguments of `propagate`, checked. Each error names the argument."""
 
+import contextlib
 import dataclasses
 import math
 from typing import Any
@@ -41,6 +42,17 @@ def _correlation(corr: PyTree, is_random: np.ndarray, order: np.ndarray, dtype: 
     return Covariance(unit[rows], matrix[np.ix_(rows, rows)])
 
 
+def _stds(std: PyTree, layout: Layout, dtype: np.dtype) -> jax.Array:
+    require_nonnegative("std", std := as_arrays("std", std))
+    if (spread := layout.spread(std, (), dtype)) is not None:
+        return spread
+    # Under `jit`, a list of numbers arrives as a list of tracers.
+    with contextlib.suppress(ValueError):
+        if (flat := layout.flatten("std", std, dtype)).ndim == 1:
+            return flat
+    raise ValueError(f"`std` must be a scalar or have {layout}, as `mean` has; got {Layout.of(std)}.")
+
+
 def _gaussians(mean: PyTree, cov: PyTree, std: PyTree, corr: PyTree) -> tuple[Inputs, Covariance | None, Layout]:
     if cov is None and std is None:
         raise TypeError("`mean` holds no distribution, so give the `std` or the `cov` of its numbers.")
@@ -48,16 +60,12 @@ def _gaussians(mean: PyTree, cov: PyTree, std: PyTree, corr: PyTree) -> tuple[In
         raise ValueError("`cov` cannot be given with `std` or `corr`. Give `cov` alone, or `std` with `corr`.")
     point, layout = flatten_point("mean", mean)
     size, dtype = layout.size, point.dtype
-    if cov is not None:
-        stds, matrix = np.ones(size, dtype), covariance("cov", cov, size, "mean", dtype)
+    stds: Any = np.ones(size, dtype)
+    if cov is None:
+        stds, matrix = _stds(std, layout, dtype), _correlation(corr, np.ones(size, bool), np.arange(size), dtype)
     else:
-        require_nonnegative("std", std := as_arrays("std", std))
-        if (stds := layout.spread(std, (), dtype)) is None:
-            # Under `jit`, a list of numbers arrives as a list of tracers.
-            if (stds := layout.flatten("std", std, dtype)).ndim > 1:
-                raise ValueError(f"`std` must be a scalar or have {layout}, as `mean` has; got {Layout.of(std)}.")
-        matrix = _correlation(corr, np.ones(size, bool), np.arange(size), dtype)
-    return Inputs(point, None, stds, None, (), None), matrix, layout  # type: ignore[arg-type]
+        matrix = covariance("cov", cov, size, "mean", dtype)
+    return Inputs(point, np.zeros(size, dtype), stds, None, (), None), matrix, layout  # type: ignore[arg-type]
 
 
 def _distributions(tree: PyTree, corr: PyTree) -> tuple[Inputs, Covariance | None, Layout]:
@@ -67,7 +75,7 @@ def _distributions(tree: PyTree, corr: PyTree) -> tuple[Inputs, Covariance | Non
     exact = {i: as_arrays(names[i], x) for i, x in enumerate(leaves) if i not in likes}
     # As with numbers, a list of scalar distributions is a vector.
     blanks = {i: np.zeros(like.shape, np.float32) if like.shape else 0.0 for i, like in likes.items()}
-    layout = Layout.of(as_arrays("mean", treedef.unflatten(blanks.get(i, x) for i, x in enumerate(leaves))))
+    layout = Layout.of(as_arrays("mean", jax.tree.unflatten(treedef, (blanks.get(i, x) for i, x in enumerate(leaves)))))
     typed = [np.zeros((), x.dtype) for x in likes.values() if isinstance(x, jax.ShapeDtypeStruct) and not x.weak_type]
     dtype = float_dtype("mean", [*typed, *(leaves[i] for i in exact)])
 
@@ -84,7 +92,8 @@ def _distributions(tree: PyTree, corr: PyTree) -> tuple[Inputs, Covariance | Non
     order = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in (*kinds[0], *kinds[1], *exact)])
     places = np.argsort(order)
     is_sorted = np.array_equal(order, np.arange(len(order)))
-    inputs = Inputs(origin, None, np.ones(dim, dtype), None, joined, None if is_sorted else tuple(places.tolist()))  # type: ignore[arg-type]
+    permutation = None if is_sorted else tuple(places.tolist())
+    inputs = Inputs(origin, np.zeros(dim, dtype), np.ones(dim, dtype), None, joined, permutation)  # type: ignore[arg-type]
     return inputs, _correlation(corr, places < dim, order[:dim], dtype), layout
 
 

@@ -30,7 +30,7 @@ def _divisors(dim: int, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
             goes_on = power > lower
             alphas, betas, entries = alphas[goes_on], raised[betas[goes_on], variable[goes_on]], entries[goes_on]
         alphas, betas, entries = map(np.concatenate, zip(*blocks))
-    return alphas, betas, entries
+    return alphas.astype(np.int32), betas.astype(np.int32), entries.astype(np.int32)
 
 
 class Basis(NamedTuple):
@@ -45,9 +45,8 @@ class Basis(NamedTuple):
     @classmethod
     def of(cls, inputs: Inputs, order: int) -> "Basis":
         rule, dtype, degrees = inputs.quadrature(), inputs.std.dtype, range(1, order + 1)
-        xi = ratio(rule.offsets - inputs.shift[:, None], inputs.std[:, None])  # type: ignore[index]
+        xi, limits = inputs.standardised(rule.offsets.T).T, inputs.standardised(inputs.winsorising_limits())
         is_known = jnp.stack([has_moment(rule, xi, 2 * k) for k in degrees])
-        limits = ratio(inputs.winsorising_limits() - inputs.shift[None], inputs.std[None])  # type: ignore[index]
         limits = jnp.where(is_known[None], np.array([-np.inf, np.inf], dtype)[:, None, None], limits[:, None])
         powers = jnp.stack(_powers(limits, jnp.where(rule.weights > 0, xi, 0).T), axis=2)
         means = jnp.sum(rule.weights.T[..., None] * powers, axis=0)

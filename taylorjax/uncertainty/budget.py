@@ -25,7 +25,7 @@ def _rounded(value: float, std: float) -> str:
     return f"{value / 10.0**power:z.{max(power - place, 0)}f}e{power}"
 
 
-def headline(name: str, mean: float, std: float, interval: Sequence[float], level: float) -> str:
+def headline(name: str, mean: float, std: float, interval: np.ndarray, level: float) -> str:
     text = f"  {name} = {_rounded(mean, std)} +- {_rounded(std, std)}"
     if not np.all(np.isfinite(interval)):
         return text

@@ -23,6 +23,9 @@ from taylorjax.uncertainty.inputs import Inputs, Point
 # Forward mode holds the square of the number of inputs. Beyond the first number, reverse mode is tried first, and
 # beyond the second, forward mode is not tried.
 _MANY_INPUTS, _MOST_FORWARD_INPUTS = 512, 4096
+# Beside thousands of values of f, only the time to compile the series counts. From this order the compact layout
+# compiles sooner. Measured on the propagation benchmark.
+_LEAST_COMPACT_ORDER = 3
 
 
 def _gradients(f: Program, inputs: Inputs, xi: jax.Array) -> jax.Array:
@@ -31,7 +34,8 @@ def _gradients(f: Program, inputs: Inputs, xi: jax.Array) -> jax.Array:
 
 
 def _series(f: Program, inputs: Inputs, xi: jax.Array, order: int) -> jax.Array:
-    return taylor_coefficients(lambda xi: f(inputs.smooth(xi)), xi, order).ravel()
+    method = "compact" if order >= _LEAST_COMPACT_ORDER else "auto"
+    return taylor_coefficients(lambda xi: f(inputs.smooth(xi)), xi, order, method).ravel()
 
 
 def expansion(f: Program, inputs: Inputs, order: int) -> tuple[jax.Array, jax.Array]:

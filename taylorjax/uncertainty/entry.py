@@ -55,8 +55,8 @@ def propagate(
             sensitivities take multiples of it.
 
     Returns:
-        A `Propagation`. Its `.status` has `NOT_CONVERGED` if the error of the mean or the std is above 2% of the std, or
-        if an input has no variance; and `NONFINITE` if f has no value with a probability above 0.01%.
+        A `Propagation`. Its `.status` has `NOT_CONVERGED` if the error of the mean or the std is above 2% of the std,
+        or if an input has no variance; and `NONFINITE` if f has no value with a probability above 0.01%.
 
     Example:
         >>> import taylorjax as tj
@@ -80,4 +80,4 @@ def propagate(
     dim, outputs = inputs.dim, program.outputs
     orders = _default_orders(dim, outputs.size) if order is None else (multiindex.check_order(dim, order),)
     found, status = estimate(program, inputs, orders, count)
-    return Propagation(found, status.astype(found.std.dtype), Source.of(program), layout, outputs, count)
+    return Propagation(found, status, Source.of(program), layout, outputs, count)

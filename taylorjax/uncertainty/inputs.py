@@ -5,7 +5,7 @@ f is expanded in independent variables ξ. Those are the standardised inputs if 
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ _COPULA_DEGREE = 3
 _COPULA_CELLS = 128
 
 
-def _hermite(z: jax.Array) -> list[jax.Array]:
+def _hermite(z: Any) -> list[jax.Array]:
     """The orthonormal Hermite polynomials of degrees 1 to `_COPULA_DEGREE`."""
     terms = [z**0, z]
     for k in range(1, _COPULA_DEGREE):
@@ -54,7 +54,7 @@ class Inputs:
     """The random inputs come first, in the order of their tables, and then the exact ones."""
 
     origin: jax.Array  # of every input: its value, the mean of a Gaussian, or the origin of its table
-    shift: jax.Array | None  # from there to the mean, of those with a table
+    shift: jax.Array  # from the origin to the mean, of each random input
     std: jax.Array
     root: jax.Array | None  # of the correlation matrix
     tables: tuple[Table, ...]  # none if the inputs are Gaussian
@@ -77,7 +77,7 @@ class Inputs:
     @property
     def mean(self) -> jax.Array:
         """Of the random inputs."""
-        return self.origin[: self.dim] + (0 if self.shift is None else self.shift)
+        return self.origin[: self.dim] + self.shift
 
     def in_order(self, rows: jax.Array) -> jax.Array:
         """Rows for the random inputs, as rows for all of f's flat argument. Those of exact inputs are 0."""
@@ -99,16 +99,19 @@ class Inputs:
     def at(self, z: jax.Array) -> Point:
         # The barrier keeps XLA from folding what follows from constant points, which is slow.
         z = jax.lax.optimization_barrier(z.astype(self.std.dtype))
-        if self.shift is None:
+        if not self.tables:
             deviations = self.correlated(z) * self.std[None]
             return Point(self._argument(deviations), z, deviations)
         offsets = self.offsets(self.correlated(z))
-        deviations = offsets - self.shift[None]
-        return Point(self._argument(offsets), z if self.is_copula else ratio(deviations, self.std[None]), deviations)
+        xi = z if self.is_copula else self.standardised(offsets)
+        return Point(self._argument(offsets), xi, offsets - self.shift[None])
+
+    def standardised(self, offsets: jax.Array) -> jax.Array:
+        return ratio(offsets - self.shift[None], self.std[None])
 
     def smooth(self, xi: jax.Array) -> jax.Array:
         """f's argument as a polynomial in one ξ. It is exact, except under a copula."""
-        w, shift = self.correlated(xi[None]), 0 if self.shift is None else self.shift[None]
+        w, shift = self.correlated(xi[None]), self.shift[None]
         if not self.is_copula:
             return self._argument(shift + w * self.std[None])[0]
         z = scores(_COPULA_CELLS).astype(w.dtype)[:, None]
@@ -133,13 +136,11 @@ class Prepared(NamedTuple):
 
 def prepared(given: Inputs) -> Prepared:
     """Adds the means and stds of the tables. Traced parameters that are invalid make every input NaN."""
-    flags, error, has_std = jnp.int32(0), 0.0, jnp.isfinite(given.std) & (given.std >= 0)
-    if given.tables:
-        # The barrier keeps XLA from folding the quadrature of constant tables, which is slow.
-        given, flags, error = _with_moments(jax.lax.optimization_barrier(given))
-    is_valid = jnp.all(has_std & ~jnp.isnan(given.std))
-    given = dataclasses.replace(given, origin=jnp.where(is_valid, given.origin, jnp.nan))
-    return Prepared(given, flags | flag(~is_valid, Status.INVALID_HYPERPARAMETER), error)
+    # The barrier keeps XLA from folding the quadrature of constant tables, which is slow.
+    found = _with_moments(jax.lax.optimization_barrier(given)) if given.tables else Prepared(given, jnp.int32(0), 0.0)
+    is_valid = jnp.all(jnp.isfinite(given.std) & (given.std >= 0) & ~jnp.isnan(found.inputs.std))
+    inputs = dataclasses.replace(found.inputs, origin=jnp.where(is_valid, given.origin, jnp.nan))
+    return Prepared(inputs, found.flags | flag(~is_valid, Status.INVALID_HYPERPARAMETER), found.error)
 
 
 def _with_moments(inputs: Inputs) -> Prepared:

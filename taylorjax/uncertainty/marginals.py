@@ -18,9 +18,11 @@ from taylorjax.uncertainty.tables import REACH, Continuous, Discrete, Table, far
 _MOST_CELLS, _FEWEST_CELLS, _MOST_ENTRIES = 2048, 128, 2**23
 # Quantiles are stored less their median if that is so many times their spread, since float32 would lose the spread.
 _FAR_FROM_ZERO = 100.0
-# SciPy may find a discrete quantile by summing all the atoms below it. So the tails are followed through these
-# probabilities, but only while they span under so many atoms, or grow more slowly than by this factor.
-_DISCRETE_TAILS, _MOST_SUMMED, _POWER_LAW_GROWTH = 10.0 ** -np.arange(2, 11), 10_000, 1.6
+# The tails of a lattice distribution are followed down to this probability. SciPy may sum all the atoms below each one,
+# so they are followed only to so many times the spread, and must then be under the last probability.
+_LEAST_TAIL, _FARTHEST_SPREADS, _LARGEST_CUT_TAIL = 1e-12, 2**16, 0.01
+# The spread of a lattice distribution leaves this probability in either tail.
+_SPREAD_TAIL = 0.1
 # A distribution function is read this far above each atom, which a shifted distribution may have rounded.
 _ATOM_MARGIN = 2.0**-20
 
@@ -78,59 +80,74 @@ def _require_valid(name: str, quantiles: np.ndarray) -> None:
         raise ValueError(f"`{name}` has quantiles that fall or are not finite. Check the distribution's parameters.")
 
 
-def _scipy_quantiles(name: str, law: Any, ndim: int, num_cells: int, least: float) -> np.ndarray:
-    """As (inputs, nodes)."""
+def _continuous(name: str, law: Any, ndim: int, num_cells: int, dtype: DTypeLike) -> Continuous:
     (lower, upper), half = _inverses(name, law), num_cells // 2
-    tails, rows = np.unique(np.maximum(scipy.special.ndtr(scores(num_cells)[: half + 1]), least), return_inverse=True)
-    tails = tails.reshape(-1, *(1,) * ndim)
-    x = np.concatenate([lower(tails)[rows], upper(tails)[rows[-2::-1]]]).reshape(num_cells + 1, -1).T.astype(float)
+    tails = scipy.special.ndtr(scores(num_cells)[: half + 1]).reshape(-1, *(1,) * ndim)
+    x = np.concatenate([lower(tails), upper(tails[-2::-1])]).reshape(num_cells + 1, -1).T.astype(float)
     _require_valid(name, x)
     # Outwards from the median, a quantile that is not finite or not monotonic is replaced by the last good one.
     x = np.where(np.isfinite(x), x, np.nan)
-    return np.hstack([np.fmin.accumulate(x[:, half::-1], axis=1)[:, :0:-1], np.fmax.accumulate(x[:, half:], axis=1)])
-
-
-def _continuous(name: str, law: Any, ndim: int, num_cells: int, dtype: DTypeLike) -> Continuous:
-    x = _scipy_quantiles(name, law, ndim, num_cells, least := scipy.special.ndtr(-REACH))
+    x = np.hstack([np.fmin.accumulate(x[:, half::-1], axis=1)[:, :0:-1], np.fmax.accumulate(x[:, half:], axis=1)])
     low, median, high = (x[:, num_cells * k // 16] for k in (7, 8, 9))
     origin: Any = np.where(np.abs(median) > _FAR_FROM_ZERO * (high - low), median, 0).astype(dtype)
-    return Continuous(origin, x - origin[:, None], np.zeros_like(origin) + far_score(least), np.zeros_like(origin))  # type: ignore[arg-type]
+    zeros: Any = np.zeros_like(origin)
+    return Continuous(origin, x - origin[:, None], zeros + far_score(tails.min()), zeros)
 
 
-def _least_discrete_tail(name: str, law: Any) -> float:
-    (lower, upper), last_span = _inverses(name, law), np.inf
-    for least in _DISCRETE_TAILS:
-        span = np.max(upper(least) - lower(least))
-        if span > max(_MOST_SUMMED, _POWER_LAW_GROWTH * last_span):
+def _tails(law: Any, shape: tuple[int, ...], x: np.ndarray) -> np.ndarray:
+    """P(X ≤ x) and P(X > x), for rows x of the inputs. Each distinct column is read once, since SciPy may be slow."""
+    distinct, columns = np.unique(x, axis=1, return_inverse=True) if x.shape[1] > len(x) else (x, np.arange(x.shape[1]))
+    functions = law.cdf, law.sf if hasattr(law, "sf") else law.ccdf
+    return np.stack(
+        [each(distinct.T.reshape(-1, *shape)).reshape(-1, len(x)).T[:, columns.ravel()] for each in functions]
+    )
+
+
+def _lattice(name: str, law: Any, shape: tuple[int, ...], median: np.ndarray, count: int) -> tuple[np.ndarray, Any]:
+    """`count` atoms of each input, as offsets from its median, and the probability that lies beyond them.
+
+    Of too many atoms, those that are kept are ever further apart in the tails.
+    """
+    reach, spread = np.ones((len(median), 2)), np.ones(len(median))
+    while True:
+        below, above = _tails(law, shape, median[:, None] + reach * [-1, 1] + [_ATOM_MARGIN - 1, _ATOM_MARGIN])
+        beyond = np.column_stack([below[:, 0], above[:, 1]])
+        spread = np.where(beyond.max(axis=1) > _SPREAD_TAIL, reach.max(axis=1), spread)
+        goes_on = (beyond > _LEAST_TAIL) & (reach < _FARTHEST_SPREADS * spread[:, None]) & (reach < 2**53)
+        if not goes_on.any():
             break
-        last_span = span
-    return least
+        reach = np.where(goes_on, 2 * reach, reach)
+    if np.any(beyond > _LARGEST_CUT_TAIL):
+        raise ValueError(f"`{name}` has a tail too heavy to tabulate. Use a continuous distribution for it.")
+    low, high = (np.ravel(end) - median for end in law.support())
+    reach = np.minimum(reach, np.round(np.column_stack([-low, high])))
+    ends = np.arcsinh(reach / spread[:, None])
+    thinned = np.round(spread[:, None] * np.sinh(np.linspace(-ends[:, 0], ends[:, 1], count, axis=1)))
+    every = np.minimum(np.arange(count) - reach[:, :1], reach[:, 1:])
+    return np.where(reach.sum(axis=1, keepdims=True) < count, every, thinned), beyond.max(axis=1)
 
 
 def _discrete(name: str, law: Any, shape: tuple[int, ...], num_cells: int) -> Discrete:
-    """With more atoms than the table holds, those at an even grid of normal scores get knots."""
     count, listed = num_cells // 2, getattr(getattr(law, "dist", law), "xk", None)
-    atoms = _scipy_quantiles(name, law, len(shape), count, least := _least_discrete_tail(name, law))
-    origin, atoms = atoms[:, count // 2] * (listed is None), np.delete(atoms, 1, axis=1)
+    origin, gap = np.ravel(_inverses(name, law)[0](0.5)).astype(float), 1.0
+    _require_valid(name, np.tile(origin[:, None], 3))
     if listed is None:
-        is_narrow = atoms[:, -1:] - atoms[:, :1] < count
-        atoms = np.where(is_narrow, np.minimum(atoms[:, :1] + np.arange(count), atoms[:, -1:]), atoms)
-    elif len(listed) <= count:
-        atoms = np.pad(listed, (0, count - len(listed)), "edge") + np.reshape(law.support()[0] - listed[0], (-1, 1))
-    gap = 1 if listed is None else np.min(np.diff(listed), initial=1)
-    values = np.repeat(atoms, 2, axis=1)
-    edges = np.maximum.accumulate(values + gap * np.tile([_ATOM_MARGIN - 1, _ATOM_MARGIN], count), axis=1)
-    # The distribution function is read once for each distinct column, since SciPy may be slow.
-    edges, columns = np.unique(edges, axis=1, return_inverse=True)
-    functions = law.cdf, law.sf if hasattr(law, "sf") else law.ccdf
-    below, above = (
-        each(edges.T.reshape(-1, *shape)).reshape(-1, len(atoms)).T[:, columns.ravel()] for each in functions
-    )
+        atoms, beyond = _lattice(name, law, shape, origin, count)
+    else:
+        kept = np.minimum(np.arange(count), len(listed) - 1)
+        if len(listed) > count:
+            levels = scipy.special.ndtr(scores(count - 1))
+            kept = np.minimum(np.searchsorted(np.cumsum(getattr(law, "dist", law).pk), levels), len(listed) - 1)
+        atoms = listed[kept] + np.reshape(law.support()[0] - listed[0], (-1, 1))
+        origin, beyond, gap = 0 * origin, 0 * origin, np.min(np.diff(listed), initial=1)
+    offsets = np.repeat(atoms, 2, axis=1)
+    edges = np.maximum.accumulate(offsets + gap * np.tile([_ATOM_MARGIN - 1, _ATOM_MARGIN], count), axis=1)
+    below, above = _tails(law, shape, origin[:, None] + edges)
     below[:, 0], above[:, 0], below[:, -1], above[:, -1] = 0, 1, 1, 0
     z = np.clip(np.where(below < 0.5, scipy.special.ndtri(below), -scipy.special.ndtri(above)), -REACH, REACH)
     probabilities = np.maximum(np.where(below[:, :-1] < 0.5, np.diff(below), -np.diff(above)), 0)
-    offsets, z = (np.pad(each, ((0, 0), (0, 1)), "edge") for each in (values - origin[:, None], z))
-    far, is_lattice = (np.full(len(origin), float(each)) for each in (far_score(least), listed is None))
+    offsets, z = (np.pad(each, ((0, 0), (0, 1)), "edge") for each in (offsets, z))
+    far, is_lattice = far_score(np.maximum(beyond, _LEAST_TAIL)), np.full(len(origin), float(listed is None))
     return Discrete(origin, offsets, far, z, np.pad(probabilities, ((0, 0), (0, 2))), is_lattice)  # type: ignore[arg-type]
 
 

@@ -124,13 +124,11 @@ def _interpolated_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array,
     """A quantile moves as the values near it do on average. One value alone would give a random derivative."""
     (levels, values, q), count = primals, len(primals[0])
     z, at = ndtri(jnp.clip(levels, 0.5 / count, 1 - 0.5 / count)), ndtri(q)
-    weights = _kernel((z[None] - at[:, None]) / _SCORE_BANDWIDTH) * jnp.gradient(z)[None]
-    total = jnp.sum(weights, axis=1)
-    slopes = jnp.gradient(values), jnp.exp(at**2 / 2) * (2 * np.pi) ** 0.5
-    slope = matmul(_kernel((z[None] - at[:, None]) / _SCORE_BANDWIDTH), slopes[0]) * slopes[1]
-    return _interpolated(*primals), (matmul(weights, tangents[1]) + slope * tangents[2]) / jnp.where(
-        total == 0, 1, total
-    )
+    kernel, steps = _kernel((z[None] - at[:, None]) / _SCORE_BANDWIDTH), jnp.asarray(jnp.gradient(z))
+    total = matmul(kernel, steps)
+    slope = matmul(kernel, jnp.asarray(jnp.gradient(values))) / jax.scipy.stats.norm.pdf(at)
+    tangent = matmul(kernel, steps * tangents[1]) + slope * tangents[2]
+    return _interpolated(*primals), tangent / jnp.where(total == 0, 1, total)
 
 
 @compiled()

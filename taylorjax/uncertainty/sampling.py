@@ -22,7 +22,7 @@ _DIGIT_BITS = 8
 # A chunk has at most so many points, and so many numbers in its widest array. Measured on a CPU.
 _LONGEST_CHUNK, _LARGEST_CHUNK = 8192, 2**21
 # Vegdahl's multipliers for the Laine-Karras hash, and Knuth's for a multiplicative one.
-_SCRAMBLERS, _SHUFFLER = np.uint32([0x3D20ADEA, 0x05526C56, 0x53A22864]), np.uint32(2654435761)
+_SCRAMBLERS, _SHUFFLER = np.array([0x3D20ADEA, 0x05526C56, 0x53A22864], np.uint32), np.uint32(2654435761)
 
 T = TypeVar("T")
 # Of points. NumPy makes the points of one chunk, which leaves less to compile.

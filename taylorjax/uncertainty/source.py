@@ -24,8 +24,8 @@ class _Static:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, _Static) or self.value.dtype != other.value.dtype:
             return False
-        bits = (jax.random.key_data(x) if _is_key(x) else x for x in (self.value, other.value))
-        return self.value is other.value or np.array_equal(*bits, equal_nan=_is_float(self.value))
+        ours, theirs = (jax.random.key_data(x) if _is_key(x) else x for x in (self.value, other.value))
+        return self.value is other.value or np.array_equal(ours, theirs, equal_nan=_is_float(self.value))
 
 
 def _is_key(x: jax.Array | np.ndarray) -> bool:

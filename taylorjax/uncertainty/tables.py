@@ -30,7 +30,7 @@ def is_valid(xp: ModuleType, quantiles: Any) -> Any:
     return xp.all(xp.isfinite(x), axis=1) & (x[:, -1] >= x[:, 0])
 
 
-def far_score(least_probability: float) -> float:
+def far_score(least_probability: Any) -> Any:
     """The normal score at which the far tail starts."""
     return -scipy.special.ndtri(_FAR_TAIL * least_probability)
 

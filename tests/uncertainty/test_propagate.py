@@ -83,6 +83,7 @@ def test_what_cannot_be_known_is_flagged_for_its_own_case_alone():
     assert_array_equal(status & np.array(flags), flags)
 
 
+@pytest.mark.slow
 def test_shares_covariances_and_printing():
     def f(x):
         return {"linear": jnp.array([x["a"] + 2 * x["b"], x["a"]]), "product": x["a"] * x["b"]}
@@ -92,10 +93,12 @@ def test_shares_covariances_and_printing():
     assert_allclose([result.shares["product"]["a"], *result.shares["linear"]["a"]], [0.25, 0.2, 1])
     assert_allclose(result.cov, [[5, 1, 2], [1, 1, 0], [2, 0, 2]], atol=1e-14)
     assert_allclose(result.cross_cov, [[1, 1, 0], [2, 0, 1]], atol=1e-14)
-    lines = str(result).splitlines()
-    assert (
-        lines[2].split() == ["linear[0]", "1", "2.23607", "0.00", "3.00", "b", "80%,", "a", "20%"] and len(lines) == 6
-    )
+    assert str(result).splitlines()[1:5] == [
+        "  linear[0] = 1.0 +- 2.2, 95% in [-3.4, 5.4]",
+        "    input  mean  std  contribution  share",
+        "    b      0.0   1.0  2.0           80%",
+        "    a      1.0   1.0  1.0           20%",
+    ]
 
 
 @pytest.mark.slow
