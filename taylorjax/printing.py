@@ -11,7 +11,7 @@ from taylorjax.layout import Layout, PyTree
 from taylorjax.polynomials import multiindex
 from taylorjax.status import Status
 
-_DIGITS, _MOST_DIGITS, _MOST_TERMS, _MOST_ROWS = 4, 6, 6, 3
+_DIGITS, _MOST_TERMS, _MOST_ROWS = 4, 6, 3
 
 
 def is_concrete(x: object) -> bool:
@@ -86,14 +86,6 @@ def summary(title: str, status: object, **fields: str | list[str]) -> str:
         for i, row in enumerate(value if isinstance(value, list) else [value]):
             lines.append(f"  {' ' * len(label) if i else label}{row}")
     return "\n".join(lines)
-
-
-def measured(value: float, error: float) -> str:
-    """To the digit that the error reaches, or the sixth."""
-    if not np.isfinite(value + error) or error <= abs(value) * 10.0**-_MOST_DIGITS:
-        return f"{value:.{_MOST_DIGITS}g}"
-    decimals = -math.floor(math.log10(error))
-    return f"{round(float(value), decimals):z.{_MOST_DIGITS + 1}g} +- {error:.1g}"
 
 
 def table(rows: list[list[str]]) -> list[str]:

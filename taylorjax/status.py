@@ -29,7 +29,8 @@ class Status(enum.IntFlag):
     NO_MINIMUM = 16
     """The likelihood has no unique minimum, so the estimates are arbitrary."""
     NOT_CONVERGED = 32
-    """Steps or a surrogate's pieces ran out, or a loop in f stopped before its derivatives had converged."""
+    """Steps or a surrogate's pieces ran out, or a loop in f stopped before its derivatives had converged. Or the
+    moments of `propagate` are rough, or an input has none."""
     UNCALIBRATED = 64
     """The highest known terms vanish, or are too few to show a trend. The error bar is a guess."""
     STALLED = 128

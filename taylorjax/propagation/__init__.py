@@ -1,4 +1,4 @@
-"""What a function makes of a Gaussian."""
+"""A function of a Gaussian, by its expansion and sigma points."""
 
 from taylorjax.propagation.arguments import covariance, covariance_axes, gaussian, is_covariance
 from taylorjax.propagation.gaussians import Gaussian, Joint, collapse, solve, triangularise

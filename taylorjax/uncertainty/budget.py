@@ -3,9 +3,13 @@
 import math
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from taylorjax import printing
+from taylorjax.program import compiled
+from taylorjax.uncertainty.inputs import Inputs
 
 # The guide to the expression of uncertainty in measurement (JCGM 100, 7.2.6) gives a std to at most two digits.
 _STD_DIGITS = 2
@@ -34,14 +38,23 @@ def headline(name: str, mean: float, std: float, interval: np.ndarray, level: fl
     return f"{text}, {level:.0%} in [{', '.join(_rounded(end, scale) for end in interval)}]"
 
 
-def rows(names: Sequence[str], means: np.ndarray, stds: np.ndarray, shares: np.ndarray, std: float) -> list[str]:
+@compiled()
+def _means_and_stds(inputs: Inputs) -> jax.Array:
+    """In the order of f's argument."""
+    stds = jnp.where(inputs.has_variance(), inputs.std, jnp.inf) if inputs.tables else inputs.std
+    return inputs.in_order(jnp.column_stack([inputs.mean, stds])).T
+
+
+def rows(names: Sequence[str], inputs: Inputs, shares: np.ndarray, std: float) -> list[str]:
     """The uncertain inputs, by falling share. The contributions add in quadrature to the output's `std`."""
+    means, stds = np.asarray(_means_and_stds(inputs))
     order = [i for i in np.argsort(-shares, kind="stable") if stds[i] > 0]
     table = [["input", "mean", "std", "contribution", "share"]]
     for i in order[:_MOST_INPUTS]:
-        numbers = _rounded(means[i], stds[i]), _rounded(stds[i], stds[i]), _rounded(std * shares[i] ** 0.5, std)
+        mean = _rounded(means[i], stds[i]) if np.isfinite(stds[i]) else ""
+        numbers = mean, _rounded(stds[i], stds[i]), _rounded(std * shares[i] ** 0.5, std)
         table.append([names[i], *numbers, f"{shares[i]:.0%}"])
     if rest := order[_MOST_INPUTS:]:
         share = np.sum(shares[rest])
         table.append([f"{len(rest)} more", "", "", _rounded(std * share**0.5, std), f"{share:.0%}"])
-    return ["  " + line for line in printing.table(table)] if order else []
+    return ["  " + line for line in printing.table(table)]

@@ -36,7 +36,7 @@ def _hermite(z: Any) -> list[jax.Array]:
 def has_moment(rule: Quadrature, x: jax.Array, power: int) -> jax.Array:
     """For each input, whether the table decides E[xᵖ], given x at the nodes."""
     logs = jax.lax.stop_gradient(jnp.maximum(power * log_abs(x) + log_abs(rule.weights), jnp.finfo(x.dtype).min))
-    terms = jnp.exp(logs - jnp.max(logs, axis=1, keepdims=True)) * (x != 0)
+    terms = jnp.exp(logs - jnp.max(logs, axis=1, keepdims=True)) * ((x != 0) & (rule.weights > 0))
     return jnp.sum(terms * (rule.is_far - _LARGEST_FAR_FRACTION), axis=1) <= 0
 
 
@@ -127,6 +127,11 @@ class Inputs:
         """The lower and upper offsets, as (2, inputs)."""
         return self.offsets(jnp.outer(np.array([-1, 1]) * _WINSORISED_SCORE, jnp.ones(self.dim)).astype(self.std.dtype))
 
+    def has_variance(self) -> jax.Array:
+        """For each input with a table."""
+        rule = self.quadrature()
+        return has_moment(rule, rule.offsets - jnp.mean(self.winsorising_limits(), axis=0)[:, None], 2)
+
 
 class Prepared(NamedTuple):
     inputs: Inputs
@@ -146,7 +151,7 @@ def prepared(given: Inputs) -> Prepared:
 def _with_moments(inputs: Inputs) -> Prepared:
     """An input with no variance gets the mean and std of its winsorised values, and a flag."""
     rule, (low, high) = inputs.quadrature(), inputs.winsorising_limits()[..., None]
-    has_variance = has_moment(rule, rule.offsets - (low + high) / 2, 2)
+    has_variance = inputs.has_variance()
     x = jnp.where(has_variance[:, None], rule.offsets, jnp.clip(rule.offsets, low, high))
     weights = jnp.stack([rule.weights, rule.coarse_weights])
     means = low[None, :, 0] + jnp.sum(weights * (x - low)[None], axis=2)

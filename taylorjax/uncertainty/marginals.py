@@ -165,6 +165,8 @@ def _from_icdf(name: str, law: Any, count: int, num_cells: int, dtype: DTypeLike
     x: Any = _icdf(name, law, jnp.asarray(probabilities))
     xp: Any = jnp if isinstance(x, jax.core.Tracer) else np
     x = xp.asarray(x).reshape(num_cells + 1, count).T.astype(dtype)
+    if getattr(law, "is_discrete", False) is True:
+        x = xp.ceil(x)  # The `icdf` of NumPyro's `DiscreteUniform` interpolates between the atoms.
     if xp is np:
         _require_valid(name, x)
     is_finite = xp.isfinite(x)

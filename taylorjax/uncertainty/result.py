@@ -195,16 +195,13 @@ class Propagation(HasStatus):
         return "\n".join(["Propagation", *self._budget(), f"  status: {printing.flags(self._flags)}"])
 
     def _budget(self) -> list[str]:
-        found, size, lines = jax.device_get(self._estimate), self._outputs.size, []
-        ends = np.asarray(self._interval(_PRINTED_LEVEL, False))
+        found, size, lines = self._estimate, self._outputs.size, []
+        mean, std, ends = jax.device_get((found.mean, found.std, self._interval(_PRINTED_LEVEL, False)))
         for i, name in enumerate(self._outputs.names("f")[:_MOST_PRINTED_OUTPUTS]):
-            lines.append(budget.headline(name, found.mean[i], found.std[i], ends[:, i], _PRINTED_LEVEL))
-            if i < _MOST_BUDGETS and found.inputs.dim <= _MOST_PRINTED_INPUTS and np.isfinite(found.std[i]):
-                means, stds = np.asarray(
-                    found.inputs.in_order(np.column_stack([found.inputs.mean, found.inputs.std]))
-                ).T
+            lines.append(budget.headline(name, mean[i], std[i], ends[:, i], _PRINTED_LEVEL))
+            if i < _MOST_BUDGETS and found.inputs.dim <= _MOST_PRINTED_INPUTS and 0 < std[i] < np.inf:
                 shares = np.asarray(self._computed(sensitivity.shares))[:, i]
-                lines += budget.rows(self._inputs.names("x"), means, stds, shares, found.std[i])
+                lines += budget.rows(self._inputs.names("x"), found.inputs, shares, std[i])
         return lines + [f"  ... and {size - _MOST_PRINTED_OUTPUTS} more"] * (size > _MOST_PRINTED_OUTPUTS)
 
 

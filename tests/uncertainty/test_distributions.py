@@ -24,8 +24,10 @@ class Exponential(NamedTuple):
 
 
 class Die:
+    is_discrete = True
+
     def icdf(self, probability):
-        return jnp.ceil(6 * probability) / 2
+        return 6 * probability
 
 
 def identity(x):
@@ -56,15 +58,16 @@ def test_discrete_distributions():
     wide = stats.poisson(1e7), stats.randint(0, 10**6), stats.geom(0.01)
     for law in (stats.poisson(3, loc=0.1), stats.bernoulli(1e-6), stats.Binomial(n=10, p=0.3), listed, *wide):
         assert_like(tj.propagate(identity, law), law)
+    assert tj.propagate(identity, stats.poisson(0)).status == 0
     assert tj.propagate(identity, stats.zipf(2.5)).status == tj.Status.NOT_CONVERGED
 
 
 @pytest.mark.slow
 def test_f_sees_only_the_atoms_of_a_discrete_input():
     inputs = {"count": stats.poisson([3.0, 1e5]), "die": Die()}
-    result = tj.propagate(lambda x: jnp.r_[x["count"] % 1, 2 * x["die"] % 1, x["count"][0] == 2, x["die"]], inputs)
+    result = tj.propagate(lambda x: jnp.r_[x["count"] % 1, x["die"] % 1, x["count"][0] == 2, x["die"]], inputs)
     assert_allclose(np.r_[result.mean[:3], result.std[:3]], 0, atol=1e-12)
-    assert np.all(np.abs(result.mean[3:] - np.array([4.5 * np.exp(-3), 1.75])) < 2 * result.mean_error[3:])
+    assert np.all(np.abs(result.mean[3:] - np.array([4.5 * np.exp(-3), 3.5])) < 2 * result.mean_error[3:])
 
 
 @given(st.floats(0.5, 20), st.integers(-3, 3), st.floats(0.1, 5))
@@ -92,7 +95,7 @@ def test_the_mass_calibration_of_jcgm_101():
 @pytest.mark.slow
 def test_an_input_with_no_variance_flags_the_moments_and_keeps_the_quantiles():
     result = tj.propagate(jnp.sum, [stats.cauchy(0, 1), stats.cauchy(1, 2)])
-    assert result.status == tj.Status.NOT_CONVERGED
+    assert result.status == tj.Status.NOT_CONVERGED and str(result).count(" inf ") == 2
     assert_allclose(result.quantile([0.025, 0.5, 0.9]), stats.cauchy(1, 3).ppf([0.025, 0.5, 0.9]), rtol=0.005)
     assert tj.propagate(jnp.sum, [stats.t(2, 0, 1e-6), stats.norm()]).status == tj.Status.NOT_CONVERGED
 
