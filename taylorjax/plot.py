@@ -150,7 +150,8 @@ def pieces(ax: Any, surrogate: Surrogate, *, color: Any = "black") -> None:
 def _output_index(result: Propagation, output: int | str | None) -> int:
     if not isinstance(result, Propagation):
         raise TypeError(f"`result` must come from `tj.propagate`, got a {type(result).__name__}.")
-    require_single("result", result.status)
+    if result.status.ndim:
+        raise ValueError("`result` holds a batch. Draw one member, as in `jax.tree.map(lambda x: x[0], result)`.")
     names = layouts(result)[1].names("f")
     if output in names:
         return names.index(output)

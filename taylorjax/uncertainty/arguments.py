@@ -30,10 +30,12 @@ def _correlation(corr: PyTree, is_random: np.ndarray, order: np.ndarray, dtype: 
     """Of the random inputs, whose places in the flat argument are `order`. `corr` may leave out the exact ones."""
     if corr is None:
         return None
-    is_short = (
-        isinstance(corr, list | tuple | np.ndarray | jax.Array) and jnp.shape(jnp.asarray(corr))[:1] == order.shape
-    )
-    size, rows = (len(order), (np.cumsum(is_random) - 1)[order]) if is_short else (len(is_random), order)
+    shape = np.shape(jax.tree.map(lambda x: np.empty(np.shape(x), bool), corr))
+    if shape not in ((len(order),) * 2, (len(is_random),) * 2):
+        raise ValueError(
+            f"`corr` must be a matrix of shape {(len(order),) * 2}, for the inputs in `mean`; got {shape}."
+        )
+    size, rows = shape[0], (np.cumsum(is_random) - 1)[order] if shape[0] == len(order) else order
     unit, matrix = covariance("corr", corr, size, "mean", dtype)
     ones = matrix[rows, rows] * unit[rows] ** 2
     require("corr", ones, lambda x: np.abs(x - 1) <= _DIAGONAL_TOLERANCE, "a matrix with 1 on its diagonal")
@@ -65,7 +67,12 @@ def _gaussians(mean: PyTree, cov: PyTree, std: PyTree, corr: PyTree) -> tuple[In
         stds, matrix = _stds(std, layout, dtype), _correlation(corr, np.ones(size, bool), np.arange(size), dtype)
     else:
         matrix = covariance("cov", cov, size, "mean", dtype)
-    return Inputs(point, np.zeros(size, dtype), stds, None, (), None), matrix, layout  # type: ignore[arg-type]
+    given = [
+        np.zeros(x.size) if isinstance(x, jax.Array) else x.ravel() for x in jax.tree.leaves(as_arrays("mean", mean))
+    ]
+    with np.errstate(all="ignore"):
+        cast_error: Any = np.concatenate([np.abs(x.astype(dtype).astype(float) - x) for x in given]).astype(dtype)
+    return Inputs(point, np.zeros_like(cast_error), stds, cast_error, None, (), None), matrix, layout
 
 
 def _distributions(tree: PyTree, corr: PyTree) -> tuple[Inputs, Covariance | None, Layout]:
@@ -93,7 +100,8 @@ def _distributions(tree: PyTree, corr: PyTree) -> tuple[Inputs, Covariance | Non
     places = np.argsort(order)
     is_sorted = np.array_equal(order, np.arange(len(order)))
     permutation = None if is_sorted else tuple(places.tolist())
-    inputs = Inputs(origin, np.zeros(dim, dtype), np.ones(dim, dtype), None, joined, permutation)  # type: ignore[arg-type]
+    zeros: Any = np.zeros(dim, dtype)
+    inputs = Inputs(origin, zeros, zeros + 1, zeros, None, joined, permutation)
     return inputs, _correlation(corr, places < dim, order[:dim], dtype), layout
 
 

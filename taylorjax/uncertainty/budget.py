@@ -1,6 +1,5 @@
 """The uncertainty budget of one output, as lines of text."""
 
-import math
 from collections.abc import Sequence
 
 import jax
@@ -18,12 +17,18 @@ _LEAST_POWER, _LARGEST_POWER = -4, 6
 _MOST_INPUTS = 8
 
 
+def _exponent(value: float, digits: int) -> int:
+    """The power of 10 of the leading digit, after rounding to so many digits."""
+    return int(f"{value:.{digits - 1}e}".partition("e")[2])
+
+
 def _rounded(value: float, std: float) -> str:
     """To the place of the last significant digit of `std`."""
     if not (np.isfinite(value) and np.isfinite(std) and std > 0):
         return f"{value:z.6g}"
-    place = int(f"{std:.{_STD_DIGITS - 1}e}".partition("e")[2]) - _STD_DIGITS + 1
-    value, power = round(float(value), -place), math.floor(math.log10(max(abs(value), std)))
+    place = _exponent(std, _STD_DIGITS) - _STD_DIGITS + 1
+    value = round(float(value), -place)
+    power = max(_exponent(value, 15), place + _STD_DIGITS - 1) if value else place + _STD_DIGITS - 1
     if _LEAST_POWER <= power <= _LARGEST_POWER:
         return f"{value:z.{max(-place, 0)}f}"
     return f"{value / 10.0**power:z.{max(power - place, 0)}f}e{power}"

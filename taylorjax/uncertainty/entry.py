@@ -55,8 +55,9 @@ def propagate(
             sensitivities take multiples of it.
 
     Returns:
-        A `Propagation`. Its `.status` has `NOT_CONVERGED` if the error of the mean or the std is above 2% of the std,
-        or if an input has no variance; and `NONFINITE` if f has no value with a probability above 0.01%.
+        A `Propagation`. Its `.status` has `NOT_CONVERGED` if the sampling error of the mean or the std is above 2% of
+        the std, or if an input has no finite variance. It has `NONFINITE` if f has no value with a probability above
+        0.01%.
 
     Example:
         >>> import taylorjax as tj

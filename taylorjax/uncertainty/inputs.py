@@ -15,6 +15,8 @@ from taylorjax.numerics import log_abs, matmul, ratio, safe_norm
 from taylorjax.status import Status, flag
 from taylorjax.uncertainty.tables import Quadrature, Table, scores
 
+# An error above this fraction of a std sets a flag.
+LARGEST_ERROR = 0.02
 # A moment is not known if over this fraction of it comes from the far tail. Student's t with 2.4 degrees of freedom
 # has a variance by this test.
 _LARGEST_FAR_FRACTION = 0.01
@@ -56,6 +58,7 @@ class Inputs:
     origin: jax.Array  # of every input: its value, the mean of a Gaussian, or the origin of its table
     shift: jax.Array  # from the origin to the mean, of each random input
     std: jax.Array
+    cast_error: jax.Array  # by how much each random input's mean was rounded to the dtype
     root: jax.Array | None  # of the correlation matrix
     tables: tuple[Table, ...]  # none if the inputs are Gaussian
     # For each entry of f's flat argument, its place here. None if that is its own.
@@ -157,6 +160,12 @@ def _with_moments(inputs: Inputs) -> Prepared:
     means = low[None, :, 0] + jnp.sum(weights * (x - low)[None], axis=2)
     stds = safe_norm(jnp.sqrt(weights) * (x[None] - means[..., None]), axis=2)
     tail = jnp.sum(rule.is_far * (jnp.sqrt(rule.weights) * ratio(x - means[0, :, None], stds[0, :, None])) ** 2, axis=1)
-    error = jnp.max(ratio(jnp.abs(means[0] - means[1]) + jnp.abs(stds[0] - stds[1]), stds[0]) + tail)
-    inputs = dataclasses.replace(inputs, shift=means[0], std=stds[0])
-    return Prepared(inputs, flag(~has_variance, Status.NOT_CONVERGED), jax.lax.stop_gradient(error))
+    error = ratio(jnp.abs(means[0] - means[1]) + jnp.abs(stds[0] - stds[1]), stds[0]) + tail
+    # A JAX `icdf` rounds its values, which changes their variance by about Sheppard's correction.
+    spacing = jnp.finfo(x.dtype).eps * jnp.abs(means[0])
+    sheppard = jnp.minimum(jnp.where(spacing > 0, spacing / stds[0], 0) ** 2 / 12, 1)
+    origin = inputs.origin[: inputs.dim]
+    cast_error = jax.lax.stop_gradient(jnp.abs(origin + means[0] - origin - means[0]))
+    flags = flag(~has_variance, Status.NOT_CONVERGED) | flag(sheppard > LARGEST_ERROR, Status.INACCURATE)
+    inputs = dataclasses.replace(inputs, shift=means[0], std=stds[0], cast_error=cast_error)
+    return Prepared(inputs, flags, jax.lax.stop_gradient(jnp.max(error + sheppard)))

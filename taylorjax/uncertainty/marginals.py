@@ -70,8 +70,13 @@ def _icdf(name: str, law: Any, probabilities: jax.Array) -> jax.Array:
 def median_like(name: str, law: Any) -> np.ndarray | jax.ShapeDtypeStruct:
     """Has the shape of the distribution's values. For a JAX distribution, it has their dtype too."""
     if _is_scipy(law):
-        with np.errstate(all="ignore"):
-            return np.asarray(_inverses(name, law)[0](0.5))
+        try:
+            with np.errstate(all="ignore"):
+                return np.asarray(_inverses(name, law)[0](0.5))
+        except jax.errors.TracerArrayConversionError as error:
+            raise TypeError(
+                f"`{name}` is a SciPy distribution with traced parameters. Use one with a JAX `icdf`, or `std=`."
+            ) from error
     return jax.eval_shape(lambda: _icdf(name, law, jax.lax.broadcast(0.5, (1,)))[0])
 
 

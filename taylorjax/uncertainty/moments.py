@@ -18,7 +18,7 @@ from taylorjax.propagation import ROUNDING_ULPS, scaled
 from taylorjax.status import Status, flag
 from taylorjax.uncertainty.basis import Basis
 from taylorjax.uncertainty.control import Control, Polynomial, evaluated, expansion, is_outside, is_polynomial, width
-from taylorjax.uncertainty.inputs import Inputs, Point, has_moment, prepared
+from taylorjax.uncertainty.inputs import LARGEST_ERROR, Inputs, Point, has_moment, prepared
 from taylorjax.uncertainty.sampling import Index, in_chunks, normals
 
 # The sample is so many independent batches, whose spread gives the error bars.
@@ -28,8 +28,8 @@ BATCHES = 16
 _WIDENING = 0.7
 # The polynomial is given up as the variance of its error rises to this fraction of f's.
 _USELESS = 0.3
-# The error bars are this many times those of the batches. An error above this fraction of the std sets a flag.
-_MARGIN, _LARGEST_ERROR = 1.25, 0.02
+# The error bars are this many times those of the batches.
+_MARGIN = 1.25
 # Unless f is sure to be the polynomial, the error bars add this fraction of the std for what lies beyond the points.
 _UNSEEN = 2e-4
 # Moments are those within the domain of f. With more than this probability outside it, a flag is set.
@@ -112,9 +112,12 @@ def estimate(f: Program, given: Inputs, orders: tuple[int, ...], count: int) -> 
     changes, p, table = changes / unit[None], clipped(p / unit[None]), clipped(polynomial.table / unit[None])
 
     # An input is rounded too, and moves f by its slope in ξ times the fraction of a std that this is.
-    drift = (
-        matmul(ratio(jnp.abs(inputs.mean), inputs.std) * (inputs.std > 0), jnp.abs(table[1 : dim + 1])) if order else 0
+    sizes = jnp.where(
+        inputs.std[None] > 0, ratio(jnp.stack([jnp.abs(inputs.mean), inputs.cast_error]), inputs.std[None]), 0
     )
+    drift, cast_error = matmul(sizes, jnp.abs(table[1 : dim + 1])) if order else (0, 0)
+    # The rounding of the means matters if f cancels them, so that it exceeds the rounding of the result.
+    status |= flag(cast_error > LARGEST_ERROR + ROUNDING_ULPS * eps * jnp.abs(origin) / unit, Status.INACCURATE)
     rounding = jax.lax.stop_gradient(eps * (jnp.abs(origin) / unit + drift + 1))
     tolerance = ROUNDING_ULPS * rounding
     errors = jnp.where(is_lost[:, None], 0, clipped(changes - p))
@@ -141,7 +144,7 @@ def estimate(f: Program, given: Inputs, orders: tuple[int, ...], count: int) -> 
     mean_error, variance_error = mean_error + lost * largest, variance_error + lost * largest**2
     std_error = ratio(variance_error, safe_sqrt(std**2 + variance_error) + std)
     mean_error, std_error = mean_error + table_error * std, std_error + table_error * std
-    status |= flag(jnp.maximum(mean_error, std_error) > _LARGEST_ERROR * std, Status.NOT_CONVERGED)
+    status |= flag(jnp.maximum(mean_error, std_error) > LARGEST_ERROR * std, Status.NOT_CONVERGED)
     status |= flag(lost > _MOST_LOST, Status.NONFINITE)
 
     points = _points(inputs, np.arange(_ROUNDING_POINTS, dtype=np.uint32), count)[0].x
@@ -155,7 +158,7 @@ def estimate(f: Program, given: Inputs, orders: tuple[int, ...], count: int) -> 
     may_branch = decides(f.code.jaxpr.jaxpr) & is_unproven & jnp.all(inputs.std > 0)
     # Points that all round to the mean agree with the polynomial whatever branches there are.
     is_doubtful = ((may_branch | ~is_exact) & (std > 0)) | (has_cancelled & jnp.any(inputs.std > 0))
-    status |= flag(is_doubtful & (rounding > _LARGEST_ERROR * std), Status.INACCURATE)
+    status |= flag(is_doubtful & (rounding > LARGEST_ERROR * std), Status.INACCURATE)
     status |= flag(may_branch & (std == 0), Status.UNCALIBRATED)
 
     unseen = (_UNSEEN * (is_unproven | bool(inputs.tables))).astype(std.dtype) * std

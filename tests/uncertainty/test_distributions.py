@@ -93,6 +93,22 @@ def test_the_mass_calibration_of_jcgm_101():
 
 
 @pytest.mark.slow
+def test_inputs_that_float32_cannot_hold_are_flagged():
+    class Narrow:
+        def icdf(self, probability):
+            return 1e7 + 0.01 * probability
+
+    def difference(x):
+        return x[0] - x[1]
+
+    with jax.enable_x64(False):
+        assert tj.propagate(difference, [1e7, 1e7], std=0.01).status == 0
+        assert tj.propagate(difference, [1e7 + 0.4, 1e7], std=0.01).status == tj.Status.INACCURATE
+        for first in (stats.uniform(1e7, 1), Narrow()):
+            assert tj.propagate(difference, [first, stats.norm(1e7, 0.3)]).status & tj.Status.INACCURATE
+
+
+@pytest.mark.slow
 def test_an_input_with_no_variance_flags_the_moments_and_keeps_the_quantiles():
     result = tj.propagate(jnp.sum, [stats.cauchy(0, 1), stats.cauchy(1, 2)])
     assert result.status == tj.Status.NOT_CONVERGED and str(result).count(" inf ") == 2
