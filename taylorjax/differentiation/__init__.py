@@ -20,9 +20,10 @@ from taylorjax.differentiation.passes.flags import has_lost_digits
 from taylorjax.differentiation.rules import nearest
 from taylorjax.differentiation.rules.pushforward import NoDerivativeError, pushforward
 from taylorjax.differentiation.series.substitution import revert, substitute
-from taylorjax.differentiation.strategy import Request
+from taylorjax.differentiation.strategy import LEAST_COMPACT_ORDER, Request
 
 __all__ = [
+    "LEAST_COMPACT_ORDER",
     "Derivatives",
     "NoDerivativeError",
     "Request",

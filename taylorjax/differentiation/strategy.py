@@ -19,7 +19,7 @@ from taylorjax.program.primitives import Kind, row_of
 # one for arithmetic. Tuned on the derivatives and first-call benchmarks.
 _LEAST_COMPACT_LENGTH = {Context.ALONE: 8, Context.TRACED: 20, Context.MAPPED: 150}
 # Below this order the layouts differ too little.
-_LEAST_COMPACT_ORDER = 3
+LEAST_COMPACT_ORDER = 3
 # A derivative rule is taken to have this many nonlinear operations more than the body that it stands for. A guess.
 _RULE_OVERHEAD = 4
 # Compact recurrences do several times the arithmetic. That shows once an operation averages this many multiplications.
@@ -66,7 +66,7 @@ def _length(step: Step) -> int:
 def _is_long(analysis: Analysis, dim: int, order: int, context: Context) -> bool:
     """Whether compiling the unrolled layout would cost more than its faster arithmetic is worth."""
     steps = [step for step in walk(analysis.flow.steps) if step.results and _is_nonlinear(analysis, step)]
-    if order < _LEAST_COMPACT_ORDER or sum(map(_length, steps)) < _LEAST_COMPACT_LENGTH[context]:
+    if order < LEAST_COMPACT_ORDER or sum(map(_length, steps)) < _LEAST_COMPACT_LENGTH[context]:
         return False
     values = [x for step in steps for x in step.operands + step.results if analysis.depends[x]]
     size = sum(getattr(analysis.types[x], "size", 1) for x in values)

@@ -143,10 +143,15 @@ def terms_by_degree(coefficients: jax.Array, h: jax.Array, order: int) -> jax.Ar
 
 def monomials(h: jax.Array, order: int) -> jax.Array:
     """h^α of every row. Further axes of `h` stay last."""
-    variables, powers = multiindex.sparse_indices(h.shape[0], order)
     ladder = jnp.cumprod(jnp.broadcast_to(h, (order, *h.shape)), axis=0)
-    ladder = jnp.concatenate([jnp.ones_like(h)[None], ladder]).reshape(-1, *h.shape[1:])
-    return functools.reduce(jnp.multiply, (ladder[column] for column in (powers * h.shape[0] + variables).T))
+    return products_of_powers(jnp.concatenate([jnp.ones_like(h)[None], ladder]))
+
+
+def products_of_powers(ladder: jax.Array) -> jax.Array:
+    """Πᵢ `ladder`[αᵢ, i] of every row, where `ladder`[0] is 1. Further axes stay last."""
+    dim, flat = ladder.shape[1], ladder.reshape(-1, *ladder.shape[2:])
+    variables, powers = multiindex.sparse_indices(dim, len(ladder) - 1)
+    return functools.reduce(jnp.multiply, (flat[column] for column in (powers * dim + variables).T))
 
 
 def log_monomials(log_h: jax.Array, order: int) -> jax.Array:

@@ -90,7 +90,7 @@ def _distributions(tree: PyTree, corr: PyTree) -> tuple[Inputs, Covariance | Non
     if not (dim := sum(sizes[i] for i in likes)):
         raise ValueError("`mean` must hold at least one random number, but its distributions are empty.")
     cells = marginals.cells_for(dim)
-    tables = {i: marginals.tabulated(names[i], leaves[i], x.shape, cells, dtype) for i, x in likes.items() if sizes[i]}
+    tables = {i: marginals.tabulated(names[i], leaves[i], x, cells, dtype) for i, x in likes.items() if sizes[i]}
     kinds = [[i for i in tables if isinstance(tables[i], kind)] for kind in (Continuous, Discrete)]
     joined = tuple(jax.tree.map(lambda *rows: _joined(list(rows)), *map(tables.get, kind)) for kind in kinds if kind)
     origin = _joined([*(table.origin for table in joined), *(x.ravel().astype(dtype) for x in exact.values())])

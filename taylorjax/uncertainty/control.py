@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from taylorjax.differentiation import NoDerivativeError, taylor_coefficients
+from taylorjax.differentiation import LEAST_COMPACT_ORDER, NoDerivativeError, taylor_coefficients
 from taylorjax.numerics import clipped, matmul
-from taylorjax.polynomials import hermite_components, multiindex
+from taylorjax.polynomials import hermite_components, multiindex, products_of_powers
 from taylorjax.program import Program, polynomial_degrees
 from taylorjax.propagation import outside_domain, values_at
 from taylorjax.uncertainty.basis import Basis
@@ -23,9 +23,6 @@ from taylorjax.uncertainty.inputs import Inputs, Point
 # Forward mode holds the square of the number of inputs. Beyond the first number, reverse mode is tried first, and
 # beyond the second, forward mode is not tried.
 _MANY_INPUTS, _MOST_FORWARD_INPUTS = 512, 4096
-# Beside thousands of values of f, only the time to compile the series counts. From this order the compact layout
-# compiles sooner. Measured on the propagation benchmark.
-_LEAST_COMPACT_ORDER = 3
 
 
 def _gradients(f: Program, inputs: Inputs, xi: jax.Array) -> jax.Array:
@@ -34,7 +31,8 @@ def _gradients(f: Program, inputs: Inputs, xi: jax.Array) -> jax.Array:
 
 
 def _series(f: Program, inputs: Inputs, xi: jax.Array, order: int) -> jax.Array:
-    method = "compact" if order >= _LEAST_COMPACT_ORDER else "auto"
+    # Beside thousands of values of f, only the time to compile the series counts.
+    method = "compact" if order >= LEAST_COMPACT_ORDER else "auto"
     return taylor_coefficients(lambda xi: f(inputs.smooth(xi)), xi, order, method).ravel()
 
 
@@ -73,8 +71,7 @@ class Polynomial(NamedTuple):
         ladder = [xi**k for k in range(1, order + 1)] if self.basis is None else self.basis.powers(xi)
         if order == 1:
             return self.table[:1] + matmul(ladder[0], self.table[1:])
-        rows, (variables, powers) = jnp.hstack([jnp.ones_like(xi), *ladder]).T, multiindex.sparse_indices(dim, order)
-        return matmul(self.table.T, functools.reduce(jnp.multiply, (rows[i] for i in (powers * dim + variables).T))).T
+        return matmul(self.table.T, products_of_powers(jnp.stack([jnp.ones_like(xi), *ladder]).mT)).T
 
     def components(self, dim: int) -> jax.Array:
         """The coefficients in the orthonormal polynomials of ξ. The first is the mean; the next `dim` are linear."""
@@ -98,7 +95,7 @@ class Control(NamedTuple):
         return self.polynomial._replace(table=self.polynomial.table * self.weight[None])
 
     def pair(self, values: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The standardised values of f, and those of the `used` polynomial. Both are 0 outside the domain."""
+        """The standardised values of f, which are finite even outside its domain, and of the `used` polynomial."""
         is_lost, p = is_outside(values)[:, None], clipped(p)
         changes = jnp.where(is_lost, 0, jnp.where(is_lost, 0, values) - self.origin[None]) / self.unit[None]
         return jnp.where(jnp.abs(changes - p) < self.tolerance[None], p, changes), self.weight[None] * p

@@ -1,6 +1,5 @@
 """The user's distributions, from SciPy or with a JAX `icdf`, made into tables."""
 
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -68,7 +67,7 @@ def _icdf(name: str, law: Any, probabilities: jax.Array) -> jax.Array:
 
 
 def median_like(name: str, law: Any) -> np.ndarray | jax.ShapeDtypeStruct:
-    """Has the shape of the distribution's values. For a JAX distribution, it has their dtype too."""
+    """The median of a SciPy distribution, or the shape and dtype of a JAX one's."""
     if _is_scipy(law):
         try:
             with np.errstate(all="ignore"):
@@ -132,9 +131,9 @@ def _lattice(name: str, law: Any, shape: tuple[int, ...], median: np.ndarray, co
     return np.where(reach.sum(axis=1, keepdims=True) < count, every, thinned), beyond.max(axis=1)
 
 
-def _discrete(name: str, law: Any, shape: tuple[int, ...], num_cells: int) -> Discrete:
+def _discrete(name: str, law: Any, median: np.ndarray, num_cells: int) -> Discrete:
     count, listed = num_cells // 2, getattr(getattr(law, "dist", law), "xk", None)
-    origin, gap = np.ravel(_inverses(name, law)[0](0.5)).astype(float), 1.0
+    origin, shape, gap = median.ravel().astype(float), median.shape, 1.0
     _require_valid(name, np.tile(origin[:, None], 3))
     if listed is None:
         atoms, beyond = _lattice(name, law, shape, origin, count)
@@ -184,14 +183,15 @@ def _from_icdf(name: str, law: Any, count: int, num_cells: int, dtype: DTypeLike
     return Continuous(np.zeros(count, dtype), offsets, np.full(count, far_score(least), dtype), is_stepped)  # type: ignore[arg-type]
 
 
-def tabulated(name: str, law: Any, shape: tuple[int, ...], num_cells: int, dtype: DTypeLike) -> Table:
+def tabulated(name: str, law: Any, median: Any, num_cells: int, dtype: DTypeLike) -> Table:
+    """`median` is what `median_like` gave."""
     if not _is_scipy(law):
-        return _from_icdf(name, law, math.prod(shape), num_cells, dtype)
+        return _from_icdf(name, law, median.size, num_cells, dtype)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Far tails overflow, and are repaired.
         if _is_discrete(law):
-            table: Table = _discrete(name, law, shape, num_cells)
+            table: Table = _discrete(name, law, median, num_cells)
         else:
-            table = _continuous(name, law, len(shape), num_cells, dtype)
+            table = _continuous(name, law, median.ndim, num_cells, dtype)
     limit = float(jnp.finfo(dtype).max)
     return jax.tree.map(lambda x: np.clip(x, -limit, limit).astype(dtype), table)

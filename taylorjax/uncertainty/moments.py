@@ -168,16 +168,16 @@ def estimate(f: Program, given: Inputs, orders: tuple[int, ...], count: int) -> 
     return found, (status | flag(~jnp.isfinite(found.mean + found.std), Status.NONFINITE)).astype(std.dtype)
 
 
-def _linear_part(inputs: Inputs, polynomial: Polynomial) -> tuple[Polynomial, tuple[jax.Array, jax.Array]]:
+def _linear_part(inputs: Inputs, slopes: jax.Array) -> tuple[Polynomial, tuple[jax.Array, jax.Array]]:
     """The polynomial's terms of degree 1 in the variables that have a kurtosis, and their third and fourth moments."""
-    slopes, skews, excesses = polynomial.components(inputs.dim)[1 : inputs.dim + 1], *jnp.zeros((2, inputs.dim))
+    skews, excesses = jnp.zeros((2, inputs.dim), slopes.dtype)
     if inputs.is_standardised:
         rule = inputs.quadrature()
         xi = inputs.standardised(rule.offsets.T).T
         is_known = has_moment(rule, xi, 4)[:, None]
         slopes, xi = jnp.where(is_known, slopes, 0), jnp.where(is_known & (rule.weights > 0), xi, 0)
         skews, excesses = jnp.sum(rule.weights * xi**3, axis=1), jnp.sum(rule.weights * xi**4, axis=1) - 3
-    third, excess = matmul(skews.astype(slopes.dtype), slopes**3), matmul(excesses.astype(slopes.dtype), slopes**4)
+    third, excess = matmul(skews, slopes**3), matmul(excesses, slopes**4)
     return Polynomial(jnp.pad(slopes, ((1, 0), (0, 0))), None), (third, excess + 3 * jnp.sum(slopes**2, axis=0) ** 2)
 
 
@@ -191,7 +191,7 @@ def details(f: Program, found: Estimate, count: int) -> Details:
         simple = used._replace(table=used.table.at[0].add(-components[0]))
         exact = third_and_fourth_moments(simple.table, dim, multiindex.order_of(dim, len(used.table)))
     else:
-        simple, exact = _linear_part(inputs, used)
+        simple, exact = _linear_part(inputs, components[1 : dim + 1])
 
     def sampled(index: Index) -> tuple[jax.Array, ...]:
         point, weights = _points(inputs, index, count)

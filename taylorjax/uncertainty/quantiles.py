@@ -21,7 +21,7 @@ from taylorjax.uncertainty.inputs import Inputs
 from taylorjax.uncertainty.moments import Estimate
 from taylorjax.uncertainty.sampling import in_chunks, normals, power_of_two_below
 
-# These were tuned on the training half of the propagation benchmark.
+# These were set on the training half of the propagation benchmark, and on kinked models of up to 600 inputs.
 # Quantiles take so many values of f for each of `num_points`, or half as many beyond so many inputs.
 _VALUES_PER_POINT, _MANY_INPUTS = 8, 4096
 # The polynomial's sample is so many times as large. It is cut down to the first number of multiplications, but not

@@ -17,7 +17,7 @@ from taylorjax.uncertainty.control import evaluated, is_outside, is_polynomial, 
 from taylorjax.uncertainty.moments import Estimate
 from taylorjax.uncertainty.sampling import in_chunks, normals, power_of_two_below
 
-# These are for each of `num_points`, and were tuned on the training half of the propagation benchmark.
+# These are for each of `num_points`, and were set on Ishigami's function and on kinked models of up to 600 inputs.
 # Shapley effects take so many values of f, and at most so many walks.
 _WALK_VALUES, _WALKS = 32, 2
 # Sobol' indices take so many pairs of points, each of which costs one value of f for each input.
