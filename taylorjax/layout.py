@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 PyTree = Any
 Function = Callable[[PyTree], PyTree]
+T = TypeVar("T")
 
 
 def _is_scalar_sequence(node: object) -> bool:
@@ -90,6 +91,11 @@ class Layout:
     def coordinate_shape(self) -> tuple[int, ...]:
         """The shape of an array with one value per coordinate."""
         return self.shapes[0] if self.is_array else (self.size,)
+
+    @property
+    def covariance_axes(self) -> tuple[int, ...]:
+        """The shape of one side of a covariance: nothing for a scalar, else one flat axis."""
+        return () if self.is_array and self.shapes == ((),) else (self.size,)
 
     def __str__(self) -> str:
         return (
@@ -177,6 +183,13 @@ def flatten_point(name: str, point: PyTree) -> tuple[jax.Array, Layout]:
     return layout.flatten(name, arrays, float_dtype(name, point)), layout
 
 
+def mapped(function: Callable[..., T], num_axes: int) -> Callable[..., T]:
+    """Over so many leading axes of every argument."""
+    for _ in range(num_axes):
+        function = jax.vmap(function)
+    return function
+
+
 def over_batch(function: Callable[..., PyTree], points: dict[str, jax.Array]) -> PyTree:
     """Map a function of vectors over their broadcast leading axes."""
     try:
@@ -184,9 +197,9 @@ def over_batch(function: Callable[..., PyTree], points: dict[str, jax.Array]) ->
     except ValueError:
         shapes = " and ".join(f"`{name}` {point.shape[:-1]}" for name, point in points.items())
         raise ValueError(f"The batch axes of {shapes} must broadcast against each other.") from None
-    for _ in batch:
-        function = jax.vmap(function)
-    return function(*(jnp.broadcast_to(point, batch + point.shape[-1:]) for point in points.values()))
+    return mapped(function, len(batch))(
+        *(jnp.broadcast_to(point, batch + point.shape[-1:]) for point in points.values())
+    )
 
 
 def batch_spec(inputs: Layout, points: dict[str, PyTree]) -> jax.P:

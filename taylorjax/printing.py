@@ -12,6 +12,10 @@ from taylorjax.polynomials import multiindex
 from taylorjax.status import Status
 
 _DIGITS, _MOST_TERMS, _MOST_ROWS = 4, 6, 3
+# The guide to the expression of uncertainty in measurement (JCGM 100, 7.2.6) gives a std to at most two digits.
+_STD_DIGITS = 2
+# Numbers between these powers of 10 are written without an exponent.
+_LEAST_POWER, _LARGEST_POWER = -4, 6
 
 
 def is_concrete(x: object) -> bool:
@@ -40,6 +44,23 @@ def arrays(tree: PyTree, layout: Layout | None = None) -> str:
 def in_full(tree: PyTree) -> str:
     """With every digit, for an answer that someone may copy."""
     return str(jax.tree.map(lambda x: str(x) if is_concrete(x) else _array(x), tree)).replace("'", "")
+
+
+def _exponent(value: float, digits: int) -> int:
+    """The power of 10 of the leading digit, after rounding to so many digits."""
+    return int(f"{value:.{digits - 1}e}".partition("e")[2])
+
+
+def rounded(value: float, std: float) -> str:
+    """To the place of the last significant digit of `std`."""
+    if not (np.isfinite(value) and np.isfinite(std) and std > 0):
+        return f"{value:z.6g}"
+    place = _exponent(std, _STD_DIGITS) - _STD_DIGITS + 1
+    value = round(float(value), -place)
+    power = max(_exponent(value, 15), place + _STD_DIGITS - 1) if value else place + _STD_DIGITS - 1
+    if _LEAST_POWER <= power <= _LARGEST_POWER:
+        return f"{value:z.{max(-place, 0)}f}"
+    return f"{value / 10.0**power:z.{max(power - place, 0)}f}e{power}"
 
 
 def flags(status: object) -> str:

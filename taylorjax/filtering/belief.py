@@ -17,14 +17,14 @@ from taylorjax.filtering.steps import Noise, State, in_units, model_of, unit_for
 from taylorjax.layout import Layout, PyTree
 from taylorjax.numerics import matmul
 from taylorjax.program import Program, compiled
-from taylorjax.propagation import Gaussian, Method, Model, covariance, covariance_axes, gaussian, unit_of
+from taylorjax.propagation import Gaussian, Method, Model, covariance, gaussian, unit_of
 from taylorjax.status import HasStatus, Status
 
 
 def moments(x: Gaussian, layout: Layout) -> tuple[PyTree, jax.Array]:
     """The mean and covariance as users see them. Leading axes stay."""
     cov = matmul(x.factor, x.factor.mT)
-    return layout.unflatten(x.mean), ((cov + cov.mT) / 2).reshape(cov.shape[:-2] + 2 * covariance_axes(layout))
+    return layout.unflatten(x.mean), ((cov + cov.mT) / 2).reshape(cov.shape[:-2] + 2 * layout.covariance_axes)
 
 
 @jax.tree_util.register_dataclass

@@ -17,7 +17,7 @@ from taylorjax.filtering.observing import Forecast, updated
 from taylorjax.filtering.predicting import predicted
 from taylorjax.numerics import clipped, diagonal, safe_sqrt
 from taylorjax.program import Program
-from taylorjax.propagation import Covariance, Gaussian, Method, Model, covariance_axes, is_covariance, scaled, unit_of
+from taylorjax.propagation import Covariance, Gaussian, Method, Model, is_covariance, scaled, unit_of
 from taylorjax.status import Status, flag
 
 # A std that an update shrinks to this many roundings of its prediction has nearly no digit left.
@@ -182,7 +182,7 @@ def _innovation(
     return Innovation(
         observed.unflatten(mean * unit),
         observed.unflatten(jnp.where(model.is_used, residual_of(model, y, mean) * unit, jnp.nan)),
-        scaled(cov, unit).reshape(2 * covariance_axes(observed)),
+        scaled(cov, unit).reshape(2 * observed.covariance_axes),
         safe_sqrt(squared_distance),
         jnp.where(jnp.any(model.is_used), log_density - jnp.sum(jnp.log(unit) * model.is_used), 0),
         is_rejected.astype(y.dtype),

@@ -6,11 +6,14 @@ from taylorjax.program.compilation import compiled
 from taylorjax.program.cpu.eager import Context, current_context
 from taylorjax.program.cpu.tuned import tuned
 from taylorjax.program.flattening import decides
+from taylorjax.program.on_demand import Cache, Source
 from taylorjax.program.tracing import Program, adapted, trace
 
 __all__ = [
+    "Cache",
     "Context",
     "Program",
+    "Source",
     "adapted",
     "analysis",
     "compiled",

@@ -1,6 +1,6 @@
 """A function of a Gaussian, by its expansion and sigma points."""
 
-from taylorjax.propagation.arguments import covariance, covariance_axes, gaussian, is_covariance
+from taylorjax.propagation.arguments import covariance, gaussian, is_covariance
 from taylorjax.propagation.gaussians import Gaussian, Joint, collapse, solve, triangularise
 from taylorjax.propagation.linearisation import (
     ROUNDING_ULPS,
@@ -30,7 +30,6 @@ __all__ = [
     "allowance",
     "collapse",
     "covariance",
-    "covariance_axes",
     "cut",
     "expanded",
     "gaussian",

@@ -18,11 +18,6 @@ from taylorjax.propagation.units import Covariance, unit_for
 _RESIDUE_ULPS = 32
 
 
-def covariance_axes(layout: Layout) -> tuple[int, ...]:
-    """What one side of a covariance is shaped like: nothing for a scalar, else one flat axis."""
-    return () if layout.is_array and layout.shapes == ((),) else (layout.size,)
-
-
 def _is_covariance(xp: ModuleType, matrix: PyTree, tolerance: float) -> jax.Array:
     """Is each matrix symmetric and positive semidefinite, up to rounding? `xp` is `numpy` or `jax.numpy`."""
     variances = xp.diagonal(matrix, axis1=-2, axis2=-1)

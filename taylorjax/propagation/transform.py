@@ -50,7 +50,7 @@ def moment_transform(
     x, inputs = arguments.gaussian("mean", mean, "cov", cov)
     program = trace("f", f, inputs, x.mean)
     mean, cov, cross = _moments(program, x, Method.checked(inputs.size, order, remainder, num_points))
-    before, after = arguments.covariance_axes(inputs), arguments.covariance_axes(program.outputs)
+    before, after = inputs.covariance_axes, program.outputs.covariance_axes
     return program.outputs.unflatten(mean), cov.reshape(after + after), cross.reshape(before + after)
 
 

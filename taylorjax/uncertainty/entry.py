@@ -5,12 +5,11 @@ import dataclasses
 from taylorjax.checks import static_count
 from taylorjax.layout import Function, PyTree
 from taylorjax.polynomials import multiindex
-from taylorjax.program import trace
+from taylorjax.program import Source, trace
 from taylorjax.sharding import varying_like
 from taylorjax.uncertainty.arguments import described
 from taylorjax.uncertainty.moments import BATCHES, estimate
 from taylorjax.uncertainty.result import Propagation
-from taylorjax.uncertainty.source import Source
 
 # The default order is the highest up to this with at most so many coefficients for each output.
 _HIGHEST_ORDER, _MOST_COEFFICIENTS = 4, 350

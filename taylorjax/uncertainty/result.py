@@ -1,7 +1,6 @@
 """What `propagate` returns."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,13 +11,11 @@ from jax.typing import ArrayLike
 
 from taylorjax import printing
 from taylorjax.checks import require
-from taylorjax.layout import Layout, PyTree, as_arrays
-from taylorjax.program import Context, Program, current_context
-from taylorjax.propagation import covariance_axes
+from taylorjax.layout import Layout, PyTree, as_arrays, mapped
+from taylorjax.program import Cache, Context, Program, Source, current_context
 from taylorjax.status import HasStatus
 from taylorjax.uncertainty import budget, quantiles, sensitivity
 from taylorjax.uncertainty.moments import Estimate, details
-from taylorjax.uncertainty.source import Source
 
 _ON_DEMAND = details, quantiles.curve, sensitivity.shares, sensitivity.effects
 _PRINTED_LEVEL, _MOST_PRINTED_OUTPUTS, _MOST_BUDGETS = 0.95, 10, 3
@@ -49,25 +46,19 @@ class Propagation(HasStatus):
     _outputs: Layout = dataclasses.field(metadata={"static": True})
     _num_points: int = dataclasses.field(metadata={"static": True})
 
-    def _mapped(self, function: Callable[..., T]) -> Callable[..., T]:
-        """Over the leading axes of a result that came out of `vmap`."""
-        return functools.reduce(lambda inner, _: jax.vmap(inner), self._flags.shape, function)
+    def __post_init__(self) -> None:
+        vars(self)["_cache"] = Cache()
 
     def _computed(self, function: Callable[[Program, Estimate, int], T]) -> T:
-        known = self._source if isinstance(self._source, dict) else vars(self).setdefault("_known", {})
-        if function.__name__ in known:
-            return known[function.__name__]
-        found = self._mapped(lambda source, estimate: function(source.program, estimate, self._num_points))(
-            self._source, self._estimate
-        )
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(found)):
-            known[function.__name__] = found
-        return found
+        if isinstance(self._source, dict):
+            return self._source[function.__name__]
+        run = mapped(lambda source, estimate: function(source.program, estimate, self._num_points), self._flags.ndim)
+        return vars(self)["_cache"].get(function, lambda: run(self._source, self._estimate))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple[Any, ...]:
         """A traced function cannot be pickled, so everything that needs it is computed now."""
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return fields | {"_source": {function.__name__: self._computed(function) for function in _ON_DEMAND}}
+        known = {function.__name__: self._computed(function) for function in _ON_DEMAND}
+        return Propagation, (self._estimate, self._flags, known, self._inputs, self._outputs, self._num_points)
 
     def __copy__(self) -> "Propagation":
         return self
@@ -105,12 +96,12 @@ class Propagation(HasStatus):
     @property
     def cov(self) -> jax.Array:
         """Cov[f(x)], over the flattened leaves. A scalar has no axis."""
-        return self._computed(details).cov.reshape(self._flags.shape + 2 * covariance_axes(self._outputs))
+        return self._computed(details).cov.reshape(self._flags.shape + 2 * self._outputs.covariance_axes)
 
     @property
     def cross_cov(self) -> jax.Array:
         """Cov[x, f(x)], over the flattened leaves. A scalar has no axis."""
-        axes = covariance_axes(self._inputs) + covariance_axes(self._outputs)
+        axes = self._inputs.covariance_axes + self._outputs.covariance_axes
         return self._computed(details).cross_cov.reshape(self._flags.shape + axes)
 
     def _like_jacobian(self, matrix: jax.Array) -> PyTree:
@@ -156,14 +147,15 @@ class Propagation(HasStatus):
             3.84
         """
         levels = self._probabilities("q", q, lambda p: np.minimum(p, 1 - p))
-        found = self._mapped(lambda curve: quantiles.quantiles(curve, levels.ravel()))(self._computed(quantiles.curve))
+        read = mapped(lambda curve: quantiles.quantiles(curve, levels.ravel()), self._flags.ndim)
+        found = read(self._computed(quantiles.curve))
         return self._outputs.unflatten(found.reshape(*self._flags.shape, *levels.shape, self._outputs.size))
 
     def _interval(self, level: ArrayLike, is_shortest: bool) -> jax.Array:
         coverage = self._probabilities("level", level, lambda p: (1 - p) / 2)
         if coverage.ndim:
             raise ValueError(f"`level` must be one number, got shape {coverage.shape}.")
-        ends = self._mapped(lambda curve: quantiles.interval(curve, coverage, is_shortest))
+        ends = mapped(lambda curve: quantiles.interval(curve, coverage, is_shortest), self._flags.ndim)
         return ends(self._computed(quantiles.curve))
 
     def interval(self, level: ArrayLike = 0.95, *, shortest: bool = False) -> tuple[PyTree, PyTree]:

@@ -1,12 +1,17 @@
-"""f as a result keeps it, for the fields that are computed on demand."""
+"""What a result needs to compute a field when it is first read: f, and a cache."""
 
 import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
-from taylorjax.program import Program
+from taylorjax.program.tracing import Program
+
+T = TypeVar("T")
 
 # A concrete constant of f with more numbers than this is not a leaf, which `vmap` would repeat for every result.
 _LARGEST_LEAF = 1024
@@ -45,6 +50,8 @@ def _is_leaf(x: jax.Array | np.ndarray) -> bool:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Source:
+    """f, in a form that a result can carry through `jit`, `vmap` and `grad`."""
+
     _program: Program  # with None for each static constant
     _static: tuple[_Static | None, ...] = dataclasses.field(metadata={"static": True})
 
@@ -59,3 +66,20 @@ class Source:
     def program(self) -> Program:
         constants = [each.value if each else x for x, each in zip(self._program.constants, self._static)]
         return dataclasses.replace(self._program, constants=constants)
+
+
+class Cache:
+    """The fields of one result that have been read. A traced field is kept only in the trace that made the result."""
+
+    def __init__(self) -> None:
+        self._known: dict[Hashable, Any] = {}
+        self._trace = core.get_opaque_trace_state()
+
+    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if key in self._known:
+            return self._known[key]
+        found = compute()
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(found))
+        if not is_traced or self._trace == core.get_opaque_trace_state():
+            self._known[key] = found
+        return found
