@@ -7,6 +7,7 @@ understood there is no origin, and the rule is then taken to be unlike any other
 import inspect
 import os
 import types
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,16 @@ class Origin(NamedTuple):
     rule: Any
     static_arguments: tuple[Any, ...]
     batch_axes: tuple[tuple[int | None, ...], ...]  # of the operands, for each `vmap` from the outermost in
-    arity: int | None  # of a `custom_vjp`: the number of its own operands, which come after any constants
+    arguments: Any  # of a `custom_vjp`: the tree structure of its own operands, which come after any constants
+
+    @property
+    def arity(self) -> int | None:
+        return None if self.arguments is None else self.arguments.num_leaves
+
+
+def field_of(odeint: Origin) -> Callable[..., jax.Array]:
+    """The vector field of an `odeint`, as a function of y, the time and the leaves of its further arguments."""
+    return lambda *leaves: odeint.static_arguments[0](*odeint.arguments.unflatten(leaves))
 
 
 def is_in_jax(code: types.CodeType) -> bool:
@@ -43,7 +53,7 @@ def origin(eqn: core.JaxprEqn) -> Origin | None:
     static: tuple[Any, ...] = ()
     axes: list[tuple[int | None, ...]] = []
     arguments: Any
-    arity = None
+    tree = None
     while True:
         if isinstance(rule, linear_util.WrappedFun):
             for transform, arguments in rule.transforms:
@@ -52,7 +62,7 @@ def origin(eqn: core.JaxprEqn) -> Origin | None:
                 elif transform.__name__ == "batch_custom_jvp_subtrace":
                     axes.append(tuple(arguments[-1]))
                 elif transform.__name__ == "_flatten_bwd":
-                    arity = arguments[0].num_leaves
+                    tree = arguments[0]
                 elif transform.__name__ not in _RESHAPING:
                     return None
             rule = rule.f
@@ -60,7 +70,7 @@ def origin(eqn: core.JaxprEqn) -> Origin | None:
         held = inspect.getclosurevars(rule).nonlocals if _is_from_jax(rule) else {}
         inner = held.get(_WRAPPERS.get(getattr(rule, "__name__", ""), ""))
         if inner is None:
-            return None if rule is None else Origin(rule, static, tuple(axes), arity)
+            return None if rule is None else Origin(rule, static, tuple(axes), tree)
         if "out_dim_dests" in held:
             axes.append(tuple(held["out_dim_dests"]))
         rule = inner

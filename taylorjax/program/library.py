@@ -204,7 +204,7 @@ def vector_field(eqn: core.JaxprEqn) -> core.Jaxpr | None:
             for x, axis in zip(types, axes[-len(types) :])
         ]
     y, times, *args = types[-(found.arity or 0) :]
-    return jax.make_jaxpr(found.static_arguments[0])(y, times.update(shape=()), *args).jaxpr
+    return jax.make_jaxpr(custom_rules.field_of(found))(y, times.update(shape=()), *args).jaxpr
 
 
 def _by_custom_rule(eqn: core.JaxprEqn) -> Call | None:

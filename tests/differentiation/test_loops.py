@@ -191,6 +191,14 @@ def test_odeint_in_its_start_its_parameter_and_its_time():
     assert data.status == 0
 
 
+def test_odeint_with_a_pytree_of_parameters():
+    def f(p):
+        return odeint(lambda y, t, p: p["inflow"] - p["rate"] * y, 1.0, jnp.array([0.0, 1.0]), p)[1]
+
+    data = tj.derivatives(f, {"inflow": 0.0, "rate": 1.0}, 1)
+    assert_allclose(data.coefficients.ravel(), np.array([1, np.e - 1, -1]) / np.e, rtol=1e-6)
+
+
 def test_odeint_at_an_equilibrium():
     data = tj.derivatives(lambda y0: odeint(lambda y, t: y * y - y, y0, jnp.array([0.0, 3.0]))[1], 0.0, 3)
     assert_allclose(data.coefficients[1:], np.exp(-3) * (1 - np.exp(-3)) ** np.arange(3), rtol=1e-5)

@@ -56,7 +56,7 @@ def _solution(
 
 
 def _solve(op: Operation, y0: Series, times: Series, *args: Series) -> tuple[Series, Diagnostics]:
-    field, *_, longest = _origin(op).static_arguments
+    field, longest = custom_rules.field_of(_origin(op)), _origin(op).static_arguments[-1]
     # A tie that lasts, as at an equilibrium, shows at the start.
     scope, first = op.scope.inner(), [y0, times.map(lambda row: row[0]), *args]
     op.interpret(op.algebra, jax.make_jaxpr(field)(*(x.value for x in first)), first, scope)
