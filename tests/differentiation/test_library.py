@@ -215,3 +215,8 @@ def test_right_at_every_point(case, dtype):
 def test_right_or_flagged(case, dtype):
     tolerance, flags = {"f8": 1e-7, "f4": 3e-3}[dtype], tj.Status.INACCURATE | tj.Status.NONFINITE
     assert [row for row in sweep(case, dtype) if not (row[1] & flags or row[2] <= tolerance)] == []
+
+
+def test_the_gradient_of_hypot_can_be_expanded():
+    data = tj.derivatives(jax.grad(lambda x: jnp.hypot(x, 4.0)), 3.0, 2)
+    np.testing.assert_allclose(data.coefficients, [3 / 5, 16 / 5**3, -3 * 16 * 3 / 5**5 / 2])

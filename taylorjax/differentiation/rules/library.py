@@ -6,8 +6,16 @@ from collections.abc import Callable
 import jax
 
 from taylorjax.differentiation.rules import ode, roots, stand_ins
-from taylorjax.differentiation.rules.operation import Rule
+from taylorjax.differentiation.rules.operation import Operation, Rule
 from taylorjax.differentiation.series import elementary, special
+from taylorjax.differentiation.series.algebra import Series
+
+
+def _hypot(op: Operation, x: Series, y: Series) -> list[Series]:
+    """The newest JAX has a `hypot` that also gives the direction's cosine and sine, which its derivatives read."""
+    (length,) = roots.hypot(op, x, y)
+    return [length, *op.lift(lambda x, y, r: (x / r, y / r), x, y, length)] if any(op.needs[1:]) else [length]
+
 
 # One rule for each result.
 ELEMENTWISE: dict[str, tuple[elementary.Rule, ...]] = {
@@ -32,7 +40,7 @@ STAND_INS: dict[str, Callable[..., jax.Array]] = {
     "as_rotvec": stand_ins.rotation_vector_scale,
 }
 RULES: dict[str, Rule] = {
-    "hypot": roots.hypot,
+    "hypot": _hypot,
     "det": stand_ins.determinant,
     "expm": stand_ins.expm,
     "odeint": ode.rule,
