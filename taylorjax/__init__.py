@@ -27,6 +27,7 @@ from taylorjax.kernels import (
     Szego,
     TaylorKernel,
 )
+from taylorjax.likelihood import Laplace, laplace
 from taylorjax.maps import compose, invert
 from taylorjax.posterior import Posterior
 from taylorjax.propagation import moment_transform
@@ -46,6 +47,7 @@ __all__ = [
     "Fit",
     "Gaussian",
     "InnerProductKernel",
+    "Laplace",
     "Mehler",
     "OrthogonalKernel",
     "Periodic",
@@ -69,6 +71,7 @@ __all__ = [
     "filtering",
     "fit",
     "invert",
+    "laplace",
     "load",
     "moment_transform",
     "neg_log_likelihood",

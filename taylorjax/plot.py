@@ -1,4 +1,4 @@
-"""Pictures of posteriors, surrogates and propagated uncertainty, drawn on a matplotlib axis that the caller brings."""
+"""Pictures of posteriors, surrogates, propagated uncertainty and fits, on a matplotlib axis that the caller brings."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,11 +10,12 @@ from jax.typing import ArrayLike
 
 from taylorjax.checks import require, require_single
 from taylorjax.layout import Function
+from taylorjax.likelihood import Laplace, parameter_names, profile_curve, rise_for
 from taylorjax.posterior import Posterior, disassemble
 from taylorjax.surrogate import Surrogate, piece_bounds
 from taylorjax.uncertainty import Propagation, even_quantiles, flat_effects, layouts
 
-__all__ = ["band", "distribution", "pieces", "sensitivities", "std_map"]
+__all__ = ["band", "distribution", "pieces", "profile", "sensitivities", "std_map"]
 
 _HIDDEN_SHARE = 0.01
 # A histogram has so many bins, counts so many quantiles, and reaches so many of the interval's widths beyond it.
@@ -147,17 +148,24 @@ def pieces(ax: Any, surrogate: Surrogate, *, color: Any = "black") -> None:
     ax.autoscale_view()
 
 
+def _index_among(names: list[str], argument: str, choice: int | str | None) -> int:
+    if choice in names:
+        return names.index(choice)
+    if choice in range(len(names)) or (choice is None and len(names) == 1):
+        return int(choice or 0)
+    raise ValueError(f"`{argument}` must be the name or the index of one of {names[:_MOST_BARS]}, got {choice!r}.")
+
+
+def _require_one(name: str, batch: tuple[int, ...]) -> None:
+    if batch:
+        raise ValueError(f"`{name}` holds a batch. Draw one member, as in `jax.tree.map(lambda x: x[0], {name})`.")
+
+
 def _output_index(result: Propagation, output: int | str | None) -> int:
     if not isinstance(result, Propagation):
         raise TypeError(f"`result` must come from `tj.propagate`, got a {type(result).__name__}.")
-    if result.status.ndim:
-        raise ValueError("`result` holds a batch. Draw one member, as in `jax.tree.map(lambda x: x[0], result)`.")
-    names = layouts(result)[1].names("f")
-    if output in names:
-        return names.index(output)
-    if output in range(len(names)) or (output is None and len(names) == 1):
-        return int(output or 0)
-    raise ValueError(f"`output` must be the name or the index of one of {names[:_MOST_BARS]}, got {output!r}.")
+    _require_one("result", result.status.shape)
+    return _index_among(layouts(result)[1].names("f"), "output", output)
 
 
 def distribution(
@@ -225,3 +233,36 @@ def sensitivities(ax: Any, result: Propagation, *, output: int | str | None = No
     ax.barh(np.arange(len(rows)) + 0.2, total[rows], 0.4, label="total effect")
     ax.set_yticks(range(len(rows)), [names[row] for row in rows])
     ax.set(xlabel="fraction of the variance", ylim=(len(rows) - 0.5, -0.5))
+
+
+def profile(
+    ax: Any, fit: Laplace, parameter: int | str | None = None, *, level: float = 0.95, color: Any = None
+) -> None:
+    """Draw one parameter's profile beside the Gaussian's parabola, and the rise at which its interval ends.
+
+    Args:
+        ax: A matplotlib axis.
+        fit: From `laplace`.
+        parameter: Of several, the name that printing `fit` shows, or the index in the flattened leaves.
+        level: As in `fit.interval`.
+        color: Of the profile, as matplotlib takes it.
+
+    Returns:
+        None. It draws on `ax`.
+
+    Example:
+        >>> import jax.numpy as jnp, matplotlib.figure, taylorjax as tj
+        >>> ax = matplotlib.figure.Figure().subplots()
+        >>> tj.plot.profile(ax, tj.laplace(lambda rate: rate - 3 * jnp.log(rate), 1.0))
+        >>> ax.get_legend_handles_labels()[1]
+        ['profile', 'Gaussian', '95% level']
+    """
+    if not isinstance(fit, Laplace):
+        raise TypeError(f"`fit` must come from `tj.laplace`, got a {type(fit).__name__}.")
+    _require_one("fit", fit.value.shape)
+    index = _index_among(parameter_names(fit), "parameter", parameter)
+    xs, (rises, parabola) = profile_curve(fit, index, level)
+    ax.plot(xs, rises, color=color, label="profile")
+    ax.plot(xs, parabola, "k--", linewidth=1, label="Gaussian")
+    ax.axhline(rise_for(level), color="grey", linewidth=1, label=f"{100 * level:g}% level")
+    ax.set(xlabel=parameter_names(fit)[index], ylabel="rise in f", ylim=(min(rises.min(), 0), 2 * rise_for(level)))

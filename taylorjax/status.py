@@ -27,7 +27,7 @@ class Status(enum.IntFlag):
     FLAT_DIRECTION = 8
     """Maximum likelihood set some λᵢ to exactly 0."""
     NO_MINIMUM = 16
-    """The likelihood has no unique minimum, so the estimates are arbitrary."""
+    """The likelihood has no unique minimum, so the estimates are arbitrary. Or a fit's profile falls below its mode."""
     NOT_CONVERGED = 32
     """Steps or a surrogate's pieces ran out, or a loop in f stopped before its derivatives had converged. Or the
     moments of `propagate` are rough, or an input has none."""
@@ -41,11 +41,15 @@ class Status(enum.IntFlag):
     """f takes decisions that the error bar does not follow, or uses an unknown primitive that may. The bar holds only
     while they fall as at the point."""
     SINGULAR = 1024
-    """The Jacobian of a map is singular, to within rounding. The terms of its inverse are NaN."""
+    """The Jacobian of a map is singular, to within rounding. The terms of its inverse are NaN. Or the Hessian of a
+    fit is, and some parameter has an infinite std."""
     MISMATCHED = 2048
     """The outer map of a composition was not expanded at the inner one's value. The terms are NaN."""
     INCONSISTENT = 4096
     """The observations do not fit a filter's estimate, or its gate has refused so many that the track is lost."""
+    NONGAUSSIAN = 8192
+    """The std of a fit misleads: the mode is on a bound, or an end of a 95% interval is over a quarter of a std from
+    the Gaussian's."""
 
 
 def flag(condition: ArrayLike, status: Status) -> jax.Array:

@@ -61,6 +61,11 @@ def minimum(target):
     return result.value, result.status
 
 
+def uncertainty(target):
+    fit = tj.laplace(lambda x: jnp.sum(jnp.cosh(x - target)) + x[0] * x[1] / 4, np.array([1.0, 2.0]))
+    return fit.std, fit.interval(), fit.status, fit.log_evidence
+
+
 def over_mesh(how, function):
     mapped = jax.vmap(function)
     mesh = jax.make_mesh((4,), ("i",), (AxisType.Auto,) if "automatic" in how else (AxisType.Explicit,))
@@ -88,6 +93,11 @@ def assert_same(got, want):
 @pytest.mark.parametrize("function", [expansion, high_order, iteration, fitted, smoother, minimum, propagation])
 def test_many_problems(function, how):
     assert_same(over_mesh(how, function), unsharded(function))
+
+
+@pytest.mark.parametrize("how", ["explicit", "explicit set_mesh shard_map"])
+def test_many_fits(how):
+    assert_same(over_mesh(how, uncertainty), unsharded(uncertainty))
 
 
 def losses(data):

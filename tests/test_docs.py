@@ -49,7 +49,15 @@ def test_the_constants_can_be_refitted():
 def test_the_reference_has_every_public_name():
     names = [f"tj.{name}" for name in tj.__all__] + [f"`{name}`" for name in tj.Status.__members__]
     names += [f"tj.{part}.{name}" for part in ("filtering", "optim", "plot") for name in getattr(tj, part).__all__]
-    for kind in (tj.Posterior, tj.Derivatives, tj.Coefficients, tj.Surrogate, tj.Propagation, tj.optim.State):
+    for kind in (
+        tj.Posterior,
+        tj.Derivatives,
+        tj.Coefficients,
+        tj.Surrogate,
+        tj.Propagation,
+        tj.Laplace,
+        tj.optim.State,
+    ):
         names += [f".{name}" for name in dir(kind) if not name.startswith("_")]
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
     assert [name for name in names if not re.search(re.escape(name) + r"(?!\w)", reference)] == []

@@ -23,6 +23,7 @@ def public_callables():
     yield from ((f"Derivatives.{name}", getattr(tj.Derivatives, name)) for name in ("__call__", "tensor", "partial"))
     yield from ((f"Belief.{name}", getattr(tj.filtering.Belief, name)) for name in ("of", "predict", "update"))
     yield from ((f"Propagation.{name}", getattr(tj.Propagation, name)) for name in ("quantile", "interval"))
+    yield "Laplace.interval", tj.Laplace.interval
     yield "Posterior.__call__", tj.Posterior.__call__
     yield "Exponential.__call__", tj.Exponential.__call__
     yield "Derivatives.from_values", tj.Derivatives.from_values
@@ -38,6 +39,7 @@ RESULTS = {
     "Derivatives",
     "Estimates",
     "Fit",
+    "Laplace",
     "LinesearchState",
     "Posterior",
     "Propagation",

@@ -70,7 +70,7 @@ def test_the_main_paths_lower_for_accelerators():
             jax.vmap(jax.grad(std_nearby))(a[None]),
             tj.expand(f, a, 2, kernel=tj.Gaussian(sigma=1.0), noise=0.1).sample(jax.random.key(0), xs, 2),
             tj.filtering.rts_smoother(jnp.sin, f, np.eye(2), 1, a, np.eye(2), np.ones(3)),
-            tj.optim.minimize(f, a),
+            tj.laplace(f, a).log_evidence_error,
             search.update(a, search.init(a), a, value=f(a), grad=a, value_fn=f),
         )
 

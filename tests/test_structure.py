@@ -13,7 +13,9 @@ SOURCES = {path.relative_to(ROOT).as_posix(): ast.parse(path.read_text("utf-8"))
 # Each may import only those on later lines.
 LAYERS = """
     __init__
-    filtering optim plot storage
+    filtering plot storage
+    likelihood
+    optim
     surrogate uncertainty
     expansion maps propagation
     errors
@@ -63,6 +65,8 @@ def test_imports_point_down(within, layers):
 def test_packages_are_used_through_their_interfaces():
     crossing = [(user, name) for user, name in imports() if user[0] != name[0] and (ROOT / name[0]).is_dir()]
     listed = {name[0]: importlib.import_module(f"taylorjax.{name[0]}").__all__ for _, name in crossing}
+    # The `__all__` of `optim` is public, so the packages above it have an interface of their own.
+    listed["optim"] = ["internal"]
     assert crossing and [(user, name) for user, name in crossing if name[1:] and name[1] not in listed[name[0]]] == []
 
 

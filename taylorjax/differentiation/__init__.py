@@ -6,6 +6,7 @@ from taylorjax.differentiation.expansion import (
     check_size,
     checked_along,
     checked_coefficients,
+    gradient_along,
     taylor_coefficients,
 )
 from taylorjax.differentiation.methods import (
@@ -37,6 +38,7 @@ __all__ = [
     "differentiate_recording",
     "flat_derivatives",
     "from_table",
+    "gradient_along",
     "has_lost_digits",
     "in_basis",
     "nearest",

@@ -123,3 +123,19 @@ def checked_along(
 def along(f: Function, point: jax.Array, h: jax.Array, order: int) -> jax.Array:
     """The (order + 1, outputs) Taylor coefficients of t ↦ f(point + t h), for t > 0. The cost does not grow with d."""
     return checked_along(f, point, h, order, Checks.ONE_SIDE)[0]
+
+
+def gradient_along(f: Function, point: jax.Array, offset: Function, order: int) -> jax.Array:
+    """The (order + 1, d) Taylor coefficients of t ↦ ∇f(point + offset(t)), for an f with one output."""
+    traced, point = traced_at(f, point)
+    analysis, zeros = Analysis(flatten(traced, keeps_branches=True)), jnp.zeros_like(point, shape=2)
+    if reverse.is_accurate(analysis):
+        gradient = core.jaxpr_as_fun(reverse.jacobian(analysis, point))
+        return along(lambda t: gradient(point + offset(t[0]))[0][:, 0], zeros[:1], zeros[:1] + 1, order)
+    # Otherwise each partial derivative is the part linear in s of an expansion in (t, s).
+    rows = np.flatnonzero(multiindex.indices(2, order + 1)[:, 1] == 1)
+
+    def partial(axis: jax.Array) -> jax.Array:
+        return taylor_coefficients(lambda z: f(point + offset(z[0]) + z[1] * axis), zeros, order + 1)[rows, 0]
+
+    return jax.vmap(partial, out_axes=1)(jnp.eye(len(point), dtype=point.dtype))

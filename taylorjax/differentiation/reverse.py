@@ -75,7 +75,7 @@ class _Evaluator(Walker):
         return dataclasses.replace(step, eqn=_with_definite_indexing(step.eqn)).bind(*operands)
 
 
-def _is_accurate(analysis: Analysis) -> bool:
+def is_accurate(analysis: Analysis) -> bool:
     """Whether the reverse-mode rule of every step can be trusted."""
     square_roots: set[int] = set()
     for step in (step for step in analysis.flow.steps if any(analysis.depends[x] for x in step.operands)):
@@ -100,7 +100,7 @@ def pays(analysis: Analysis, order: int) -> bool:
     flow = analysis.flow
     dim, outputs = flow.types[flow.inputs[0]].size, flow.types[flow.outputs[0]].size
     # It costs about three evaluations per output, each (d + n) / n times smaller.
-    if not (dim >= 3 * order * outputs > 0 and _is_accurate(analysis)):
+    if not (dim >= 3 * order * outputs > 0 and is_accurate(analysis)):
         return False
     widths = (flow.types[y].size for step in flow.steps for y in step.results if analysis.degrees[y] > 2)
     return max(widths, default=0) >= _LEAST_WIDTH or (order <= 2 and dim >= _LEAST_DIM)

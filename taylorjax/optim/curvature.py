@@ -93,9 +93,13 @@ class Quadratic(NamedTuple):
     def is_indefinite(self) -> jax.Array:
         return self.least_curvature < -self.blur / float(jnp.finfo(self.blur.dtype).eps) ** 0.5
 
+    def factor(self, damping: jax.Array, is_free: jax.Array | None) -> jax.Array:
+        """The lower Cholesky factor of matrix + `damping`, among the free variables."""
+        return _cholesky(restricted(self.matrix, is_free), damping)
+
     def solver(self, damping: jax.Array, is_free: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
         """v ↦ (matrix + `damping`)⁻¹ v among the free variables. It is NaN if rounding left that indefinite."""
-        factor = _cholesky(restricted(self.matrix, is_free), damping)
+        factor = self.factor(damping, is_free)
         return lambda v: jax.scipy.linalg.cho_solve((factor, True), v if is_free is None else jnp.where(is_free, v, 0))
 
 

@@ -12,7 +12,7 @@ from taylorjax.optim.box import Box, quadratic_within, scale_within
 from taylorjax.optim.convergence import Prospect
 from taylorjax.optim.curvature import Site, quadratic_at, scale_at
 from taylorjax.optim.paths import Policy, look_ahead
-from taylorjax.optim.step_length import DOUBTS, backed_off, has_fallen, noise_of
+from taylorjax.optim.step_length import backed_off, has_fallen, noise_of
 from taylorjax.polynomials import multiindex
 from taylorjax.program import Program
 from taylorjax.status import Status, flag
@@ -52,7 +52,7 @@ def unexpanded(point: jax.Array, order: int) -> Progress:
 
 def _visit(f: Program, point: jax.Array, scale: jax.Array, box: Box | None, order: int) -> tuple[Site, jax.Array]:
     table, status = checked_coefficients(f, point, order)
-    site = Site(point, table[:, 0], status & DOUBTS)
+    site = Site(point, table[:, 0], status)
     held = jax.lax.stop_gradient(site)
     return site, scale_at(held, scale, None) if box is None else scale_within(box, held, scale)
 

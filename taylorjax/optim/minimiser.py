@@ -18,9 +18,10 @@ from taylorjax.optim.state import Setup, State, continued, parts_of, started
 from taylorjax.polynomials import multiindex
 
 Bounds = tuple[PyTree, PyTree]
+MAX_STEPS = 1000
 
 
-def _prepared(
+def prepared(
     f: Function,
     x0: PyTree,
     order: int,
@@ -65,7 +66,7 @@ def init(
         >>> print(tj.optim.init(lambda x: (x - 3) ** 2, 1.0).grad)
         -4.0
     """
-    program, start, setup = _prepared(f, x0, order, gtol, variance, args, has_aux, bounds)
+    program, start, setup = prepared(f, x0, order, gtol, variance, args, has_aux, bounds)
     return State(started(program, start, setup.box, order), setup)
 
 
@@ -115,7 +116,7 @@ def minimize(
     f: Function,
     x0: PyTree,
     order: int = 2,
-    max_steps: float | jax.Array = 1000,
+    max_steps: float | jax.Array = MAX_STEPS,
     gtol: ArrayLike | None = None,
     *,
     variance: bool = True,
@@ -152,7 +153,7 @@ def minimize(
     if max_steps is None or np.ndim(max_steps):
         raise ValueError(f"`max_steps` must be one number, got {max_steps!r}. For no limit, pass `math.inf`.")
     require("max_steps", max_steps, lambda value: value >= 0, "non-negative")
-    program, start, setup = _prepared(f, x0, order, gtol, variance, args, has_aux, bounds)
+    program, start, setup = prepared(f, x0, order, gtol, variance, args, has_aux, bounds)
     report = continued(program, start, setup.box, setup.gtol, setup.policy, True, max_steps, True)
     # Under `vmap`, each result would hold a copy of the data.
     return State(report, dataclasses.replace(setup, args=None) if jax.tree.leaves(args) else setup)

@@ -51,7 +51,7 @@ class Policy(NamedTuple):
     variance: bool
 
 
-def _position(path: jax.Array, t: jax.Array) -> jax.Array:
+def position(path: jax.Array, t: jax.Array) -> jax.Array:
     """The offset Σ tᵏ⁺¹ path[k]."""
     offset = path[-1] * t
     for k in reversed(range(len(path) - 1)):
@@ -62,7 +62,7 @@ def _position(path: jax.Array, t: jax.Array) -> jax.Array:
 def _terms_on(f: Callable[[jax.Array], jax.Array], path: jax.Array, order: int) -> jax.Array:
     """The Taylor coefficients of t ↦ f(position(path, t))."""
     origin = jnp.zeros_like(path, shape=1)
-    return along(lambda t: f(_position(path, t[0])), origin, origin + 1, order)
+    return along(lambda t: f(position(path, t[0])), origin, origin + 1, order)
 
 
 def _quadratic_range(terms: jax.Array, speed: jax.Array) -> jax.Array:
@@ -127,7 +127,7 @@ def look_ahead(
         t, decrease, std = propose(terms, limit, policy.variance)
         is_usable = jnp.isfinite(t * speed) & (decrease > blur * t * t) & jnp.isfinite(decrease - std)
         is_better = is_usable & (decrease - std > search.merit)
-        best = loops.either(is_better, Step(_position(path, t), t * speed, decrease), old.best)
+        best = loops.either(is_better, Step(position(path, t), t * speed, decrease), old.best)
         is_quadratic = jnp.sum(jnp.abs(terms[2:])) <= -_QUADRATIC_SHARE * terms[0]
         new = Outlook(
             best, scaled, search.damping, is_quadratic, jnp.minimum(old.quadratic_range, _quadratic_range(terms, speed))

@@ -17,6 +17,7 @@ from taylorjax.optim.convergence import is_on_plateau
 from taylorjax.optim.iteration import Progress, begin, iterate
 from taylorjax.optim.leaves import Mixed
 from taylorjax.optim.paths import Policy
+from taylorjax.optim.step_length import DOUBTS
 from taylorjax.program import Program, compiled, tuned
 from taylorjax.status import Status, flag
 
@@ -92,7 +93,7 @@ class State:
 
     @property
     def status(self) -> jax.Array:
-        return self._report.progress.status | self._report.progress.site.status
+        return self._report.progress.status | (self._report.progress.site.status & DOUBTS)
 
     @property
     def done(self) -> jax.Array:

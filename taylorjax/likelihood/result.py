@@ -1,0 +1,194 @@
+"""What `laplace` returns."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from taylorjax import printing
+from taylorjax.checks import require
+from taylorjax.layout import Layout, PyTree, mapped
+from taylorjax.likelihood.evidence import Evidence, evidence_at
+from taylorjax.likelihood.gaussian import Gaussian, Minimum, gaussian_at
+from taylorjax.likelihood.intervals import STATUS_LEVEL, Intervals, intervals_at, rise_for
+from taylorjax.optim.internal import Mixed, joined
+from taylorjax.program import Cache, Context, Program, Source, current_context
+
+_MOST_PRINTED_PARAMETERS = 40
+# Each side of a profile is drawn at so many points, out to a multiple of its length, or of the other's if it is open.
+_POINTS, _MARGIN, _OPEN_MARGIN, _HIGHEST_DRAWN_LEVEL = 25, 1.3, 3, 1 - 1e-12
+
+T = TypeVar("T")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Laplace:
+    """A fit and its uncertainty, as `laplace` gives them. It prints as a table of the parameters.
+
+    `mode` and `value` are computed at once. Each other field evaluates f again when it is first read.
+
+    Example:
+        >>> import jax.numpy as jnp, taylorjax as tj
+        >>> fit = tj.laplace(lambda x: jnp.exp(x) - 4 * x, 0.0)
+        >>> print(f"{fit.mode:.3f} {fit.std:.3f} {fit.log_evidence:.3f}")
+        1.386 0.500 1.792
+    """
+
+    _minimum: Minimum
+    _source: Source | dict[str, Any]  # f; or after pickling, the fields that were computed from it
+    _rest: Mixed | None  # the leaves of `x0` that do not vary
+    _layout: Layout = dataclasses.field(metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        vars(self)["_cache"] = Cache()
+
+    def _computed(self, key: str | None, function: Callable[..., T], *arguments: PyTree) -> T:
+        """`function`(f, minimum, *`arguments`). With a `key` of None it is not cached."""
+        if isinstance(self._source, dict):
+            if key not in self._source:
+                raise ValueError("A fit that was pickled has lost f, and has only its 95% intervals. Fit it again.")
+            return self._source[key]
+
+        def compute() -> T:
+            run = mapped(lambda source, *rest: function(source.program, *rest), self._minimum.value.ndim)
+            return run(self._source, self._minimum, *arguments)
+
+        return compute() if key is None else vars(self)["_cache"].get(key, compute)
+
+    @property
+    def _gaussian(self) -> Gaussian:
+        return self._computed("gaussian", gaussian_at)
+
+    @property
+    def _evidence(self) -> Evidence:
+        return self._computed("evidence", evidence_at, self._gaussian)
+
+    def _intervals(self, level: ArrayLike, reach: np.ndarray | None = None) -> Intervals:
+        if np.ndim(level):
+            raise ValueError(f"`level` must be one number, got shape {np.shape(level)}.")
+        require("level", level, lambda p: (p > 0) & (p < 1), "above 0 and below 1")
+        dtype, key = self._minimum.value.dtype, None
+        if isinstance(level, jax.core.Tracer):
+            rise: Any = jnp.where((level > 0) & (level < 1), jax.scipy.special.erfinv(level) ** 2, jnp.nan)
+        else:
+            number = np.asarray(level).item()
+            key, rise = str(number), np.asarray(rise_for(number))
+        limits = np.full((2, self._layout.size), np.inf if reach is None else reach, dtype)
+
+        def compute(f: Program, minimum: Minimum, gaussian: Gaussian) -> Intervals:
+            return intervals_at(f, minimum, gaussian, rise.astype(dtype), limits)
+
+        return self._computed(key if reach is None else None, compute, self._gaussian)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A traced function cannot be pickled, so everything that needs it is computed now."""
+        known: dict[str, Any] = {"gaussian": self._gaussian, "evidence": self._evidence}
+        known[str(STATUS_LEVEL)] = self._intervals(STATUS_LEVEL)
+        return Laplace, (self._minimum, known, self._rest, self._layout)
+
+    def __copy__(self) -> "Laplace":
+        return self
+
+    def __deepcopy__(self, memo: object) -> "Laplace":
+        return self
+
+    @property
+    def mode(self) -> PyTree:
+        """The minimum of f, like `x0`."""
+        return joined(self._layout.unflatten(self._minimum.point), self._rest)
+
+    @property
+    def value(self) -> jax.Array:
+        """f at the mode."""
+        return self._minimum.value
+
+    @property
+    def std(self) -> PyTree:
+        """The Gaussian's, like `x0`. It is inf for a parameter that the data do not determine."""
+        return self._layout.unflatten(self._gaussian.std)
+
+    @property
+    def cov(self) -> jax.Array:
+        """The inverse Hessian, over the flattened leaves. An undetermined parameter's row and column are inf."""
+        return self._gaussian.cov.reshape(self.value.shape + 2 * self._layout.covariance_axes)
+
+    @property
+    def log_evidence(self) -> jax.Array:
+        """log ∫ exp(−f) over this one mode, with the corrections from f's third and fourth derivatives."""
+        return self._evidence.value
+
+    @property
+    def log_evidence_error(self) -> jax.Array:
+        """The standard deviation of the error in `.log_evidence`. Other modes are not part of it."""
+        # Where a profile never rises, the integral may well diverge.
+        is_open = jnp.any(jnp.isinf(self._intervals(STATUS_LEVEL).ends), axis=(-2, -1))
+        return jnp.where(is_open, jnp.inf, self._evidence.error)
+
+    @property
+    def status(self) -> jax.Array:
+        """Integer flags, named by `Status`; 0 when all is well. It takes the 95% intervals to know them."""
+        return self._minimum.flags.astype(jnp.int32) | self._gaussian.status | self._intervals(STATUS_LEVEL).status
+
+    def interval(self, level: ArrayLike = 0.95) -> tuple[PyTree, PyTree]:
+        """Each parameter's profile-likelihood interval.
+
+        It ends where f, minimised over the other parameters, has first risen by half the `level` quantile of χ² with
+        one degree of freedom. An end that the profile never reaches is the bound, or ±inf if there is none.
+
+        Args:
+            level: The confidence level. 0.6827 gives the analogue of ± one std, as MINOS does by default.
+
+        Returns:
+            The lower and upper ends, each like `x0`.
+
+        Example:
+            >>> import jax.numpy as jnp, taylorjax as tj
+            >>> fit = tj.laplace(lambda rate: rate - 3 * jnp.log(rate), 1.0)
+            >>> print("{:.2f} {:.2f}".format(*fit.interval()))
+            0.75 7.78
+        """
+        low, high = self._intervals(level).as_pytrees
+        return joined(low, self._rest), joined(high, self._rest)
+
+    def __repr__(self) -> str:
+        point, size = self._minimum.point, self._layout.size
+        is_concrete = all(map(printing.is_concrete, jax.tree.leaves(self))) and current_context() is Context.ALONE
+        if not is_concrete or np.shape(point) != (*np.shape(self.value), size):
+            # Printing must not add the intervals to a trace.
+            return f"Laplace\n  mode: {printing.arrays(point, self._layout)}"
+        if point.ndim > 1:
+            fields = {"mode": printing.arrays(self.mode), "std": printing.arrays(self.std)}
+            return printing.summary("Laplace", self.status, **fields)
+        rows = [["parameter", "mode", "std", f"{STATUS_LEVEL:.0%} interval"]]
+        columns = jax.device_get((point, self._gaussian.std, *self._intervals(STATUS_LEVEL).ends))
+        for name, mode, std, low, high in zip(parameter_names(self)[:_MOST_PRINTED_PARAMETERS], *columns):
+            # A side that is far shorter than the std would be rounded away.
+            scale = min([std, *(side for side in (mode - low, high - mode) if side > 0)])
+            mode, low, high = (printing.rounded(x, scale) for x in (mode, low, high))
+            rows.append([name, mode, printing.rounded(std, std), f"[{low}, {high}]"])
+        lines = printing.table(rows) + [f"  ... and {size - len(rows) + 1} more"] * (size >= len(rows))
+        return "\n".join(["Laplace", *lines, f"  value: {self.value:.6g}", f"  status: {printing.flags(self.status)}"])
+
+
+def parameter_names(fit: Laplace) -> list[str]:
+    return fit._layout.names("x")
+
+
+def profile_curve(fit: Laplace, index: int, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Values of one parameter, to a little past its interval; and f's rise there, by the profile and the Gaussian."""
+    mode, std, ends = jax.device_get((fit._minimum.point, fit._gaussian.std, fit._intervals(level).ends))
+    sides = np.abs(ends[:, index] - mode[index])
+    if np.any(np.isnan(sides)):
+        raise ValueError("`fit` has no profile to draw. See its `status`.")
+    longest = max(side for side in (0, *sides, 2 * std[index]) if np.isfinite(side)) or 1 + abs(mode[index])
+    sides = np.where(np.isfinite(sides), _MARGIN * sides, _OPEN_MARGIN * longest)
+    reach = np.outer(sides, np.arange(len(mode)) == index)
+    found = [fit._intervals(_HIGHEST_DRAWN_LEVEL, share * reach).last_points for share in np.linspace(0, 1, _POINTS)]
+    xs, rises = np.concatenate(np.asarray(found, float)[..., index], axis=1)
+    xs, places = np.unique(xs, return_index=True)
+    return xs, np.stack([rises[places], ((xs - mode[index]) / (std[index] or np.inf)) ** 2 / 2])
