@@ -21,7 +21,7 @@ _MOST_VARIANCE_CHANGE = 1.5
 _LONGEST_NEWTON_STEP = 0.3
 # Rounding sets INACCURATE where it can change a std, or the width of a 95% interval, by about 1%. It does so from this
 # relative error of the inverse Hessian, this error of f, and this spacing of floats, in stds.
-_MOST_INVERSE_ERROR, _MOST_NOISE, _MOST_SPACING = 0.02, 0.04, 0.08
+_MOST_INVERSE_ERROR, MOST_NOISE, _MOST_SPACING = 0.02, 0.04, 0.08
 
 
 class Minimum(NamedTuple):
@@ -30,7 +30,6 @@ class Minimum(NamedTuple):
     point: jax.Array  # differentiable, like `value`
     value: jax.Array
     site: Site  # f's last expansion. It is at `point`, or a rounding error inside the bounds.
-    scale: jax.Array  # of the minimiser's variables
     box: Box
     flags: jax.Array
 
@@ -40,7 +39,7 @@ class Minimum(NamedTuple):
         flags = progress.status | (progress.site.status & (DOUBTS | Status.NONSMOOTH.value))
         site = progress.site._replace(status=jnp.zeros_like(report.value))
         box = Box(-infinity, infinity) if box is None else box
-        return cls(report.point, report.value, site, progress.scale, box, flags.astype(infinity.dtype))
+        return cls(report.point, report.value, site, box, flags.astype(infinity.dtype))
 
     @property
     def is_fixed(self) -> jax.Array:
@@ -126,7 +125,7 @@ def gaussian_at(f: Program, minimum: Minimum) -> Gaussian:
     status = (
         flag(~is_known, Status.SINGULAR)
         | flag(is_on_bound & varies, Status.NONGAUSSIAN)
-        | flag(is_coarse | (after.error > _MOST_INVERSE_ERROR) | (noise > _MOST_NOISE), Status.INACCURATE)
+        | flag(is_coarse | (after.error > _MOST_INVERSE_ERROR) | (noise > MOST_NOISE), Status.INACCURATE)
     )
     found = Gaussian(std, cov, hessian, noise, status)
     failed = found._replace(std=std + jnp.nan, cov=cov + jnp.nan, status=jnp.int32(0))

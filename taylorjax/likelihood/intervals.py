@@ -11,7 +11,7 @@ import numpy as np
 from taylorjax import loops
 from taylorjax.layout import PyTree
 from taylorjax.likelihood.gaussian import Gaussian, Minimum
-from taylorjax.likelihood.profile import NOISE_STDS, End, Profile, Side
+from taylorjax.likelihood.profile import End, Profile, Side
 from taylorjax.numerics import diagonal
 from taylorjax.optim.internal import coefficients_at, location
 from taylorjax.program import Program, compiled, tuned
@@ -67,9 +67,9 @@ def _follow_all(
     axes = jnp.asarray(np.concatenate([-np.eye(dim), np.eye(dim)]), units.dtype)
 
     def follow(_: None, side: Side) -> tuple[None, tuple[End, jax.Array]]:
-        return None, Profile(f, minimum, side, target, gaussian.noise).follow()
+        return None, Profile(f, minimum, side, units, target, gaussian.noise).follow()
 
-    ends = loops.scan(follow, None, Side(axes, jnp.tile(units, 2), reach.ravel()))[1]
+    ends = loops.scan(follow, None, Side(axes, reach.ravel()))[1]
     return jax.tree.map(lambda x: x.reshape(2, dim, *x.shape[1:]), ends)
 
 
@@ -100,14 +100,14 @@ def intervals_at(f: Program, minimum: Minimum, gaussian: Gaussian, target: jax.A
     found, least_rise = tuned(_follow_all, *jax.lax.stop_gradient(arguments))
 
     # The status tells of an uncertain end only at its own level. At any other, such an end is widened to the bound.
-    is_flagged = jnp.isclose(target, rise_for(STATUS_LEVEL)) | minimum.has(Status.NOT_CONVERGED)
+    is_flagged = jnp.isclose(target, rise_for(STATUS_LEVEL))
     is_crossed = (found.distance < room) & (found.is_certain | is_flagged)
     crossings = _crossings(f, minimum, jnp.where(is_crossed[..., None], found.point, origin[None]), target)
     ends = jnp.where(jnp.isnan(found.distance), jnp.nan, jnp.where(is_crossed, crossings, jnp.stack(minimum.box)))
     status = (
         flag(_is_nongaussian(signs * (ends - minimum.point[None]), gaussian.std[None], target), Status.NONGAUSSIAN)
         | flag(~found.is_certain, Status.NOT_CONVERGED)
-        | flag(least_rise < -_LEAST_FALL - NOISE_STDS * gaussian.noise, Status.NO_MINIMUM)
+        | flag(least_rise < -_LEAST_FALL, Status.NO_MINIMUM)
     )
     low, high = map(f.inputs.unflatten, ends)
     return Intervals(ends, (low, high), jnp.stack([diagonal(found.point), found.rise]), status)

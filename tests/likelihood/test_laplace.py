@@ -262,6 +262,22 @@ def test_float32_follows_the_series_where_a_constant_hides_the_values():
 
 
 @pytest.mark.slow
+def test_a_plateau_that_the_data_do_not_reach_has_only_a_lower_limit():
+    """On the way to an infinite EC50, the plateau would overflow float32."""
+    doses = np.repeat(np.float32([0.01, 0.1, 0.3, 1, 3, 10]), 2)
+    y = np.float32(100 / (1 + 100 / doses) + np.random.default_rng(0).normal(size=12))
+
+    def cost(log_ec50, top=None):
+        shape = 1 / (1 + jnp.exp(log_ec50) / doses)
+        return jnp.sum(((shape @ y / (shape @ shape) if top is None else top) * shape - y) ** 2) / 2
+
+    fit = tj.laplace(lambda p: cost(*p), np.float32([3, 50]))
+    low, high = fit.interval()
+    assert_array_equal(high, INF)
+    assert_allclose(low[0], optimize.brentq(lambda x: cost(x) - fit.value - RISE, 0, fit.mode[0]), rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_an_ode_gives_the_intervals_of_its_solution():
     def f(rate):
         y = odeint(lambda y, t, p: -p["rate"] * y, 1.0, jnp.array([0.0, 1.0]), {"rate": rate})[1]
