@@ -22,6 +22,9 @@ _BACK_OFF, _LEAST_PROMISE = 0.25, 1e-3
 _MOST_PASSES = 60
 # The Hessian is damped by this many times its rounding error, so that a redundant parameter leaves it regular.
 _DAMPING = 4
+# Measuring f's rounding costs several Hessians. Past the first prediction, it is done wherever a parameter differs from
+# the minimum's by this fraction.
+_FAR = 0.5
 # Beyond the largest float to this power, a parameter's curvature underflows. Such a parameter, or a rounding error
 # that is too large, makes a point invalid once it is also so many times what it was at the minimum.
 _LARGEST_POWER, _GROWTH = 0.4, 4
@@ -64,7 +67,7 @@ def _node_at(site: Site, noise: jax.Array, box: Box, origin: Node) -> Node:
 def corrected(f: Program, origin: Node, start: jax.Array, num_steps: jax.Array, box: Box, tolerance: jax.Array) -> Node:
     """Minimises f in the box until Newton's step gains under `tolerance`, or no step helps.
 
-    `start` is `num_steps` predictions from the minimum, `origin`. Up to one, f's rounding is taken to be as there.
+    `start` is `num_steps` predictions from the minimum, `origin`.
     """
 
     def advance(carry: tuple[Node, jax.Array, jax.Array]) -> tuple[Node, jax.Array, jax.Array]:
@@ -73,7 +76,8 @@ def corrected(f: Program, origin: Node, start: jax.Array, num_steps: jax.Array, 
         step = best.step + jnp.where(best.gain <= tolerance, best.descent, 0)
         point, moves = box.clip(best.site.point + share * step), num_steps + passes
         coefficients = loops.if_needed(moves > 0, lambda: coefficients_at(f, point, 2), origin.site.coefficients)
-        noise = loops.if_needed(moves > 1, lambda: jnp.fmax(rounding_at(f, point)[0], origin.noise), origin.noise)
+        is_far = (moves > 1) & jnp.any(jnp.abs(point - origin.site.point) > _FAR * jnp.abs(origin.site.point))
+        noise = loops.if_needed(is_far, lambda: jnp.fmax(rounding_at(f, point)[0], origin.noise), origin.noise)
         node = _node_at(Site(point, coefficients, origin.site.status), noise, box, origin)
         is_better = (passes == 0) | (node.is_valid & (node.site.value < best.site.value))
         return loops.either(is_better, node, best), jnp.where(is_better, 1, _BACK_OFF * share), passes + 1
