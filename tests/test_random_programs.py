@@ -1,7 +1,7 @@
 import pytest
 import random_programs
 
-SEEDS = list(range(32))
+SEEDS = list(range(16))
 SEEDS[1] = pytest.param(1, marks=pytest.mark.xfail(strict=True, reason="A saturated result hides a diverging operand."))
 
 

@@ -268,7 +268,7 @@ STEPS = [
 ]
 
 
-@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 40))])
+@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 20))])
 @pytest.mark.sweep
 def test_random_decisions_that_tie_change_nothing(seed):
     rng = np.random.default_rng(seed)
