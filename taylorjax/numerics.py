@@ -57,6 +57,11 @@ def largest(x: jax.Array) -> jax.Array:
     return jnp.max(jnp.abs(x))
 
 
+def rotations(dim: int, count: int) -> np.ndarray:
+    """`count` random orthogonal matrices, the same ones at every call."""
+    return np.linalg.qr(np.random.RandomState(0).normal(size=(count, dim, dim)))[0]
+
+
 def psd_factor(matrix: jax.Array) -> jax.Array:
     """L with L Lᵀ = `matrix`, which may be singular.
 

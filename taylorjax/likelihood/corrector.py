@@ -22,7 +22,7 @@ _BACK_OFF, _LEAST_PROMISE = 0.25, 1e-3
 _MOST_PASSES = 60
 # The Hessian is damped by this many times its rounding error, so that a redundant parameter leaves it regular.
 _DAMPING = 4
-# Measuring f's rounding costs several Hessians. Past the first prediction, it is done wherever a parameter differs from
+# Measuring f's rounding costs about a Hessian. Past the first prediction, it is done wherever a parameter differs from
 # the minimum's by this fraction.
 _FAR = 0.5
 # Beyond the largest float to this power, a parameter's curvature underflows. Such a parameter, or a rounding error

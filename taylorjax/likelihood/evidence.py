@@ -15,7 +15,7 @@ from taylorjax import loops
 from taylorjax.differentiation import gradient_along
 from taylorjax.layout import mapped
 from taylorjax.likelihood.gaussian import Gaussian, Minimum
-from taylorjax.numerics import diagonal, matmul
+from taylorjax.numerics import diagonal, matmul, rotations
 from taylorjax.program import Program, compiled
 from taylorjax.status import Status
 
@@ -37,8 +37,7 @@ class Evidence(NamedTuple):
 @functools.cache
 def _lines(dim: int) -> np.ndarray:
     """Unit vectors, spread evenly over the sphere."""
-    frames = np.linalg.qr(np.random.RandomState(0).normal(size=(math.ceil(_LINES / dim), dim, dim)))[0]
-    return frames.reshape(-1, dim)
+    return rotations(dim, math.ceil(_LINES / dim)).reshape(-1, dim)
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from taylorjax import loops
 from taylorjax.errors import rounding_at
 from taylorjax.numerics import diagonal, matmul
-from taylorjax.optim.internal import DOUBTS, Box, Report, Site, coefficients_at, restricted
+from taylorjax.optim.internal import DOUBTS, Box, Report, Site, coefficients_at, hessian_of, restricted
 from taylorjax.program import Program, compiled
 from taylorjax.status import Status, flag
 
@@ -111,7 +111,7 @@ def gaussian_at(f: Program, minimum: Minimum) -> Gaussian:
     is_short = -jnp.sum(step * site.gradient, where=varies) <= _LONGEST_NEWTON_STEP**2
     point = jnp.where(is_short & ~is_on_bound, box.clip(site.point + step), site.point)
 
-    hessian = restricted(site._replace(coefficients=coefficients_at(f, minimum.moving(point), 2)).hessian, varies)
+    hessian = restricted(hessian_of(coefficients_at(f, minimum.moving(point), 2), len(point)), varies)
     after = _inverse(jax.lax.stop_gradient(hessian))
     is_stable = jnp.abs(jnp.log(after.variance / before.variance)) <= jnp.log(_MOST_VARIANCE_CHANGE)
     is_known = is_stable & (after.null_variance < diagonal(after.pseudo))

@@ -1,7 +1,7 @@
 """The parts of the minimiser that other packages build on. Unlike the names in `__init__`, they are not public."""
 
 from taylorjax.optim.box import Box
-from taylorjax.optim.curvature import Site, coefficients_at, quadratic_at, restricted
+from taylorjax.optim.curvature import Site, coefficients_at, hessian_of, quadratic_at, restricted
 from taylorjax.optim.leaves import Mixed, joined
 from taylorjax.optim.minimiser import MAX_STEPS, Bounds, prepared
 from taylorjax.optim.paths import position
@@ -19,6 +19,7 @@ __all__ = [
     "Site",
     "coefficients_at",
     "continued",
+    "hessian_of",
     "joined",
     "location",
     "position",

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax.numerics import matmul, product, stored
+from taylorjax.numerics import matmul, product, rotations, stored
 
 _HIGHEST_EXACT_DIM, _RANDOM_LINES, _FEWEST_RADII = 7, 64, 6
 # Up to so many points, a regression is faster written out than as a matrix product. Measured on the filter benchmark.
@@ -44,10 +44,6 @@ def _mirrored(offsets: np.ndarray, weights: np.ndarray) -> Rule:
     return Rule(np.vstack([0 * offsets[:1], offsets, -offsets]), np.concatenate([[rest], weights / 2, weights / 2]))
 
 
-def _rotations(dim: int, count: int) -> np.ndarray:
-    return np.linalg.qr(np.random.RandomState(0).normal(size=(count, dim, dim)))[0]
-
-
 def _simplex(dim: int) -> np.ndarray:
     return np.linalg.cholesky(np.eye(dim + 1) - 1 / (dim + 1) + np.diag([0] * dim + [1]))[:, :dim]
 
@@ -58,7 +54,7 @@ def sparse_rule(dim: int) -> Rule:
     if dim == 1:
         nodes, weights = np.polynomial.hermite_e.hermegauss(5)
         return _mirrored(nodes[3:, None], 2 * weights[3:] / weights.sum())
-    units = _simplex(dim) @ _rotations(dim, 1)[0]
+    units = _simplex(dim) @ rotations(dim, 1)[0]
     units /= np.linalg.norm(units, axis=1, keepdims=True)
     return _mirrored(units * (dim + 2) ** 0.5, np.full(dim + 1, dim / (dim + 2) / (dim + 1)))
 
@@ -71,7 +67,7 @@ def lines(dim: int) -> tuple[np.ndarray, np.ndarray]:
     weights turn negative, and fixed random rotations of the axes take over.
     """
     if dim > _HIGHEST_EXACT_DIM:
-        frames = _rotations(dim, math.ceil(_RANDOM_LINES / dim))
+        frames = rotations(dim, math.ceil(_RANDOM_LINES / dim))
         return frames.reshape(-1, dim) * dim**0.5, np.full(len(frames) * dim, 1 / (len(frames) * dim))
     vertices = _simplex(dim)
     midpoints = [a + b for a, b in itertools.combinations(vertices, 2)]
@@ -97,6 +93,6 @@ def dense_rule(dim: int, order: int) -> Rule:
     (directions, weights), (radii, radial_weights) = lines(dim), _radii(dim, max(_FEWEST_RADII, order // 2 + 2))
     # At a kink no degree is enough, so copies that are turned fill the gaps.
     copies = 1 if dim == 1 else math.ceil(_RANDOM_LINES / len(directions))
-    directions = np.vstack([directions @ turn for turn in _rotations(dim, copies)])
+    directions = np.vstack([directions @ turn for turn in rotations(dim, copies)])
     weights = np.tile(weights, copies) / copies
     return _mirrored(np.kron(directions, radii[:, None]), np.kron(weights, radial_weights))
