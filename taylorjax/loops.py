@@ -102,16 +102,3 @@ def _(size: int, is_batched: list[bool], count: jax.Array) -> tuple[jax.Array, b
 def if_needed(is_needed: jax.Array, costly: Callable[[], T], otherwise: T) -> T:
     """Under `vmap`, `cond` always runs both sides. This runs `costly` only if some lane needs it."""
     return cond(most_in_any_lane(is_needed), lambda: cond(is_needed, costly, lambda: otherwise), lambda: otherwise)
-
-
-def apart(function: Callable[..., jax.Array], *operands: jax.Array | None) -> jax.Array:
-    """In a branch that is always taken, which XLA's CPU backend does not fuse across, as it does a barrier."""
-    function = jax.jit(function, inline=True)
-    result = jax.eval_shape(function, *operands)
-    # The other branch returns an operand if it can, since zeros would be one more kernel to compile.
-    alike = [i for i, x in enumerate(operands) if x is not None and (x.shape, x.dtype) == (result.shape, result.dtype)]
-
-    def never(*operands: jax.Array) -> jax.Array:
-        return operands[alike[0]] if alike and not _is_manual() else jnp.zeros_like(result)
-
-    return jax.lax.cond(jax.lax.optimization_barrier(True), function, never, *operands)

@@ -27,8 +27,8 @@ T = TypeVar("T")
 
 _JAX_METHODS = ("jacfwd", "jet")
 METHODS = ("auto", "series", "compact", "unrolled", *_JAX_METHODS)
-# Measured on the derivatives benchmark: below this, chunks of points only take longer to compile.
-_LEAST_CHUNKED_ORDER = 3
+# Measured on the derivatives benchmark: below this, `vmap` is as fast as chunks of points.
+_LEAST_CHUNKED_ORDER = 2
 
 
 def derivatives(f: Function, a: PyTree, order: int, method: str = "auto") -> Derivatives:

@@ -7,6 +7,7 @@ from jax.extend import core
 
 from taylorjax.differentiation import reverse
 from taylorjax.differentiation.rules.ties import has_cut
+from taylorjax.differentiation.series.layouts import HIGHEST_SHORT_ORDER
 from taylorjax.polynomials import multiindex
 from taylorjax.program import Context
 from taylorjax.program.analysis import Analysis
@@ -18,6 +19,8 @@ from taylorjax.program.primitives import Kind, row_of
 # "auto" is compact from so many nonlinear operations on. A call on its own waits mostly for the compiler, and a mapped
 # one for arithmetic. Tuned on the derivatives and first-call benchmarks.
 _LEAST_COMPACT_LENGTH = {Context.ALONE: 8, Context.TRACED: 20, Context.MAPPED: 150}
+# In one variable at a high order, even a mapped call is unrolled only below this length. Tuned likewise.
+_LEAST_PACKED_LENGTH = 16
 # Below this order the layouts differ too little.
 LEAST_COMPACT_ORDER = 3
 # A derivative rule is taken to have this many nonlinear operations more than the body that it stands for. A guess.
@@ -66,7 +69,10 @@ def _length(step: Step) -> int:
 def _is_long(analysis: Analysis, dim: int, order: int, context: Context) -> bool:
     """Whether compiling the unrolled layout would cost more than its faster arithmetic is worth."""
     steps = [step for step in walk(analysis.flow.steps) if step.results and _is_nonlinear(analysis, step)]
-    if order < LEAST_COMPACT_ORDER or sum(map(_length, steps)) < _LEAST_COMPACT_LENGTH[context]:
+    length = sum(map(_length, steps))
+    if dim == 1 and order > HIGHEST_SHORT_ORDER:
+        return context is not Context.MAPPED or length >= _LEAST_PACKED_LENGTH
+    if order < LEAST_COMPACT_ORDER or length < _LEAST_COMPACT_LENGTH[context]:
         return False
     values = [x for step in steps for x in step.operands + step.results if analysis.depends[x]]
     size = sum(getattr(analysis.types[x], "size", 1) for x in values)

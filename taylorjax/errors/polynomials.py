@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from taylorjax.numerics import product
-from taylorjax.polynomials import monomials, multiindex
+from taylorjax.polynomials import monomials, multiindex, terms_by_degree
 
 # The next two terms are taken to be at most this many times the last two.
 _LARGEST_GROWTH = 4.0
@@ -27,6 +27,10 @@ class Polynomials:
         # A branch that is not taken may be NaN, which would reach every gradient through a product.
         is_finite = jnp.isfinite(self.table[1:])
         value, degrees = jnp.where(jnp.all(is_finite, axis=0), value, jnp.nan), multiindex.degrees(len(h), order)[1:]
+        if self.table.shape[1] <= 4:
+            table = jnp.concatenate([self.table[:1], jnp.where(is_finite, self.table[1:], 0)])
+            terms = list(jax.vmap(lambda column: terms_by_degree(column, h, order), 1, 1)(table)[1:])
+            return value + sum(terms), jnp.zeros_like(value) if self.is_complete else _rest(terms)
         is_summed = np.ones((1, len(degrees)), bool) if self.is_complete else np.unique(degrees)[:, None] == degrees
         powers = jnp.where(is_summed, monomials(h, order)[None, 1:], 0)
         terms = list(product(powers, jnp.where(is_finite, self.table[1:], 0)))

@@ -32,7 +32,7 @@ from taylorjax.errors.edges.stored import BRANCH, DOMAIN, Edges
 from taylorjax.errors.polynomials import Polynomials
 from taylorjax.errors.rounding import rounding_std
 from taylorjax.polynomials import multiindex
-from taylorjax.program import Program, compiled
+from taylorjax.program import Context, Program, compiled, vectorised
 from taylorjax.program.analysis import Analysis
 from taylorjax.program.flattening import decides, flatten, is_replicable
 from taylorjax.sharding import varying_like
@@ -151,10 +151,7 @@ def _inspect(
     return recorded.data if recorded else expand(None, order)[0], sources
 
 
-@compiled("order", "top", "request")
-def _differentiate(
-    f: Program, point: jax.Array, order: int, top: int, request: Request
-) -> tuple[Derivatives, ErrorSources]:
+def _expand(f: Program, point: jax.Array, order: int, top: int, request: Request) -> tuple[Derivatives, ErrorSources]:
     point = varying_like(point, f.code.jaxpr.out_avals)
     traced = jax.make_jaxpr(f)(point)
     analysis = Analysis(flatten(traced))
@@ -163,6 +160,16 @@ def _differentiate(
         return _inspect(expand, analysis, point, order, top)
     sources = ErrorSources.of(analysis.output_degrees() <= top, decides(traced.jaxpr), point.dtype)
     return expand(None, order)[0], sources
+
+
+@compiled("order", "top", "request")
+def _differentiate(
+    f: Program, point: jax.Array, order: int, top: int, request: Request
+) -> tuple[Derivatives, ErrorSources]:
+    expand = functools.partial(_expand, order=order, top=top, request=request)
+    if request.context is Context.ALONE:
+        return expand(f, point)
+    return vectorised(expand, f, point, points_axis=-1)
 
 
 def differentiate_with_error_sources(

@@ -16,6 +16,10 @@ from jax.typing import ArrayLike
 _LOG_ZERO = -1e5
 # Guards against 0/0 and overflow among terms of about 1.
 _TINY_SQUARE, _TINY_SIGN, _TINY_DETERMINANT, _LARGEST_TERM = 1e-30, 1e-12, 1e-10, 1e4
+# Any faster growth levels off at the same cap, and the square of this rate is within float32's range.
+_LARGEST_LOG_RATE = 30
+# Up to so many terms, selections are faster than a gather. Measured on the posterior benchmark.
+_MOST_SELECTED = 8
 # The formulas read at most this many of the last terms.
 _RECENT = 4
 
@@ -69,6 +73,9 @@ def _aligned(terms: jax.Array) -> tuple[jax.Array, jax.Array]:
     count = len(terms)
     last = jnp.max(jnp.where(terms != 0, np.arange(count, dtype=np.int32), 0))
     places = last - np.arange(max(count, _RECENT), dtype=np.int32)
+    if count <= _MOST_SELECTED:
+        is_picked = places[None] == np.arange(count, dtype=np.int32)[:, None]
+        return jnp.sum(jnp.where(is_picked, terms[:, None], 0), axis=0), count - 1 - last
     picked = terms.at[jnp.maximum(places, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return jnp.where(places >= 0, picked, 0), count - 1 - last
 
@@ -92,7 +99,8 @@ def log_rate(terms: jax.Array) -> jax.Array:
 
 def _capped(log_q: jax.Array, caps: jax.Array) -> jax.Array:
     """q, levelling off smoothly at each of the `caps`."""
-    return jnp.exp(-jnp.logaddexp(-2 * log_q, -2 * jnp.log(caps)) / 2)
+    q = jnp.exp(jnp.minimum(log_q, _LARGEST_LOG_RATE))
+    return q * caps * jax.lax.rsqrt(q * q + caps * caps)
 
 
 def _agreement(recent: list[jax.Array], softness: float) -> jax.Array:

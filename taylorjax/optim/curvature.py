@@ -11,6 +11,7 @@ from taylorjax import loops
 from taylorjax.differentiation import taylor_coefficients
 from taylorjax.numerics import matmul
 from taylorjax.polynomials import multiindex
+from taylorjax.program import unordered_eigh
 
 # All tuned on the optimisation benchmark's problems. A variable's scale is at most eps to this power times its own
 # curvature's, at least this share of what its slope suggests, and at least eps to this power times the others'.
@@ -117,12 +118,15 @@ def quadratic_at(site: Site, scale: jax.Array, is_free: jax.Array | None) -> Qua
     )
 
     def examined() -> Quadratic:
-        vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
+        vectors, values = unordered_eigh(matrix)
+        softest = vectors[:, jnp.argmin(values)]
+        # Its sign decides which way a saddle point is left, which must not depend on the eigensolver.
+        softest *= jnp.where(jnp.sum(softest / np.arange(np.pi, np.pi + len(softest), dtype=scale.dtype)) < 0, -1, 1)
         slopes = jnp.where(jnp.abs(values) < LEAST_CURVATURE * blur, matmul(gradient, vectors), 0)
         return as_it_is._replace(
             matrix=matrix - matmul(vectors * 2 * jnp.minimum(values, 0)[None], vectors.T),
-            softest=vectors[:, 0] if is_free is None else jnp.where(is_free, vectors[:, 0], 0),
-            least_curvature=values[0],
+            softest=softest if is_free is None else jnp.where(is_free, softest, 0),
+            least_curvature=jnp.min(values),
             null_slope=jnp.sqrt(jnp.sum(slopes**2)),
         )
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from taylorjax.optim.iteration import Progress, begin, iterate
 from taylorjax.optim.leaves import Mixed
 from taylorjax.optim.paths import Policy
 from taylorjax.optim.step_length import DOUBTS
-from taylorjax.program import Program, compiled, tuned
+from taylorjax.program import Context, Program, compiled, current_context, tuned
 from taylorjax.status import Status, flag
 
 
@@ -146,7 +147,6 @@ def started(f: Objective, start: Progress, box: Box | None, order: int) -> Repor
     return _reported(f, progress, box, *_on_bounds(f, progress, box))
 
 
-@compiled("policy")
 def continued(
     f: Objective,
     start: Progress,
@@ -157,9 +157,27 @@ def continued(
     max_steps: jax.Array | float,
     tests_last: bool,
 ) -> Report:
+    # A call on its own spends longer in Python than in its kernels, and one joined kernel takes longer to compile.
+    is_joined = current_context() is not Context.ALONE
+    return _continued(f, start, box, gtol, policy, is_stale, max_steps, tests_last, is_joined)
+
+
+@compiled("policy", "is_joined")
+def _continued(
+    f: Objective,
+    start: Progress,
+    box: Box | None,
+    gtol: jax.Array | None,
+    policy: Policy,
+    is_stale: jax.Array | bool,
+    max_steps: jax.Array | float,
+    tests_last: bool,
+    is_joined: bool,
+) -> Report:
     fixed, start, held, gtol, max_steps = jax.lax.stop_gradient((f, start, box, gtol, max_steps))
     settings = held and held.inner, gtol, jnp.asarray(is_stale), max_steps, jnp.asarray(tests_last)
-    end = tuned(functools.partial(iterate, policy), fixed.value, _moved_in(start, held), *settings)
+    run = tuned if is_joined else operator.call
+    end = run(functools.partial(iterate, policy), fixed.value, _moved_in(start, held), *settings)
     if gtol is None:
         end = _unless_on_plateau(fixed.value, end, held)
     (shown, value), point, is_free = _on_bounds(fixed, end, held), end.site.point, None

@@ -123,13 +123,20 @@ def evaluate(coefficients: jax.Array, h: jax.Array, order: int) -> jax.Array:
     return total[0]
 
 
+def _powers(x: jax.Array, exponents: np.ndarray) -> jax.Array:
+    """By squaring, which XLA fuses and vectorises, as it does neither `cumprod` nor `pow`."""
+    result = jnp.ones_like(x, shape=exponents.shape)
+    for bit in range(int(exponents.max()).bit_length()):
+        result, x = result * jnp.where(exponents >> bit & 1 == 1, x, 1), x * x
+    return result
+
+
 def terms_by_degree(coefficients: jax.Array, h: jax.Array, order: int) -> jax.Array:
     """The sums of c_α h^α over each degree 0, …, `order`."""
     dim = h.shape[0]
     if dim == 1:
         # In two halves, since hᵖ can overflow where the term does not.
-        root = jnp.cumprod(jnp.broadcast_to(h, order // 2 + 1))
-        halves = jnp.append(1, root)[np.stack([np.arange(order + 1) // 2, (np.arange(order + 1) + 1) // 2])]
+        halves = [_powers(h[0], (np.arange(order + 1) + i) // 2) for i in range(2)]
         return jnp.where(coefficients == 0, 0, coefficients * halves[0] * halves[1])
     if len(coefficients) <= _MOST_SCALAR_TERMS:
         scalars = jnp.unstack(coefficients), jnp.unstack(h)

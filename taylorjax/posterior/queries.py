@@ -16,7 +16,7 @@ from taylorjax.numerics import psd_factor
 from taylorjax.posterior.crossing import first_crossing
 from taylorjax.posterior.pointwise import Pointwise
 from taylorjax.posterior.process import Frame, Process
-from taylorjax.program import compiled
+from taylorjax.program import Context, compiled, current_context, vectorised
 from taylorjax.status import Status
 
 _Quantity = Callable[..., PyTree]
@@ -134,7 +134,8 @@ class Posterior(Pointwise):
         require_single("post", self._flags)
         points = {name: as_arrays(name, point) for name, point in points.items()}
         is_single = sum(x.size for x in jax.tree.leaves(points)) == len(points) * self._frame.inputs.size
-        return (_query_one if is_single else _query_many)(self, quantity, points)
+        is_alone = is_single and current_context() is Context.ALONE
+        return (_query_one if is_alone else _query_many)(self, quantity, points)
 
 
 def assemble(
@@ -192,8 +193,15 @@ def _points_spec(post: Posterior, points: dict[str, PyTree], **_: object) -> jax
     return batch_spec(post._frame.inputs, points)
 
 
-_query_one = compiled("quantity", spec=_points_spec, is_trivial=True)(_query)
-_query_many = compiled("quantity", spec=_points_spec)(_query)
+@compiled("quantity", spec=_points_spec, is_trivial=True)
+def _query_one(post: Posterior, quantity: _Quantity, points: dict[str, PyTree]) -> PyTree:
+    return _query(post, quantity, points)
+
+
+@compiled("quantity", spec=_points_spec)
+def _query_many(post: Posterior, quantity: _Quantity, points: dict[str, PyTree]) -> PyTree:
+    """Also for one point under a transformation, which may be `vmap`."""
+    return _query(post, functools.partial(vectorised, quantity), points)
 
 
 @compiled("num_samples")

@@ -4,7 +4,9 @@ from taylorjax.program import analysis, custom_rules, fingerprint, flattening, f
 from taylorjax.program.analysis import polynomial_degrees
 from taylorjax.program.compilation import compiled
 from taylorjax.program.cpu.eager import Context, current_context
-from taylorjax.program.cpu.tuned import tuned
+from taylorjax.program.cpu.factorisations import unordered_eigh
+from taylorjax.program.cpu.fusion import unfused
+from taylorjax.program.cpu.tuned import tuned, vectorised
 from taylorjax.program.flattening import decides
 from taylorjax.program.on_demand import Cache, Source
 from taylorjax.program.tracing import Program, adapted, trace
@@ -29,4 +31,7 @@ __all__ = [
     "primitives",
     "trace",
     "tuned",
+    "unfused",
+    "unordered_eigh",
+    "vectorised",
 ]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import taylorjax as tj
 from taylorjax.program import tuned
-from taylorjax.program.cpu import lanes
+from taylorjax.program.cpu import chunks
 
 X = np.random.default_rng(0).uniform(0.2, 0.9, (4, 4))
 
@@ -112,7 +112,7 @@ def test_it_passes_through_transformations():
 @pytest.mark.parametrize("f", [rearranging, elementwise, beside_library_calls, controlling, multiplying])
 @pytest.mark.sweep
 def test_chunks_give_what_vmap_gives(f, count, monkeypatch):
-    monkeypatch.setattr(lanes, "_FEWEST_ELEMENTS", 0)
+    monkeypatch.setattr(chunks, "_FEWEST_ELEMENTS", 0)
 
     def with_shared(x, shared):
         return f(x * shared), shared + 1, jnp.concatenate([x[:1], shared])
@@ -156,7 +156,7 @@ def counted_by_a_while_loop(x):
 @pytest.mark.parametrize("f", [random_steps, guarded_loop, called_back, counted_by_a_while_loop])
 @pytest.mark.sweep
 def test_chunks_keep_shared_values_shared(f, monkeypatch):
-    monkeypatch.setattr(lanes, "_FEWEST_ELEMENTS", 0)
+    monkeypatch.setattr(chunks, "_FEWEST_ELEMENTS", 0)
     xs = np.random.default_rng(1).uniform(0.2, 0.9, (40, 2))
     ours = jax.jit(jax.vmap(lambda x: tuned(f, x, may_chunk=True)))
     assert_allclose(ours(xs), lax.map(f, xs), rtol=1e-12)

@@ -220,13 +220,15 @@ def _is_a_search(f: _Function, problem: _Problem, audit: _Audit) -> jax.Array:
 
 def _status(f: _Function, problem: _Problem, audit: _Audit, table: jax.Array) -> jax.Array:
     size, status = (len(problem.seed), f.order), flags.status_of(audit.diagnostics, table)
-    assert audit.noise is not None
+    noise = audit.noise
+    assert noise is not None
     if audit.gap is not None:
         gap = jnp.maximum(audit.gap, abs(audit.table - table))
         status |= flag(audit.is_tied & ~audit.is_followed, Status.NONSMOOTH | Status.INACCURATE)
-        status |= flag(audit.is_tied & flags.sides_differ(table, gap, audit.noise, *size), Status.NONSMOOTH)
+        differ = loops.if_needed(audit.is_tied, lambda: flags.sides_differ(table, gap, noise, *size), audit.is_tied)
+        status |= flag(differ, Status.NONSMOOTH)
     if audit.may_cancel is not None:
-        status |= flag(audit.may_cancel & flags.has_lost_digits(table, audit.noise, *size), Status.INACCURATE)
+        status |= flag(audit.may_cancel & flags.has_lost_digits(table, noise, *size), Status.INACCURATE)
     if Diagnostic.NEARNESS in f.sought:
         status |= flag(_is_a_search(f, problem, audit), Status.NOT_CONVERGED)
     return status

@@ -5,11 +5,12 @@ from taylorjax.differentiation.series.compact import Compact
 from taylorjax.differentiation.series.packed import Packed
 from taylorjax.differentiation.series.unrolled import Unrolled
 
-# In one variable, loops over the degree run as fast as unrolled code above this order, on the derivatives benchmark.
-_HIGHEST_UNROLLED_ORDER = 6
+# In one variable, loops over the degree compile sooner than unrolled code above the first order, and run about as fast
+# above the second. Measured on the derivatives benchmark.
+HIGHEST_SHORT_ORDER, _HIGHEST_UNROLLED_ORDER = 6, 12
 
 
 def algebra_for(dim: int, order: int, is_compact: bool = False) -> Algebra:
-    if dim == 1 and order > _HIGHEST_UNROLLED_ORDER:
+    if dim == 1 and order > (HIGHEST_SHORT_ORDER if is_compact else _HIGHEST_UNROLLED_ORDER):
         return Packed(dim, order, is_compact)
     return (Compact if is_compact and order > 1 else Unrolled)(dim, order, is_compact)

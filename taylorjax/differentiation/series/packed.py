@@ -37,8 +37,16 @@ def _plan(left: int, right: int, order: int, is_paired: bool) -> Plan:
 
 
 class _Unknown(NamedTuple):
-    rising: jax.Array  # degrees 1, 2, …
-    falling: jax.Array  # degrees k − 1, k − 2, …
+    rows: jax.Array  # as many zeros as the order, and then degrees 1, 2, …
+
+    @property
+    def rising(self) -> jax.Array:
+        return self.rows[len(self.rows) // 2 :]
+
+    def falling(self, row: jax.Array, count: int) -> jax.Array:
+        """The `count` degrees below that of `row`, from the highest down."""
+        start = row + (len(self.rows) // 2 - count)
+        return jax.lax.rev(jax.lax.dynamic_slice_in_dim(self.rows, start, count, allow_negative_indices=False), (0,))
 
 
 def _degree_column(block: jax.Array) -> np.ndarray:
@@ -62,7 +70,8 @@ class _Degree:
         degrees = _degree_column(left)
         # Masked, so that an overflow at a high degree does not spoil the lower ones.
         left = jnp.where(degrees < self.k, left if weight is None else left * weight(degrees), 0)
-        return jnp.sum((jnp.multiply if op is None else jax.vmap(op))(left, y.falling[: len(left)]), 0, keepdims=True)
+        terms = (jnp.multiply if op is None else jax.vmap(op))(left, y.falling(self.row, len(left)))
+        return jnp.sum(terms, 0, keepdims=True)
 
 
 class Packed(Algebra):
@@ -80,16 +89,11 @@ class Packed(Algebra):
         return (sparse_product(left, right, plan) if op is None else collect(all_pairs(op, left, right), plan),)
 
     def recur(self, values: Sequence[jax.Array], step: Callable[..., Sequence[Any]]) -> list[Series]:
-        def advance(unknowns: list[_Unknown], row: jax.Array) -> tuple[list[_Unknown], list[jax.Array]]:
+        def advance(unknowns: list[_Unknown], row: jax.Array) -> tuple[list[_Unknown], None]:
             parts = step(_Degree(row, (row + 1).astype(jnp.finfo(values[0].dtype).dtype)), *unknowns)
-            return [
-                _Unknown(
-                    jax.lax.dynamic_update_slice_in_dim(old.rising, part, row, 0),
-                    jnp.concatenate([part, old.falling[:-1]]),
-                )
-                for old, part in zip(unknowns, parts)
-            ], [part[0] for part in parts]
+            update = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
+            return [_Unknown(update(old.rows, part, row + self.order)) for old, part in zip(unknowns, parts)], None
 
-        empty = [zero_rows(value, self.order) for value in values]
-        blocks = loops.scan(advance, [_Unknown(block, block) for block in empty], jnp.arange(self.order))[1]
-        return [Series(value, (block,)) for value, block in zip(values, blocks)]
+        empty = [_Unknown(zero_rows(value, 2 * self.order)) for value in values]
+        found = loops.scan(advance, empty, jnp.arange(self.order))[0]
+        return [Series(value, (each.rising,)) for value, each in zip(values, found)]

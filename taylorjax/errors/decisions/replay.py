@@ -19,7 +19,7 @@ from taylorjax.errors.decisions.portable import Portable
 from taylorjax.errors.decisions.slicing import ENTER, FUNCTIONS, LEAVE
 from taylorjax.errors.polynomials import Polynomials
 from taylorjax.layout import PyTree
-from taylorjax.numerics import matmul, safe_sqrt
+from taylorjax.numerics import matmul, safe_sqrt, stored
 from taylorjax.program import fingerprint
 from taylorjax.program.flow import CUSTOM_RULE, Step, Walker, walk
 from taylorjax.program.jaxprs import is_wide, x64_if
@@ -133,6 +133,8 @@ class _Replay(Walker):
         afresh, frozen = map(list, zip(*(values[x] for x in step.operands)))
         if step.name == LEAVE:
             change = _finite(jnp.where(afresh[0] == frozen[0], 0, afresh[0] - frozen[0]).astype(shifts.dtype)).ravel()
+            # Otherwise XLA would compute it again for each shift, and so could not update those in place.
+            change = stored(change)
             weights = _finite(given).reshape(len(change), len(shifts))
             effects = weights[:, : len(squares)] * change[:, None]
             self.state = shifts + matmul(change, weights), squares + jnp.sum(effects**2, axis=0)

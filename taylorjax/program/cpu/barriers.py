@@ -7,12 +7,11 @@ own derivative, so one in f also bounds the series and every tangent.
 
 from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 from jax.experimental import jet
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from taylorjax.program.cpu.fusion import stored
 from taylorjax.program.jaxprs import AnyJaxpr, Atom, is_inexact, open_jaxpr
 from taylorjax.program.primitives import Kind, row_of
 
@@ -23,16 +22,11 @@ _LARGEST_EXPRESSION = 128
 _ALSO_CHEAP = ("abs", "cos", "integer_pow", "max", "min", "sin", "square")
 
 
-def _stored(x: jax.Array) -> jax.Array:
-    """XLA's own barrier is gone by the time that it fuses, but it never fuses across a branch."""
-    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda x: x, jnp.zeros_like, x)
-
-
 _barrier = core.Primitive("fusion_barrier")
 _barrier.def_impl(lambda x: x)
 _barrier.def_abstract_eval(lambda x: x)
 mlir.register_lowering(_barrier, lambda _, x: [x])
-mlir.register_lowering(_barrier, mlir.lower_fun(_stored, multiple_results=False), platform="cpu")
+mlir.register_lowering(_barrier, mlir.lower_fun(stored, multiple_results=False), platform="cpu")
 ad.deflinear2(_barrier, lambda cotangent, _: [_barrier.bind(cotangent)])
 jet.deflinear(_barrier)
 batching.fancy_primitive_batchers[_barrier] = lambda _, operands, axes: (_barrier.bind(*operands), axes[0])

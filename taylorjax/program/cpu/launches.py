@@ -18,22 +18,15 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from taylorjax.program.cpu import small_products
-from taylorjax.program.cpu.once import bind_once
-from taylorjax.program.jaxprs import (
-    AnyJaxpr,
-    aval_of,
-    cached_by_jaxpr,
-    called_jaxpr,
-    equations,
-    open_jaxpr,
-)
+from taylorjax.program.jaxprs import AnyJaxpr, aval_of, bind, cached_by_jaxpr, called_jaxpr, open_jaxpr
 from taylorjax.program.primitives import CALLS, CUSTOM_CALLS
 
 # The mark is not documented, so it is used only where it is tested. On JAX 0.12 it doubles the compile time.
 IS_SUPPORTED = jax.__version_info__[:2] == (0, 10)
 # Measured on the optimisation benchmark: fewer operations gain nothing.
 _FEWEST_OPERATIONS = 8
+# In elements. It is well below the size at which XLA hands a sum to a library, which no kernel can call.
+_LARGEST_ARRAY = 1024
 
 # These never become a call to XLA's runtime or to a library, as a scatter, a sort or a matrix product can.
 _SELF_CONTAINED = frozenset(
@@ -51,9 +44,7 @@ _CONTROL = frozenset(["cond", "scan", "while"])
 
 def _is_small(eqn: core.JaxprEqn) -> bool:
     kinds = list(map(aval_of, [*eqn.invars, *eqn.outvars]))
-    return all(
-        getattr(kind, "dtype", None) in _DTYPES and 0 < kind.size <= small_products.LARGEST_ARRAY for kind in kinds
-    )
+    return all(getattr(kind, "dtype", None) in _DTYPES and 0 < kind.size <= _LARGEST_ARRAY for kind in kinds)
 
 
 @cached_by_jaxpr
@@ -69,27 +60,19 @@ def _operations(eqn: core.JaxprEqn) -> float:
         return math.inf
     if name in _CALLS | _CONTROL:
         return sum(map(_operations_in, core.jaxprs_in_params(eqn.params)))
-    return 1 if name in _SELF_CONTAINED or small_products.can_be_written_out(eqn) else math.inf
-
-
-@cached_by_jaxpr
-def _holds_products(jaxpr: core.Jaxpr) -> bool:
-    return any(map(small_products.can_be_written_out, equations(jaxpr)))
+    return 1 if name in _SELF_CONTAINED else math.inf
 
 
 def _stays_whole(eqn: core.JaxprEqn) -> bool:
     """Can this call, loop or branch go into a kernel as it is?"""
-    is_ours = eqn.primitive.name == "tuned"
-    return (
-        not is_ours and _operations(eqn) < math.inf and not any(map(_holds_products, core.jaxprs_in_params(eqn.params)))
-    )
+    return eqn.primitive.name != "tuned" and _operations(eqn) < math.inf
 
 
-def _written_out(eqn: core.JaxprEqn) -> AnyJaxpr | None:
-    """What to put in its place, so that more can be part of a kernel."""
-    if eqn.primitive.name in _CALLS and not _stays_whole(eqn):
-        return eqn.params["call"] if eqn.primitive.name == "custom_vmap_call" else called_jaxpr(eqn)
-    return small_products.written_out(eqn) if small_products.can_be_written_out(eqn) else None
+def _inlined(eqn: core.JaxprEqn) -> AnyJaxpr | None:
+    """The body of a call that cannot go into a kernel whole, so that parts of it can."""
+    if eqn.primitive.name not in _CALLS or _stays_whole(eqn):
+        return None
+    return eqn.params["call"] if eqn.primitive.name == "custom_vmap_call" else called_jaxpr(eqn)
 
 
 @dataclasses.dataclass(eq=False)
@@ -116,7 +99,7 @@ def _flatten(closed: AnyJaxpr, operands: Sequence[_Cell], nodes: list[_Node]) ->
         return [_Cell(None, x.val, False) if isinstance(x, core.Literal) else cells[x] for x in variables]
 
     for eqn in jaxpr.eqns:
-        inputs, inner = read(eqn.invars), _written_out(eqn)
+        inputs, inner = read(eqn.invars), _inlined(eqn)
         if inner is not None:
             cells.update(zip(eqn.outvars, _flatten(inner, inputs, nodes)))
             continue
@@ -155,7 +138,7 @@ def _run(nodes: Sequence[_Node], values: dict[_Cell, Any]) -> None:
             # Its bodies are part of this kernel, or else they get their own.
             run = functools.partial(in_kernels, may_mark=_operations(eqn) == math.inf)
             eqn = eqn.replace(params={name: _rewritten(param, run) for name, param in eqn.params.items()})
-        values.update(zip(results, bind_once(eqn, *(_read(x, values) for x in operands))))
+        values.update(zip(results, bind(eqn, *(_read(x, values) for x in operands))))
 
 
 def _run_as_one(nodes: Sequence[_Node], wanted: list[_Cell], values: dict[_Cell, Any]) -> None:

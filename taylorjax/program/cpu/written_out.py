@@ -1,0 +1,120 @@
+"""Replaces the small operations that XLA would hand to a library by plain arithmetic.
+
+XLA compiles a loop as one kernel if nothing in it calls a library or scatters. Otherwise it launches each fusion on its
+own, which for small arrays takes several times as long as the arithmetic.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from taylorjax.program.cpu import factorisations, reductions
+from taylorjax.program.cpu.fusion import unfused
+from taylorjax.program.jaxprs import AnyJaxpr, aval_of, open_jaxpr
+from taylorjax.program.primitives import Kind, row_of
+
+# Beyond these sizes the libraries are faster: multiplications or comparisons, and the rows of a matrix that is
+# factorised or diagonalised. Measured on the optimisation benchmark.
+_MOST_WORK, _MOST_FACTORISED, _MOST_DIAGONALISED = 2**13, 32, 16
+
+# A function of the operands, and its static keyword arguments.
+_Replacement = tuple[Callable[..., Any], dict[str, Hashable]]
+
+
+def _once(x: jax.Array, name: str) -> jax.Array:
+    """XLA takes a sine to be as cheap as a sum, and would compute it again for every number that it multiplies."""
+    return unfused(getattr(jax.lax, name), x)
+
+
+def _dot_general(*operands: jax.Array, dimension_numbers: Any) -> jax.Array:
+    shared = [(*summed, *batched) for summed, batched in zip(*dimension_numbers)]
+    left, right = (jnp.moveaxis(x, axes, range(len(axes))) for x, axes in zip(operands, shared))
+    count = len(shared[0])
+    products = left.reshape(left.shape + (1,) * (right.ndim - count)) * jnp.expand_dims(right, range(count, left.ndim))
+    return reductions.without_library(products, "reduce_sum", tuple(range(len(dimension_numbers[0][0]))))
+
+
+def _scatter(
+    old: jax.Array, indices: jax.Array, updates: jax.Array, numbers: Any, clips: bool, adds: bool
+) -> jax.Array:
+    """Each element looks for the updates that land on it. A gather of positions says where they land."""
+    windows = (updates.shape[axis] for axis in numbers.update_window_dims)
+    single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    sizes = [1 if axis in single else next(windows) for axis in range(old.ndim)]
+    positions, mode = np.arange(old.size, dtype=np.int32).reshape(old.shape), "clip" if clips else "fill"
+    as_gather, column = jax.lax.GatherDimensionNumbers(*numbers), (updates.size, *(1,) * old.ndim)
+    targets = jax.lax.gather(positions, indices, as_gather, sizes, mode=mode, fill_value=-1)
+    lands = targets.reshape(column) == positions[None]
+    if adds:
+        return old + reductions.without_library(jnp.where(lands, updates.reshape(column), 0), "reduce_sum", (0,))
+    last = jnp.max(jnp.where(lands, np.arange(updates.size, dtype=np.int32).reshape(column), -1), axis=0)
+    return jnp.where(last >= 0, updates.ravel().at[jnp.maximum(last, 0)].get(mode="promise_in_bounds"), old)
+
+
+def _replacement(eqn: core.JaxprEqn) -> _Replacement | None:
+    name, params, kinds = eqn.primitive.name, eqn.params, list(map(aval_of, [*eqn.invars, *eqn.outvars]))
+    if not (eqn.invars and all(getattr(kind, "size", 0) for kind in kinds)):
+        return None
+    first, last = kinds[0], kinds[-1]
+    if reductions.is_worth_replacing(eqn) and first.size <= _MOST_WORK:
+        return reductions.without_library, {"name": name, "axes": tuple(params["axes"])}
+    if first.dtype not in (np.float32, np.float64):
+        return None
+    if name in ("cos", "sin") and params.get("accuracy") is None:
+        return _once, {"name": name}
+    if name == "dot_general" and first.dtype == kinds[1].dtype == last.dtype:
+        work = last.size * math.prod(first.shape[axis] for axis in params["dimension_numbers"][0][0])
+        return (_dot_general, {"dimension_numbers": params["dimension_numbers"]}) if work <= _MOST_WORK else None
+    if name in ("scatter", "scatter-add") and first.size * kinds[2].size <= _MOST_WORK:
+        clips = params["mode"] == jax.lax.GatherScatterMode.CLIP
+        is_plain = name == "scatter-add" or params["update_jaxpr"] is None
+        options = {"numbers": params["dimension_numbers"], "clips": clips, "adds": name == "scatter-add"}
+        return (_scatter, options) if is_plain else None
+    if first.ndim != 2 or first.shape[0] > _MOST_FACTORISED:
+        return None
+    if name == "cholesky":
+        return factorisations.cholesky, {}
+    if name == "triangular_solve" and last.size * first.shape[0] <= _MOST_WORK:
+        return factorisations.triangular_solve, {key: value for key, value in params.items() if key != "conjugate_a"}
+    is_eigh = name == "jit" and params["name"] == "unordered_eigh"
+    return (factorisations.jacobi, {}) if is_eigh and first.shape[0] <= _MOST_DIAGONALISED else None
+
+
+@functools.lru_cache(maxsize=1024)
+def _traced_call(function: Callable[..., Any], kinds: tuple[Any, ...], **static: Hashable) -> core.JaxprEqn:
+    with jax.numpy_dtype_promotion("standard"):
+        return jax.make_jaxpr(jax.jit(functools.partial(function, **static)))(*kinds).eqns[0]
+
+
+def _in_param(param: Any) -> Any:
+    if isinstance(param, core.Jaxpr | core.ClosedJaxpr):
+        return written_out(param)
+    return tuple(map(_in_param, param)) if type(param) is tuple else param
+
+
+def as_call(eqn: core.JaxprEqn) -> core.JaxprEqn | None:
+    """A call of plain arithmetic with the same results, if `eqn` is to be replaced."""
+    if (replacement := _replacement(eqn)) is None:
+        return None
+    call = _traced_call(replacement[0], tuple(map(aval_of, eqn.invars)), **replacement[1])
+    return eqn.replace(primitive=call.primitive, params=call.params)
+
+
+def _rewritten(eqn: core.JaxprEqn) -> core.JaxprEqn:
+    if call := as_call(eqn):
+        return call
+    if row_of(eqn).kind in (Kind.CALL, Kind.CUSTOM, Kind.CONTROL) or eqn.primitive.name == "custom_linear_solve":
+        return eqn.replace(params={name: _in_param(param) for name, param in eqn.params.items()})
+    return eqn
+
+
+def written_out(closed: AnyJaxpr) -> Any:
+    jaxpr, constants = open_jaxpr(closed)
+    new = jaxpr.replace(eqns=list(map(_rewritten, jaxpr.eqns)))
+    return new if closed is jaxpr else core.ClosedJaxpr(new, constants)
