@@ -1,11 +1,12 @@
 """`tj.derivatives` beside heyoka, GTPSA, DACE, nested `jacfwd` and `jet`, on the same points.
 
-Each is measured in a process of its own, which is stopped if its first call takes too long. A cell is µs per point,
-with the first call in seconds in brackets. For JAX that is under `vmap`, and with "in turn" in `lax.map`. GTPSA and
-DACE take the points in turn, on one core. Every result is checked against ours.
+Each runs in a process of its own, which is stopped if its first call takes too long. Then they are timed in turn. A
+cell is the median µs per point, with the first call in seconds in brackets. For JAX that is under `vmap`, and with
+"in turn" in `lax.map`. GTPSA and DACE take the points in turn, on one core. Every result is checked against ours.
 """
 
 import argparse
+import contextlib
 import functools
 import json
 import resource
@@ -18,17 +19,17 @@ import derivative_peers
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import print_table, run_time
+from timing import medians_in_turn, print_table, run_time
 
 import taylorjax as tj
 from taylorjax.polynomials import multiindex
 
-CELLS = ["6,2", "3,3", "6,4", "20,3", "2,6", "3,8", "6,6", "1,30"]
+CELLS = ["6,2", "3,3", "6,4", "20,3", "2,6", "3,8", "6,6", "1,12", "1,30"]
 KEPLER_CELLS = ["4,1", "4,2", "4,3"]
 METHODS = ["auto", "auto in turn", "heyoka", "GTPSA", "DACE", "jacfwd", "jet"]
 FUNCTIONS = ["composite", "scalars", "network", "least_squares", "kepler"]
 # A slow method gets fewer points, so that a call takes no more than about this long.
-SECONDS_PER_CALL, CHECKED_POINTS = 0.5, 4
+SECONDS_PER_CALL, CHECKED_POINTS = 0.1, 4
 ORBIT, DURATION, TOLERANCE = np.array([0.7, 0, 0, 1.36]), 2 * np.pi, 1e-12
 
 
@@ -88,8 +89,8 @@ def prepare(name, dim, order, method):
     return lambda points: functools.partial(over, jnp.asarray(points)), np.asarray
 
 
-def measure(name, cell, method, num_points, patience):
-    """µs per point, seconds for the first call, and the coefficients at a few points."""
+def serve(name, cell, method, num_points, patience):
+    """Prints the first call's seconds and the coefficients at a few points; then µs per point, for each line read."""
     jax.config.update("jax_enable_x64", True)
     dim, order = map(int, cell.split(","))
     points = np.random.default_rng(1).uniform(-0.5, 0.5, (num_points, dim))
@@ -103,39 +104,51 @@ def measure(name, cell, method, num_points, patience):
     result = jax.block_until_ready((call := bind(points))())
     first = time.perf_counter() - start
     signal.alarm(0)
-    return run_time(call) / len(points) * 1e6, first, to_coefficients(result)[:CHECKED_POINTS].tolist()
+    print(json.dumps([first, to_coefficients(result)[:CHECKED_POINTS].tolist()]), flush=True)
+    for _ in sys.stdin:
+        print(run_time(call, budget=0.05) / len(points) * 1e6, flush=True)
 
 
-def in_subprocess(*case):
-    done = subprocess.run(
+def started(*case):
+    return subprocess.Popen(
         [sys.executable, __file__, "--one", json.dumps(case)],
-        capture_output=True,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
         text=True,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (8 * 2**30,) * 2),
     )
-    if done.returncode == 0:
-        return json.loads(done.stdout.splitlines()[-1])
-    return f"over {case[-1]} s" if done.returncode == -signal.SIGALRM else "fails"
+
+
+def timed(process):
+    print(file=process.stdin, flush=True)
+    return float(process.stdout.readline())
 
 
 def row(name, cell, arguments, too_slow):
     """`too_slow` has the cells that a method ran out of time on. It is not tried on larger ones."""
-    shown, ours, size = [name, cell], None, np.array(cell.split(","), int)
-    for method in arguments.methods:
-        is_hopeless = any(np.all(size >= other) for other in too_slow.setdefault((name, method), []))
-        if is_hopeless or (name == "kepler" and not method.startswith(("auto", "heyoka"))):
-            shown.append("not run")
-            continue
-        patience = arguments.patience * (4 if name == "kepler" else 1)
-        result = in_subprocess(name, cell, method, arguments.points, patience)
-        if isinstance(result, str):
-            too_slow[name, method] += [size] * result.startswith("over")
-            shown.append(result)
-            continue
-        ours = np.array(result[2]) if ours is None else ours
-        agrees = np.abs(result[2] - ours).max() <= 1e-7 * np.abs(ours).max()
-        shown.append(f"{float(f'{result[0]:.3g}'):g} ({result[1]:.1f})" + ("" if agrees else " DISAGREES"))
-    return shown
+    shown, timers, ours, size = {}, {}, None, np.array(cell.split(","), int)
+    with contextlib.ExitStack() as processes:
+        for method in arguments.methods:
+            is_hopeless = any(np.all(size >= other) for other in too_slow.setdefault((name, method), []))
+            if is_hopeless or (name == "kepler" and not method.startswith(("auto", "heyoka"))):
+                shown[method] = "not run"
+                continue
+            patience = arguments.patience * (4 if name == "kepler" else 1)
+            process = processes.enter_context(started(name, cell, method, arguments.points, patience))
+            if not (line := process.stdout.readline()):
+                is_late = process.wait() == -signal.SIGALRM
+                too_slow[name, method] += [size] * is_late
+                shown[method] = f"over {patience} s" if is_late else "fails"
+                continue
+            first, coefficients = json.loads(line)
+            ours = np.array(coefficients) if ours is None else ours
+            agrees = np.abs(coefficients - ours).max() <= 1e-7 * np.abs(ours).max()
+            shown[method] = f"({first:.1f})" + ("" if agrees else " DISAGREES")
+            timers[method] = functools.partial(timed, process)
+        for method, median in zip(timers, medians_in_turn(timers.values())):
+            shown[method] = f"{float(f'{median:.3g}'):g} {shown[method]}"
+    return [name, cell, *shown.values()]
 
 
 if __name__ == "__main__":
@@ -148,7 +161,7 @@ if __name__ == "__main__":
     parser.add_argument("--one", help=argparse.SUPPRESS)
     arguments, too_slow = parser.parse_args(), {}
     if arguments.one:
-        print(json.dumps(measure(*json.loads(arguments.one))))
+        serve(*json.loads(arguments.one))
     else:
         cells = {name: arguments.cells or (KEPLER_CELLS if name == "kepler" else CELLS) for name in arguments.functions}
         rows = (row(name, cell, arguments, too_slow) for name in cells for cell in cells[name])

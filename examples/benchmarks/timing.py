@@ -22,6 +22,11 @@ def run_time(function, *args, budget=0.5):
     return float(np.median(times))
 
 
+def medians_in_turn(timers, rounds=7):
+    """The median result of each timer. They take turns, so that a drift in the machine's speed affects all alike."""
+    return np.median([[timer() for timer in timers] for _ in range(rounds)], axis=0).tolist()
+
+
 def print_table(header, rows):
     """As Markdown, with three significant digits."""
     for row in (header, ["---"] * len(header)):

@@ -24,10 +24,10 @@ from taylorjax.program import unfused
 
 # Measured on the derivatives benchmark. So many terms are summed by one unrolled loop: more compile slowly.
 _LANES = 8
-# With fewer columns than this, as for one point, a product can be fused with its neighbours at no loss.
-_FEWEST_COLUMNS = 4
-# In a rolled plan, padding to one length may multiply the terms by this much. Beyond it, sums take two stages.
-_MOST_PADDING = 3.0
+# A reduction compiles faster, and for one point runs faster too, up to the size at which XLA hands it to a library.
+_LARGEST_REDUCTION, _FEWEST_COLUMNS = 4000, 4
+# Padding to one length may multiply the terms by this much. Beyond it they are summed in two stages.
+_MOST_PADDING, _MOST_ROLLED_PADDING = 2.0, 3.0
 # With more columns than this, arithmetic outweighs compilation, and no plan is rolled.
 _MOST_ROLLED_COLUMNS = 500
 
@@ -124,14 +124,16 @@ def _compute(
     longest, shapes = max(int(plan.counts.max()), 1), [x.shape[1:] for x in (left, right) if x is not None]
     columns = math.prod(jnp.broadcast_shapes(*shapes))
     is_rolled = plan.is_rolled and isinstance(columns, int) and columns <= _MOST_ROLLED_COLUMNS
+    is_even = longest * plan.sizes[0] <= (_MOST_ROLLED_PADDING if is_rolled else _MOST_PADDING) * len(plan.out)
+    i, j, rest = _runs(plan, longest if is_even else min(longest, _LANES))
     is_narrow = isinstance(columns, int) and columns < _FEWEST_COLUMNS
-    if is_rolled:
-        is_even = longest * plan.sizes[0] <= _MOST_PADDING * len(plan.out)
-        i, j, rest = _runs(plan, longest if is_even else min(longest, _LANES))
-    else:
+    is_reduced = is_narrow and i.size * columns <= _LARGEST_REDUCTION
+    if not (is_reduced or is_rolled):
         i, j, rest = _runs(plan, -(-longest // -(-longest // _LANES)))
 
     def total(left: jax.Array, right: jax.Array | None) -> jax.Array:
+        if is_reduced:
+            return jnp.sum(_terms(left, right, i, j), axis=0)
         if is_rolled:
             # XLA would hand a plain sum of this size to a library, and write every term to memory first.
             return jax.lax.reduce(_terms(left, right, i, j), np.zeros((), left.dtype), lambda a, b: a - -b, (0,))

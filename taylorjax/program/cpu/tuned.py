@@ -38,7 +38,9 @@ def _rewritten(
         return chunks.in_chunks(batch.single, jaxpr, batch.varies, points_axis, *arrays)
     if not is_joined:
         return _as_it_is(*arrays, jaxpr=jaxpr)
-    return (launches.in_kernels if launches.IS_SUPPORTED else _as_it_is)(*arrays, jaxpr=written_out(jaxpr))
+    if launches.IS_SUPPORTED:
+        return launches.in_kernels(*arrays, jaxpr=written_out(jaxpr, always=("cos", "dot_general", "sin")))
+    return _as_it_is(*arrays, jaxpr=written_out(jaxpr, always=()))
 
 
 def _lower_for_cpu(context: Any, *arrays: Any, **params: Any) -> Any:

@@ -6,7 +6,7 @@ own, which for small arrays takes several times as long as the arithmetic.
 
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Container, Hashable
 from typing import Any
 
 import jax
@@ -16,12 +16,15 @@ from jax.extend import core
 
 from taylorjax.program.cpu import factorisations, reductions
 from taylorjax.program.cpu.fusion import unfused
-from taylorjax.program.jaxprs import AnyJaxpr, aval_of, open_jaxpr
-from taylorjax.program.primitives import Kind, row_of
+from taylorjax.program.jaxprs import aval_of, cached_by_jaxpr, open_jaxpr
+from taylorjax.program.primitives import FACTORISATIONS, Kind, row_of
 
 # Beyond these sizes the libraries are faster: multiplications or comparisons, and the rows of a matrix that is
 # factorised or diagonalised. Measured on the optimisation benchmark.
 _MOST_WORK, _MOST_FACTORISED, _MOST_DIAGONALISED = 2**13, 32, 16
+
+# With the factorisations, the operations whose names start so are calls to a library or to XLA's runtime.
+_LIBRARY_CALLS = ("conv_general", "dot_general", "fft", "scatter", "sort", "top_k", "triangular", "tridiagonal")
 
 # A function of the operands, and its static keyword arguments.
 _Replacement = tuple[Callable[..., Any], dict[str, Hashable]]
@@ -92,29 +95,51 @@ def _traced_call(function: Callable[..., Any], kinds: tuple[Any, ...], **static:
         return jax.make_jaxpr(jax.jit(functools.partial(function, **static)))(*kinds).eqns[0]
 
 
-def _in_param(param: Any) -> Any:
-    if isinstance(param, core.Jaxpr | core.ClosedJaxpr):
-        return written_out(param)
-    return tuple(map(_in_param, param)) if type(param) is tuple else param
-
-
 def as_call(eqn: core.JaxprEqn) -> core.JaxprEqn | None:
-    """A call of plain arithmetic with the same results, if `eqn` is to be replaced."""
+    """A call of plain arithmetic with the same results, if `eqn` has a replacement."""
     if (replacement := _replacement(eqn)) is None:
         return None
     call = _traced_call(replacement[0], tuple(map(aval_of, eqn.invars)), **replacement[1])
     return eqn.replace(primitive=call.primitive, params=call.params)
 
 
-def _rewritten(eqn: core.JaxprEqn) -> core.JaxprEqn:
-    if call := as_call(eqn):
+def _calls_a_library(eqn: core.JaxprEqn) -> bool:
+    """Even once it is written out. An operation that this overlooks only costs some compile time."""
+    if _replacement(eqn):
+        return False
+    name, row = eqn.primitive.name, row_of(eqn)
+    if name.startswith(_LIBRARY_CALLS) or name in FACTORISATIONS or row.is_callback:
+        return True
+    if reductions.is_worth_replacing(eqn) and aval_of(eqn.invars[0]).size > _MOST_WORK:
+        return True
+    return any(map(_holds_a_library_call, core.jaxprs_in_params(eqn.params)))
+
+
+@cached_by_jaxpr
+def _holds_a_library_call(jaxpr: core.Jaxpr) -> bool:
+    return any(map(_calls_a_library, jaxpr.eqns))
+
+
+def _in_param(param: Any, names: Container[str] | None) -> Any:
+    if isinstance(param, core.Jaxpr | core.ClosedJaxpr):
+        jaxpr, constants = open_jaxpr(param)
+        new = jaxpr.replace(eqns=[_rewritten(eqn, names) for eqn in jaxpr.eqns])
+        return new if param is jaxpr else core.ClosedJaxpr(new, constants)
+    return tuple(_in_param(each, names) for each in param) if type(param) is tuple else param
+
+
+def _rewritten(eqn: core.JaxprEqn, names: Container[str] | None) -> core.JaxprEqn:
+    """Only operations of these `names` are replaced. None means all."""
+    if (names is None or eqn.primitive.name in names) and (call := as_call(eqn)):
         return call
-    if row_of(eqn).kind in (Kind.CALL, Kind.CUSTOM, Kind.CONTROL) or eqn.primitive.name == "custom_linear_solve":
-        return eqn.replace(params={name: _in_param(param) for name, param in eqn.params.items()})
-    return eqn
+    if row_of(eqn).kind not in (Kind.CALL, Kind.CUSTOM, Kind.CONTROL):
+        return eqn
+    return eqn.replace(params={key: _in_param(param, names) for key, param in eqn.params.items()})
 
 
-def written_out(closed: AnyJaxpr) -> Any:
-    jaxpr, constants = open_jaxpr(closed)
-    new = jaxpr.replace(eqns=list(map(_rewritten, jaxpr.eqns)))
-    return new if closed is jaxpr else core.ClosedJaxpr(new, constants)
+def written_out(closed: core.ClosedJaxpr, always: Container[str]) -> core.ClosedJaxpr:
+    """The program with no call to a library, so that its loops, and a user's loop around it, can be single kernels.
+
+    If some call must stay, the replacements would only add code, so just the operations named in `always` get theirs.
+    """
+    return _in_param(closed, always if _holds_a_library_call(closed.jaxpr) else None)

@@ -1,4 +1,5 @@
 import functools
+import itertools
 import re
 
 import jax
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import taylorjax as tj
 from taylorjax.program import tuned
-from taylorjax.program.cpu import chunks
+from taylorjax.program.cpu import chunks, factorisations, fusion
 
 X = np.random.default_rng(0).uniform(0.2, 0.9, (4, 4))
 
@@ -51,6 +52,39 @@ def multiplying(x):
     )
 
 
+def scattering(x):
+    i, far = jnp.argmax(x[0]), np.array([1, 7, 1, -9])
+    added = x.at[far].add(x), x.at[far, ::2].add(x[:, :2], mode="clip"), x.at[i, far].add(x[0], mode="drop")
+    by_rows = jax.vmap(lambda row, j: row.at[j].set(-1.0))(x, jnp.argmin(x, 1))
+    return added, x.at[far[:2], 1:3].set(x[:2, :2]), by_rows, jax.grad(lambda x: jnp.sum(x[far % 4, i] ** 2))(x)
+
+
+def factorising(x):
+    """With NaN wherever a triangle must not be read."""
+    square, is_lower = x @ x.T + jnp.eye(4, dtype=x.dtype), np.tri(4, dtype=bool)
+    factors = [lax.linalg.cholesky(jnp.where(is_lower, y, np.nan), symmetrize_input=False) for y in (square, x - 0.5)]
+    solutions = []
+    for left, lower, transposed, unit in itertools.product([False, True], repeat=4):
+        matrix, options = jnp.where(is_lower if lower else is_lower.T, square, np.nan), {"unit_diagonal": unit}
+        options |= {"left_side": left, "lower": lower, "transpose_a": transposed}
+        solutions += [lax.linalg.triangular_solve(matrix, x[:, :3] if left else x[:3], **options)] * (left or not unit)
+    return factors, solutions
+
+
+def reducing(x):
+    long = jnp.outer(x.ravel(), np.linspace(-1, 2, 301).astype(x.dtype))
+    spoilt = jnp.where(x == x[1, 2], np.nan, x)
+    return long.sum(), long.max(1), long.min(0), (long > 1.7).any(1), spoilt.max(1), spoilt.min(), x.sum((0, 1))
+
+
+def with_a_shared_matrix(x):
+    weights = np.linspace(-1, 2, 60).reshape(4, 3, 5).astype(x.dtype)
+    return jnp.einsum("ab,bcd->adc", x, weights), jnp.einsum("acd,ab->abd", weights, x), x @ weights[:, 0]
+
+
+WRITTEN_OUT = [scattering, factorising, reducing, with_a_shared_matrix]
+
+
 def with_constants(x):
     tables = [np.arange(size, dtype=x.dtype) / size for size in (1024, 1300)]
     return [jnp.sum(jnp.sin(table * x[0, 0]) * jnp.cos(table + x[1, 1]) / (1 + table) ** 2) for table in tables]
@@ -73,6 +107,43 @@ def test_values_are_those_of_plain_jax(f, dtype):
         assert got.dtype == expected.dtype
         assert_allclose(got, expected, rtol=2000 * np.finfo(dtype).eps)
     assert "xla_cpu_small_call" in ours.as_text() or jax.__version_info__[:2] != (0, 10)
+
+
+@pytest.mark.parametrize("f", [scattering, factorising, reducing])
+def test_a_loop_is_written_out_and_keeps_its_values(f):
+    xs = np.stack([X, X[::-1].T])
+    ours = jax.jit(lambda xs: tuned(functools.partial(lax.map, f), xs)).lower(xs)
+    for got, expected in zip(*map(jax.tree.leaves, (ours.compile()(xs), lax.map(f, xs)))):
+        assert_allclose(got, expected, rtol=1e-12, atol=1e-13)
+    assert not re.search("stablehlo.scatter|lapack", ours.as_text())
+
+
+def test_the_minimiser_of_a_few_variables_calls_no_library():
+    solve = jax.jit(lambda x: tj.optim.minimize(lambda x: jnp.sum(jnp.cos(X @ x) + x**4), x).x)
+    assert not re.search("stablehlo.(scatter|dot_general|sort)|lapack", solve.lower(X[0]).as_text())
+
+
+@pytest.mark.parametrize(("size", "dtype"), [(5, np.float64), (1, np.float64), (2, np.float32), (16, np.float32)])
+@pytest.mark.sweep
+def test_jacobi_agrees_with_lapack(size, dtype):
+    rng, diagonalise, eps = np.random.default_rng(size), jax.jit(factorisations.jacobi), np.finfo(dtype).eps
+    spectra = rng.normal(size=size), np.arange(size) // 3 - 1.0, 1e20 * 0.01 ** np.arange(size), np.zeros(size)
+    rotations = np.linalg.qr(rng.normal(size=(len(spectra), size, size)))[0]
+    for matrix in [np.ones((size, size)), *(q * values @ q.T for q, values in zip(rotations, spectra))]:
+        matrix = ((matrix + matrix.T) / 2).astype(dtype)
+        (vectors, values), error = diagonalise(matrix), 8 * size * eps * np.linalg.norm(matrix.astype(float), 2)
+        assert_allclose(np.sort(values), np.linalg.eigvalsh(matrix.astype(float)), rtol=0, atol=error)
+        assert_allclose(matrix @ vectors, vectors * values[None], rtol=0, atol=error)
+        assert_allclose(vectors.T @ vectors, np.eye(size), rtol=0, atol=8 * size * eps)
+    assert np.all(np.isnan(diagonalise(matrix + np.nan)[1]))
+
+
+def test_a_result_that_does_not_move_has_a_symbolic_zero_for_a_tangent():
+    def f(x):
+        moving, still = tuned(lambda x: (2 * x, lax.stop_gradient(x) * 0), x)
+        return moving + jnp.sqrt(still)
+
+    assert jax.jvp(f, (1.0,), (1.0,))[1] == 2
 
 
 def test_a_kernel_reads_every_argument_though_it_be_constant_or_dropped():
@@ -108,19 +179,40 @@ def test_it_passes_through_transformations():
         assert_allclose(jax.jit(transform(wrapped))(X), transform(f)(X), rtol=1e-12)
 
 
-@pytest.mark.parametrize("count", [32, 1001])
-@pytest.mark.parametrize("f", [rearranging, elementwise, beside_library_calls, controlling, multiplying])
+@pytest.mark.parametrize("f", [rearranging, elementwise, beside_library_calls, controlling, multiplying, *WRITTEN_OUT])
 @pytest.mark.sweep
-def test_chunks_give_what_vmap_gives(f, count, monkeypatch):
+def test_chunks_give_what_each_point_gives(f, monkeypatch):
     monkeypatch.setattr(chunks, "_FEWEST_ELEMENTS", 0)
+    monkeypatch.setattr(chunks, "_MOST_UNDIVIDED", 0)
 
     def with_shared(x, shared):
         return f(x * shared), shared + 1, jnp.concatenate([x[:1], shared])
 
-    xs = np.random.default_rng(1).uniform(0.2, 0.9, (4, 4, count))
+    xs = np.random.default_rng(1).uniform(0.2, 0.9, (4, 4, 1001))
     ours = jax.jit(jax.vmap(lambda x: tuned(with_shared, x, X, may_chunk=True), -1))
-    for got, expected in zip(*map(jax.tree.leaves, (ours(xs), jax.vmap(with_shared, (-1, None))(xs, X)))):
+    in_turn = lax.map(lambda x: with_shared(x, X), np.moveaxis(xs, -1, 0))
+    for got, expected in zip(*map(jax.tree.leaves, (ours(xs), in_turn))):
         assert_allclose(got, expected, rtol=1e-6)
+
+
+@pytest.mark.skipif(not fusion.BARRIERS_HOLD, reason="Only newer releases of JAX vectorise the error bars.")
+@pytest.mark.parametrize("has_kinks", [True, False])
+@pytest.mark.sweep
+def test_many_posteriors_are_those_of_each_point(has_kinks):
+    def f(x):
+        return jnp.array([jnp.log(0.9 + x[0] * x[1]), jnp.sin(x[0]) * (jnp.abs(x[1]) if has_kinks else x[1])])
+
+    def answers(a):
+        post = tj.expand(f, a, 1)
+        return post(a[::-1] * 1.5), post.status
+
+    # One point is on the kink, one is outside the domain, and some queries cross each.
+    points = np.random.default_rng(0).uniform(-0.9, 0.9, (700, 2))
+    points[333], points[699] = (0.3, 0), (1, -1)
+    ours = jax.jit(jax.vmap(answers))(points)
+    for got, expected in zip(*map(jax.tree.leaves, (ours, jax.jit(lambda points: lax.map(answers, points))(points)))):
+        assert_allclose(got, expected, rtol=1e-8, atol=1e-20)
+    assert np.isinf(ours[0][1]).any() and list(np.flatnonzero(ours[1] & tj.Status.NONSMOOTH.value)) == [333] * has_kinks
 
 
 def guarded_loop(x):
