@@ -121,7 +121,8 @@ def quadratic_at(site: Site, scale: jax.Array, is_free: jax.Array | None) -> Qua
         vectors, values = unordered_eigh(matrix)
         softest = vectors[:, jnp.argmin(values)]
         # Its sign decides which way a saddle point is left, which must not depend on the eigensolver.
-        softest *= jnp.where(jnp.sum(softest / np.arange(np.pi, np.pi + len(softest), dtype=scale.dtype)) < 0, -1, 1)
+        uneven = (1 / (np.pi + np.arange(len(softest)))).astype(scale.dtype)
+        softest *= jnp.where(jnp.sum(softest * uneven) < 0, -1, 1)
         slopes = jnp.where(jnp.abs(values) < LEAST_CURVATURE * blur, matmul(gradient, vectors), 0)
         return as_it_is._replace(
             matrix=matrix - matmul(vectors * 2 * jnp.minimum(values, 0)[None], vectors.T),

@@ -2,6 +2,7 @@ import functools
 import itertools
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -118,9 +119,14 @@ def test_a_loop_is_written_out_and_keeps_its_values(f):
     assert not re.search("stablehlo.scatter|lapack", ours.as_text())
 
 
-def test_the_minimiser_of_a_few_variables_calls_no_library():
-    solve = jax.jit(lambda x: tj.optim.minimize(lambda x: jnp.sum(jnp.cos(X @ x) + x**4), x).x)
-    assert not re.search("stablehlo.(scatter|dot_general|sort)|lapack", solve.lower(X[0]).as_text())
+def test_a_jitted_minimiser_calls_no_library_and_leaves_a_saddle_as_lapack_does():
+    def solve(x):
+        return tj.optim.minimize(lambda x: jnp.sum(jnp.cos(X @ x) + x**4), x).x
+
+    jitted = jax.jit(solve).lower(np.zeros(4))
+    assert not re.search("stablehlo.(scatter|dot_general|sort)|lapack", jitted.as_text())
+    assert_allclose(found := jitted.compile()(np.zeros(4)), solve(np.zeros(4)), atol=1e-8)
+    assert np.abs(found).min() > 0.1
 
 
 @pytest.mark.parametrize(("size", "dtype"), [(5, np.float64), (1, np.float64), (2, np.float32), (16, np.float32)])
@@ -245,7 +251,11 @@ def counted_by_a_while_loop(x):
     return y * jax.pure_callback(lambda i: np.cos(i, dtype=float), jax.ShapeDtypeStruct((), float), count)
 
 
-@pytest.mark.parametrize("f", [random_steps, guarded_loop, called_back, counted_by_a_while_loop])
+def checked_by_equinox(x):
+    return lax.fori_loop(0, 2, lambda _, y: eqx.error_if(jnp.sin(y), y[0] > 1, "The check ran at a good point."), x)
+
+
+@pytest.mark.parametrize("f", [random_steps, guarded_loop, called_back, counted_by_a_while_loop, checked_by_equinox])
 @pytest.mark.sweep
 def test_chunks_keep_shared_values_shared(f, monkeypatch):
     monkeypatch.setattr(chunks, "_FEWEST_ELEMENTS", 0)

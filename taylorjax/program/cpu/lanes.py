@@ -17,7 +17,7 @@ from taylorjax.program.cpu.fusion import in_separate_kernels
 from taylorjax.program.cpu.lane_rules import Lanes, spread
 from taylorjax.program.cpu.written_out import as_call
 from taylorjax.program.jaxprs import AnyJaxpr, bind, called_jaxpr, open_jaxpr, scan_counts, sliced
-from taylorjax.program.primitives import CALLS, CUSTOM_CALLS
+from taylorjax.program.primitives import CALLS, CUSTOM_CALLS, Kind, row_of
 
 _Function = Callable[..., Sequence[jax.Array]]
 
@@ -112,10 +112,10 @@ def _apply(eqn: core.JaxprEqn, operands: list[Any], count: int) -> Iterable[Any]
         return map(Lanes, arrays)
     if call := as_call(eqn):
         return run(called_jaxpr(call), operands, count)
-    # Only an operation with several results, or with a jaxpr of its own, can keep one shared.
-    if len(eqn.outvars) > 1 or list(core.jaxprs_in_params(eqn.params)):
-        return _mapped(functools.partial(bind, eqn), operands)
-    return map(Lanes, _vmap(functools.partial(bind, eqn), operands))
+    # These cannot make a shared result from one that differs, as Equinox's `unvmap_any` does, and so are traced faster.
+    if len(eqn.outvars) == 1 and row_of(eqn).kind in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR):
+        return map(Lanes, _vmap(functools.partial(bind, eqn), operands))
+    return _mapped(functools.partial(bind, eqn), operands)
 
 
 def run(closed: AnyJaxpr, operands: Sequence[Any], count: int) -> list[Any]:

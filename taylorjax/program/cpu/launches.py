@@ -1,8 +1,8 @@
-"""On a CPU, compiles each run of small operations as one kernel.
+"""On JAX 0.10, compiles each run of small operations as one kernel.
 
-XLA launches its fusions one by one, and for small arrays that takes longer than they do. It makes one kernel of a small
-loop by marking a call, and the same mark is put here on straight code and larger loops. It goes only on operations that
-XLA accepts in those loops, and only when lowering, once `vmap` has settled the sizes.
+XLA launches its fusions one by one, and for small arrays that takes longer than they do. That release makes one kernel
+only of a tiny loop, by marking a call, and the same mark is put here on straight code and larger loops. It goes only on
+operations that XLA accepts in those loops, and only when lowering, once `vmap` has settled the sizes.
 """
 
 import collections
@@ -21,7 +21,7 @@ from jax.extend import core
 from taylorjax.program.jaxprs import AnyJaxpr, aval_of, bind, cached_by_jaxpr, called_jaxpr, open_jaxpr
 from taylorjax.program.primitives import CALLS, CUSTOM_CALLS
 
-# The mark is not documented, so it is used only where it is tested. On JAX 0.12 it doubles the compile time.
+# The mark is not documented, so it is used only where it is needed: JAX 0.12 joins loops of any size.
 IS_SUPPORTED = jax.__version_info__[:2] == (0, 10)
 # Measured on the optimisation benchmark: fewer operations gain nothing.
 _FEWEST_OPERATIONS = 8
