@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 _JAX_METHODS = ("jacfwd", "jet")
 METHODS = ("auto", "series", "compact", "unrolled", *_JAX_METHODS)
-# Measured on the derivatives benchmark: below this, `vmap` is as fast as chunks of points.
+# Chunks of points gain from this order on, on the derivatives benchmark. Below it there are no products of series.
 _LEAST_CHUNKED_ORDER = 2
 
 

@@ -19,7 +19,7 @@ from taylorjax.program.primitives import Kind, row_of
 # "auto" is compact from so many nonlinear operations on. A call on its own waits mostly for the compiler, and a mapped
 # one for arithmetic. Tuned on the derivatives and first-call benchmarks.
 _LEAST_COMPACT_LENGTH = {Context.ALONE: 8, Context.TRACED: 20, Context.MAPPED: 150}
-# In one variable at a high order, even a mapped call is unrolled only below this length. Tuned likewise.
+# In one variable at a high order, even a mapped call is unrolled only below this length. Not tuned.
 _LEAST_PACKED_LENGTH = 16
 # Below this order the layouts differ too little.
 LEAST_COMPACT_ORDER = 3

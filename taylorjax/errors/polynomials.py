@@ -11,6 +11,8 @@ from taylorjax.polynomials import monomials, multiindex, terms_by_degree
 
 # The next two terms are taken to be at most this many times the last two.
 _LARGEST_GROWTH = 4.0
+# More polynomials than this share one table of monomials. Horner's scheme is faster for one; the limit was not tuned.
+_MOST_BY_HORNER = 4
 
 
 @jax.tree_util.register_dataclass
@@ -26,14 +28,14 @@ class Polynomials:
             return value, jnp.zeros_like(value)
         # A branch that is not taken may be NaN, which would reach every gradient through a product.
         is_finite = jnp.isfinite(self.table[1:])
-        value, degrees = jnp.where(jnp.all(is_finite, axis=0), value, jnp.nan), multiindex.degrees(len(h), order)[1:]
-        if self.table.shape[1] <= 4:
-            table = jnp.concatenate([self.table[:1], jnp.where(is_finite, self.table[1:], 0)])
-            terms = list(jax.vmap(lambda column: terms_by_degree(column, h, order), 1, 1)(table)[1:])
-            return value + sum(terms), jnp.zeros_like(value) if self.is_complete else _rest(terms)
-        is_summed = np.ones((1, len(degrees)), bool) if self.is_complete else np.unique(degrees)[:, None] == degrees
-        powers = jnp.where(is_summed, monomials(h, order)[None, 1:], 0)
-        terms = list(product(powers, jnp.where(is_finite, self.table[1:], 0)))
+        value, table = jnp.where(jnp.all(is_finite, axis=0), value, jnp.nan), jnp.where(is_finite, self.table[1:], 0)
+        if len(value) <= _MOST_BY_HORNER:
+            columns = jnp.concatenate([self.table[:1], table])
+            terms = list(jax.vmap(lambda column: terms_by_degree(column, h, order), 1, 1)(columns)[1:])
+        else:
+            degrees = multiindex.degrees(len(h), order)[1:]
+            is_summed = np.ones((1, len(table)), bool) if self.is_complete else np.unique(degrees)[:, None] == degrees
+            terms = list(product(jnp.where(is_summed, monomials(h, order)[None, 1:], 0), table))
         return value + sum(terms), jnp.zeros_like(value) if self.is_complete else _rest(terms)
 
 

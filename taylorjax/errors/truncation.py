@@ -18,7 +18,7 @@ _LOG_ZERO = -1e5
 _TINY_SQUARE, _TINY_SIGN, _TINY_DETERMINANT, _LARGEST_TERM = 1e-30, 1e-12, 1e-10, 1e4
 # Any faster growth levels off at the same cap, and the square of this rate is within float32's range.
 _LARGEST_LOG_RATE = 30
-# Up to so many terms, selections are faster than a gather. Measured on the posterior benchmark.
+# Up to so many terms, selections replace a gather, which XLA does not vectorise over points. Not tuned.
 _MOST_SELECTED = 8
 # The formulas read at most this many of the last terms.
 _RECENT = 4

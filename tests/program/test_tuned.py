@@ -221,6 +221,14 @@ def test_many_posteriors_are_those_of_each_point(has_kinks):
     assert np.isinf(ours[0][1]).any() and list(np.flatnonzero(ours[1] & tj.Status.NONSMOOTH.value)) == [333] * has_kinks
 
 
+def test_the_number_of_points_may_be_symbolic():
+    def mean(a):
+        return tj.expand(jnp.exp, a, 2).mean(a + 1)
+
+    points = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
+    assert_allclose(jax.export.export(jax.jit(jax.vmap(mean)))(points).call(X[0]), 2.5 * np.exp(X[0]))
+
+
 def guarded_loop(x):
     def step(i, y):
         def halved():

@@ -5,8 +5,8 @@ from taylorjax.differentiation.series.compact import Compact
 from taylorjax.differentiation.series.packed import Packed
 from taylorjax.differentiation.series.unrolled import Unrolled
 
-# In one variable, loops over the degree compile sooner than unrolled code above the first order, and run about as fast
-# above the second. Measured on the derivatives benchmark.
+# In one variable, loops over the degree compile sooner than unrolled code above the first of these orders. Up to the
+# second, unrolled code runs twice as fast, and still compiles in about a second. Measured on the derivatives benchmark.
 HIGHEST_SHORT_ORDER, _HIGHEST_UNROLLED_ORDER = 6, 12
 
 

@@ -11,7 +11,7 @@ from jax.experimental import jet
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from taylorjax.program.cpu.fusion import stored
+from taylorjax.program.cpu.fusion import materialised
 from taylorjax.program.jaxprs import AnyJaxpr, Atom, is_inexact, open_jaxpr
 from taylorjax.program.primitives import Kind, row_of
 
@@ -26,7 +26,7 @@ _barrier = core.Primitive("fusion_barrier")
 _barrier.def_impl(lambda x: x)
 _barrier.def_abstract_eval(lambda x: x)
 mlir.register_lowering(_barrier, lambda _, x: [x])
-mlir.register_lowering(_barrier, mlir.lower_fun(stored, multiple_results=False), platform="cpu")
+mlir.register_lowering(_barrier, mlir.lower_fun(materialised, multiple_results=False), platform="cpu")
 ad.deflinear2(_barrier, lambda cotangent, _: [_barrier.bind(cotangent)])
 jet.deflinear(_barrier)
 batching.fancy_primitive_batchers[_barrier] = lambda _, operands, axes: (_barrier.bind(*operands), axes[0])

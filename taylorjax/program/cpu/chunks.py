@@ -14,7 +14,7 @@ from taylorjax.program.cpu.fusion import in_separate_kernels, unfused
 from taylorjax.program.cpu.lane_rules import Lanes, spread
 from taylorjax.program.jaxprs import contains, equations
 
-# All were measured on the benchmarks of derivatives and of the posterior. A chunk's largest array has about so many
+# All were measured on the benchmarks of derivatives and of expansions. A chunk's largest array has about so many
 # elements, within these numbers of points.
 _CHUNK_ELEMENTS, _FEWEST_POINTS, _MOST_POINTS = 2**15, 64, 512
 # A program with a larger array than this for one point is left to `vmap`.
@@ -31,7 +31,9 @@ def _largest_array(closed: core.ClosedJaxpr) -> int:
 
 
 def suits(single: core.ClosedJaxpr, num_points: int) -> bool:
-    return num_points >= _LEAST_BATCH and _FEWEST_ELEMENTS / num_points <= _largest_array(single) <= _LARGEST_ARRAY
+    # For `jax.export`, the number of points may be symbolic.
+    is_large = isinstance(num_points, int) and num_points >= _LEAST_BATCH
+    return is_large and _FEWEST_ELEMENTS / num_points <= _largest_array(single) <= _LARGEST_ARRAY
 
 
 def _at_once(single: core.ClosedJaxpr, operands: Sequence[Any], count: int) -> list[jax.Array]:

@@ -26,7 +26,7 @@ def unfused(function: Callable[..., jax.Array], *operands: jax.Array | None) -> 
     return jax.lax.cond(jax.lax.optimization_barrier(True), function, never, *operands)
 
 
-def stored(x: jax.Array) -> jax.Array:
+def materialised(x: jax.Array) -> jax.Array:
     """x, written to memory, and not computed again by each kernel that reads it."""
     return unfused(lambda x: x, x)
 

@@ -10,13 +10,13 @@ import numpy as np
 from jax.extend import core
 
 from taylorjax.program.cpu import reductions
-from taylorjax.program.cpu.fusion import stored, unfused
+from taylorjax.program.cpu.fusion import materialised, unfused
 from taylorjax.program.jaxprs import aval_of, bind
 from taylorjax.program.primitives import row_of
 
 # XLA would compute a value again for each row that it is broadcast to, so from this many rows on it is stored first.
-# A shared matrix with more elements than the second goes to a library. Both were measured on the benchmarks of
-# derivatives and of the posterior.
+# A shared matrix with more elements than the second goes to a library. The first was tuned on the benchmark of
+# expansions, and the second on nothing.
 _FEWEST_REPEATS, _LARGEST_WRITTEN_OUT = 8, 16
 
 _BROADCASTING = frozenset(
@@ -35,7 +35,9 @@ class Lanes(NamedTuple):
 
 
 def _broadcast(x: jax.Array, shape: tuple[int, ...], axes: Sequence[int]) -> jax.Array:
-    return jax.lax.broadcast_in_dim(stored(x) if math.prod(shape) >= _FEWEST_REPEATS * x.size > 0 else x, shape, axes)
+    return jax.lax.broadcast_in_dim(
+        materialised(x) if math.prod(shape) >= _FEWEST_REPEATS * x.size > 0 else x, shape, axes
+    )
 
 
 def spread(x: Any, shape: tuple[int, ...]) -> jax.Array:

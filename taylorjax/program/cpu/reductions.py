@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from taylorjax.program.cpu.fusion import stored
+from taylorjax.program.cpu.fusion import materialised
 from taylorjax.program.jaxprs import aval_of
 
 COMBINERS = {
@@ -44,8 +44,8 @@ def _in_stages(x: jax.Array, name: str, axis: int) -> jax.Array:
     if (length := x.shape[axis]) <= _MOST_UNROLLED:
         return _combined(x, name, axis, 1, length)
     # Fused with its operand, each part would hold a copy of that operand's code, which LLVM may not vectorise.
-    x = stored(x)
-    total = _in_stages(stored(_combined(x, name, axis, length // _PARTS, _PARTS)), name, axis)
+    x = materialised(x)
+    total = _in_stages(materialised(_combined(x, name, axis, length // _PARTS, _PARTS)), name, axis)
     if length % _PARTS == 0:
         return total
     rest = jax.lax.slice_in_dim(x, length - length % _PARTS, length, axis=axis)

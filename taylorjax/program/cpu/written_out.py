@@ -1,7 +1,7 @@
 """Replaces the small operations that XLA would hand to a library by plain arithmetic.
 
-XLA compiles a loop as one kernel if nothing in it calls a library or scatters. Otherwise it launches each fusion on its
-own, which for small arrays takes several times as long as the arithmetic.
+XLA compiles a loop as one kernel if nothing in it calls a library, sorts or scatters. Otherwise it launches each fusion
+on its own, which for small arrays takes several times as long as the arithmetic.
 """
 
 import functools
@@ -90,8 +90,8 @@ def _replacement(eqn: core.JaxprEqn) -> _Replacement | None:
 
 
 @functools.lru_cache(maxsize=1024)
-def _traced_call(function: Callable[..., Any], kinds: tuple[Any, ...], **static: Hashable) -> core.JaxprEqn:
-    with jax.numpy_dtype_promotion("standard"):
+def _traced_call(function: Callable[..., Any], kinds: tuple[Any, ...], x64: bool, **static: Hashable) -> core.JaxprEqn:
+    with jax.numpy_dtype_promotion("standard"), jax.enable_x64(x64):
         return jax.make_jaxpr(jax.jit(functools.partial(function, **static)))(*kinds).eqns[0]
 
 
@@ -99,7 +99,7 @@ def as_call(eqn: core.JaxprEqn) -> core.JaxprEqn | None:
     """A call of plain arithmetic with the same results, if `eqn` has a replacement."""
     if (replacement := _replacement(eqn)) is None:
         return None
-    call = _traced_call(replacement[0], tuple(map(aval_of, eqn.invars)), **replacement[1])
+    call = _traced_call(replacement[0], tuple(map(aval_of, eqn.invars)), jax.enable_x64.value, **replacement[1])
     return eqn.replace(primitive=call.primitive, params=call.params)
 
 
