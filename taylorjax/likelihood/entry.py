@@ -4,7 +4,7 @@ from taylorjax.layout import Function, PyTree
 from taylorjax.likelihood.gaussian import Minimum
 from taylorjax.likelihood.result import Laplace
 from taylorjax.optim.internal import MAX_STEPS, Bounds, continued, prepared
-from taylorjax.program import Source, compiled
+from taylorjax.program import Source, compiled, current_context
 
 _minimum = compiled(is_trivial=True)(Minimum.of)
 
@@ -38,5 +38,5 @@ def laplace(f: Function, x0: PyTree, *, args: PyTree = (), bounds: Bounds | None
           status: NONGAUSSIAN
     """
     objective, start, setup = prepared(f, x0, 2, None, True, args, False, bounds)
-    report = continued(objective, start, setup.box, None, setup.policy, True, MAX_STEPS, True)
+    report = continued(objective, start, setup.box, None, setup.policy, True, MAX_STEPS, True, current_context())
     return Laplace(_minimum(report, setup.box), Source.of(objective.value), setup.rest, setup.layout)

@@ -16,6 +16,7 @@ from taylorjax.optim.leaves import Mixed
 from taylorjax.optim.paths import Policy
 from taylorjax.optim.state import Setup, State, continued, parts_of, started
 from taylorjax.polynomials import multiindex
+from taylorjax.program import current_context
 
 Bounds = tuple[PyTree, PyTree]
 MAX_STEPS = 1000
@@ -108,7 +109,10 @@ def step(
         new = dataclasses.replace(new, box=box_of(bounds, new.layout, new.rest, point.dtype))
         is_stale |= Mixed.of(new.box, leaves.is_array).differs_from(Mixed.of(old.box, leaves.is_array))
     return State(
-        continued(program, progress, new.box, new.gtol, new.policy, is_stale, progress.num_steps + 1, False), new
+        continued(
+            program, progress, new.box, new.gtol, new.policy, is_stale, progress.num_steps + 1, False, current_context()
+        ),
+        new,
     )
 
 
@@ -154,6 +158,6 @@ def minimize(
         raise ValueError(f"`max_steps` must be one number, got {max_steps!r}. For no limit, pass `math.inf`.")
     require("max_steps", max_steps, lambda value: value >= 0, "non-negative")
     program, start, setup = prepared(f, x0, order, gtol, variance, args, has_aux, bounds)
-    report = continued(program, start, setup.box, setup.gtol, setup.policy, True, max_steps, True)
+    report = continued(program, start, setup.box, setup.gtol, setup.policy, True, max_steps, True, current_context())
     # Under `vmap`, each result would hold a copy of the data.
     return State(report, dataclasses.replace(setup, args=None) if jax.tree.leaves(args) else setup)

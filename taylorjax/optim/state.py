@@ -19,7 +19,7 @@ from taylorjax.optim.iteration import Progress, begin, iterate
 from taylorjax.optim.leaves import Mixed
 from taylorjax.optim.paths import Policy
 from taylorjax.optim.step_length import DOUBTS
-from taylorjax.program import Context, Program, compiled, current_context, tuned
+from taylorjax.program import Context, Program, compiled, tuned
 from taylorjax.status import Status, flag
 
 
@@ -147,6 +147,7 @@ def started(f: Objective, start: Progress, box: Box | None, order: int) -> Repor
     return _reported(f, progress, box, *_on_bounds(f, progress, box))
 
 
+@compiled("policy", "context")
 def continued(
     f: Objective,
     start: Progress,
@@ -156,27 +157,12 @@ def continued(
     is_stale: jax.Array | bool,
     max_steps: jax.Array | float,
     tests_last: bool,
-) -> Report:
-    # A call on its own spends longer in Python than in its kernels, and one joined kernel takes longer to compile.
-    is_joined = current_context() is not Context.ALONE
-    return _continued(f, start, box, gtol, policy, is_stale, max_steps, tests_last, is_joined)
-
-
-@compiled("policy", "is_joined")
-def _continued(
-    f: Objective,
-    start: Progress,
-    box: Box | None,
-    gtol: jax.Array | None,
-    policy: Policy,
-    is_stale: jax.Array | bool,
-    max_steps: jax.Array | float,
-    tests_last: bool,
-    is_joined: bool,
+    context: Context,
 ) -> Report:
     fixed, start, held, gtol, max_steps = jax.lax.stop_gradient((f, start, box, gtol, max_steps))
     settings = held and held.inner, gtol, jnp.asarray(is_stale), max_steps, jnp.asarray(tests_last)
-    run = tuned if is_joined else operator.call
+    # A call on its own spends longer in Python than in its kernels, and one joined kernel takes longer to compile.
+    run = operator.call if context is Context.ALONE else tuned
     end = run(functools.partial(iterate, policy), fixed.value, _moved_in(start, held), *settings)
     if gtol is None:
         end = _unless_on_plateau(fixed.value, end, held)
