@@ -63,7 +63,7 @@ def expand(
         `.std`, `.interval`, `.covariance`, `.sample` and `.trust_radius`. Its `.status` is 0 when all is well, and
         `Status(int(post.status))` names what is not.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> post = tj.expand(lambda v: jnp.exp(v[0]) * jnp.cos(v[1]), [0.0, 0.5], order=3)
         >>> mean, variance = post([0.3, 0.7])
@@ -116,7 +116,7 @@ def calibrate(
     Returns:
         The `Posterior`.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> data = tj.Derivatives.from_values(0.0, [1.0, 1.0, 1.0, 1.0, 1.0], order=4)
         >>> post = tj.calibrate(data, order=2)
@@ -166,7 +166,7 @@ def expand_fourier(
     Returns:
         The `Posterior`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> post = tj.expand_fourier(lambda x: jnp.cos(2 * jnp.pi * x) ** 2, order=2)
         >>> print(f"{post.mean(0.125):.3f}")
@@ -196,7 +196,7 @@ def expand_hermite(
     Returns:
         The `Posterior`.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(f"{tj.expand_hermite(lambda x: x**2, order=2).mean(1.5):.3f}")
         2.250

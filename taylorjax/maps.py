@@ -52,7 +52,7 @@ def compose(outer: Derivatives, inner: Derivatives) -> Derivatives:
         `Derivatives` at a, to the lower of the two orders, with the flags of both. It sets `INACCURATE` if rounding
         has cost over half the digits.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> print(tj.compose(tj.derivatives(jnp.exp, 0.0, 2), tj.derivatives(jnp.sin, 0.0, 2)).coefficients)
         [1.  1.  0.5]
@@ -162,7 +162,7 @@ def invert(data: Derivatives) -> Derivatives:
         `Derivatives` at f(a), to the same order. A singular Jacobian sets `SINGULAR`. If rounding has cost over half
         the digits, it sets `INACCURATE`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> print(tj.invert(tj.derivatives(jnp.exp, 0.0, 3)))
         Derivatives to order 3

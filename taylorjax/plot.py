@@ -46,7 +46,7 @@ def band(
     Returns:
         None. It draws on `ax`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, matplotlib.figure, taylorjax as tj
         >>> ax = matplotlib.figure.Figure().subplots()
         >>> tj.plot.band(ax, tj.expand(jnp.exp, 0.0, 2), jnp.linspace(-1, 1, 50), truth=jnp.exp)
@@ -87,7 +87,7 @@ def std_map(
     Returns:
         The mesh, for `figure.colorbar`. Its scale is logarithmic, and it is blank where the std is infinite.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, matplotlib.figure, taylorjax as tj
         >>> ax, grid = matplotlib.figure.Figure().subplots(), jnp.linspace(-1, 1, 50)
         >>> post = tj.expand(lambda v: jnp.exp(v[0]) * jnp.cos(v[1]), [0.0, 0.0], 2)
@@ -122,7 +122,7 @@ def pieces(ax: Any, surrogate: Surrogate, *, color: Any = "black") -> None:
     Returns:
         None. It draws on `ax`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, matplotlib.figure, taylorjax as tj
         >>> ax = matplotlib.figure.Figure().subplots()
         >>> tj.plot.pieces(ax, tj.approximate(jnp.exp, 0.0, 1.0, 1e-3, order=2))
@@ -189,7 +189,7 @@ def distribution(
     Returns:
         None. It draws on `ax`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, matplotlib.figure, taylorjax as tj
         >>> ax = matplotlib.figure.Figure().subplots()
         >>> tj.plot.distribution(ax, tj.propagate(jnp.exp, 0.0, std=0.3))
@@ -219,7 +219,7 @@ def sensitivities(ax: Any, result: Propagation, *, output: int | str | None = No
     Returns:
         None. It draws on `ax`.
 
-    Example:
+    Examples:
         >>> import matplotlib.figure, taylorjax as tj
         >>> ax = matplotlib.figure.Figure().subplots()
         >>> tj.plot.sensitivities(ax, tj.propagate(lambda x: x["a"] * x["b"], {"a": 2.0, "b": 1.0}, std=0.1))
@@ -250,7 +250,7 @@ def profile(
     Returns:
         None. It draws on `ax`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, matplotlib.figure, taylorjax as tj
         >>> ax = matplotlib.figure.Figure().subplots()
         >>> tj.plot.profile(ax, tj.laplace(lambda rate: rate - 3 * jnp.log(rate), 1.0))

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 class Status(enum.IntFlag):
     """The bits of every `status` field. `Status(int(result.status))` names those that are set.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> tj.Status(int(tj.derivatives(jnp.sqrt, 0.0, 1).status)).name
         'NONFINITE'

@@ -32,7 +32,7 @@ class FlatData(NamedTuple):
 class Derivatives(HasStatus):
     """All partial derivatives up to `order` at `a`. Made by `derivatives` or `from_values`, and held by a posterior.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> data = tj.derivatives(lambda v: v[0] * v[1] ** 2, [1.0, 2.0], 2)
         >>> print(data[1, 1], data.indices[4], data.coefficients[5])
@@ -59,7 +59,7 @@ class Derivatives(HasStatus):
         Returns:
             Data for `calibrate`, `fit` and `condition`.
 
-        Example:
+        Examples:
             >>> import taylorjax as tj
             >>> print(tj.Derivatives.from_values(0.0, [1.0, 2.0, 6.0], order=2).coefficients)
             [1. 2. 3.]
@@ -110,7 +110,7 @@ class Derivatives(HasStatus):
         Returns:
             A value like f(x), after the batch axes.
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
             >>> print(tj.derivatives(jnp.log, 1.0, 2)(1.5))
             0.375
@@ -127,7 +127,7 @@ class Derivatives(HasStatus):
         Returns:
             A value like f(a), with `k` further sets of axes like `a`. A pytree `a` nests inside each leaf.
 
-        Example:
+        Examples:
             >>> import taylorjax as tj
             >>> print(tj.derivatives(lambda v: v[0] * v[1] ** 2, [1.0, 2.0], 2).tensor(2))
             [[0. 4.]
@@ -151,7 +151,7 @@ class Derivatives(HasStatus):
         Returns:
             `Derivatives` at `a`, to an order that is lower by |α|.
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
             >>> print(tj.derivatives(jnp.sin, 0.0, 3).partial(1).coefficients)
             [ 1.  -0.  -0.5]

@@ -44,7 +44,7 @@ def derivatives(f: Function, a: PyTree, order: int, method: str = "auto") -> Der
     Returns:
         `Derivatives`. `data[alpha]` is D^α f(a), and `.status` is 0 unless f has a kink at `a` or digits were lost.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> print(tj.derivatives(jnp.sin, 0.0, 5))
         Derivatives to order 5

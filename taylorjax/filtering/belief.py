@@ -35,7 +35,7 @@ class Belief(HasStatus):
     It is a pytree of fixed shape, so a jitted step compiles once. A flag in `status`, once set, stays set.
     `kalman_filter` says what `INCONSISTENT` means.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> belief = tj.filtering.Belief.of(m0=0.0, P0=1.0)
         >>> for y in [2.0, 90.0, 4.0]:
@@ -72,7 +72,7 @@ class Belief(HasStatus):
         Returns:
             A `Belief`, which a jitted loop of `predict` and `update` can carry.
 
-        Example:
+        Examples:
             >>> import numpy as np, taylorjax as tj
             >>> belief = tj.filtering.Belief.of({"heading": 0.0, "x": 1.0}, np.eye(2), {"heading": 2 * np.pi, "x": 0})
             >>> print(belief.mean["x"], belief.cov.shape)
@@ -105,7 +105,7 @@ class Belief(HasStatus):
         Returns:
             The belief about dynamics(x) + N(0, Q).
 
-        Example:
+        Examples:
             >>> import taylorjax as tj
             >>> belief = tj.filtering.Belief.of(1.0, 1.0).predict(lambda x, dt: x + 3 * dt, Q=0.5, inputs=0.1)
             >>> print(f"{belief.mean:.1f} {belief.cov:.1f}")
@@ -133,7 +133,7 @@ class Belief(HasStatus):
         Returns:
             The belief given y = observation(x) + N(0, R), and an `Innovation`.
 
-        Example:
+        Examples:
             >>> import taylorjax as tj
             >>> belief, innovation = tj.filtering.Belief.of(0.0, 1.0).update(lambda x: x, R=1.0, y=9.0, gate=0.999)
             >>> print(belief.mean, innovation.is_rejected)
@@ -239,7 +239,7 @@ def predict(
     Returns:
         The next mean and covariance.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> mean, cov = tj.filtering.predict(lambda x: 2 * x, Q=0.5, mean=1.0, cov=1.0)
         >>> print(f"{mean:.2f} {cov:.2f}")
@@ -277,7 +277,7 @@ def update(
     Returns:
         The mean and covariance given y, and the log density of y.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> mean, cov, log_density = tj.filtering.update(lambda x: x, R=1.0, mean=0.0, cov=1.0, y=2.0)
         >>> print(f"{mean:.2f} {cov:.2f}")

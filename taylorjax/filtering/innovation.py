@@ -21,7 +21,7 @@ class Innovation:
         log_density: Of the entries that were seen, under all the modes, even if the gate rejected them.
         is_rejected: Whether the gate skipped the observation.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> belief, innovation = tj.filtering.Belief.of(0.0, 3.0).update(lambda x: x, R=1.0, y=5.0)
         >>> print(f"{innovation.residual:.1f} {innovation.cov:.1f} {innovation.distance:.1f}")

@@ -39,7 +39,7 @@ class Estimates(HasStatus):
         innovations: An `Innovation` whose fields have a leading time axis.
         final: The `Belief` after the last step, from which a live loop can go on.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> print(tj.filtering.kalman_filter(lambda x: x, lambda x: x, 0.0, 1.0, 0.0, 1.0, ys=[2.0, 4.0]))
         Estimates
@@ -187,7 +187,7 @@ def kalman_filter(
         `INCONSISTENT` if the observations that were used misfit grossly once or clearly for long, or if the gate
         rejected so many in a row that the track is lost.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> ys = jnp.sin(jnp.array([0.5, 0.5, 0.5]))
         >>> result = tj.filtering.kalman_filter(lambda x: x, jnp.sin, 0.0, 1e-4, 0.4, 0.01, ys, num_points=1)
@@ -227,7 +227,7 @@ def rts_smoother(
     Returns:
         `Estimates`, whose fields other than `means` and `covariances` are those of the forward pass.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> result = tj.filtering.rts_smoother(lambda x: x, lambda x: x, 0.0, 1.0, 0.0, 1.0, ys=[2.0, 4.0])
         >>> print(f"{result.means[0]:.2f}")  # The filter has 1.00 there.

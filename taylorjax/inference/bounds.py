@@ -25,7 +25,7 @@ def rkhs_norm(kernel: Kernel, data: Data, prior_mean: PyTree = None) -> PyTree:
     Returns:
         A value like f's output.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> print(f"{tj.rkhs_norm(tj.Exponential(1.0, 1.0), tj.derivatives(jnp.exp, 0.0, 8)):.3f}")  # √e
         1.649
@@ -48,7 +48,7 @@ def error_bound(post: Posterior, x: PyTree, norm: PyTree) -> PyTree:
     Returns:
         A value like f(x).
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> post = tj.expand(jnp.exp, 0.0, 3, kernel=tj.Exponential(sigma=1.0, lam=1.0))
         >>> print(abs(jnp.exp(0.5) - post.mean(0.5)) <= tj.error_bound(post, 0.5, norm=1.65))
@@ -70,7 +70,7 @@ def power_error_bound(post: Posterior, x: PyTree, norm: PyTree, radius: ArrayLik
     Returns:
         A value like f(x).
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> post = tj.expand(jnp.exp, 0.0, 3, kernel=tj.Exponential(sigma=1.0, lam=1.0))
         >>> print(tj.error_bound(post, 0.5, 1.65) <= tj.power_error_bound(post, 0.5, 1.65, radius=1.0))

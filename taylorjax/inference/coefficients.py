@@ -24,7 +24,7 @@ MAX_INDEX = 2000
 class Coefficients(HasStatus):
     """The data γ_p f_p at a finite set of indices p. Each kernel says what they measure.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(tj.Coefficients.from_values([1.0, 0.5], indices=[0, 2]))
         Coefficients at 2 indices
@@ -48,7 +48,7 @@ class Coefficients(HasStatus):
         Returns:
             Data for `fit` and `condition`, with an orthogonal kernel.
 
-        Example:
+        Examples:
             >>> import taylorjax as tj
             >>> tj.Coefficients.from_values([0.2, 1.0, 0.5], indices=[-3, 0, 1]).order
             3

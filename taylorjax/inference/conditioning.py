@@ -53,7 +53,7 @@ def condition(kernel: Kernel, data: Data, prior_mean: PyTree = None, noise: Nois
     Returns:
         The `Posterior`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> post = tj.condition(tj.Szego(sigma=1.0, lam=1.0), tj.derivatives(jnp.exp, 0.0, 1))
         >>> print(f"{post.mean(0.5):.3f} {post.variance(0.5):.3f}")  # z² / (1 − z), with z = 0.25
@@ -86,7 +86,7 @@ def neg_log_likelihood(kernel: Kernel, data: Data, prior_mean: PyTree = None, no
         One number, summed over f's outputs. Where σ = 0 or λᵢ = 0 leaves a datum no variance, it is −inf if the
         datum agrees with the prior mean and +inf if not.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> data = tj.derivatives(jnp.exp, 0.0, 0)
         >>> print(f"{tj.neg_log_likelihood(tj.Exponential(1.0, 1.0), data):.3f}")  # (1 + log 2π) / 2

@@ -116,7 +116,7 @@ class DerivativeKernel(Kernel, abc.ABC):
         Returns:
             K(x, y), shaped like `sigma`.
 
-        Example:
+        Examples:
             >>> import taylorjax as tj
             >>> print(tj.Szego(sigma=1.0, lam=1.0)(0.5, 1.0))
             2.0

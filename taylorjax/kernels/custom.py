@@ -30,7 +30,7 @@ class InnerProductKernel(SeriesKernel):
         max_terms: A function's series is cut here, or where c_p overflows. Wherever the rest could matter, the
             variance is +inf.
 
-    Example:
+    Examples:
         >>> import math, taylorjax as tj
         >>> print(f"{tj.InnerProductKernel(math.factorial, sigma=1.0, lam=1.0)(1.0, 1.0):.3f}")
         2.718
@@ -71,7 +71,7 @@ class TaylorKernel(DerivativeKernel):
         lam: λ: a scalar, or one for each coordinate. None has it estimated.
         log, max_terms: As in `InnerProductKernel`.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(f"{tj.TaylorKernel(lambda alpha: 1, sigma=1.0, lam=1.0, max_terms=50)(1.0, 1.0):.3f}")
         2.280

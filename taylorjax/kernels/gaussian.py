@@ -18,7 +18,7 @@ class Gaussian(DerivativeKernel):
         sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
         lam: λ: a scalar, or one for each coordinate. None has it estimated.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(f"{tj.Gaussian(sigma=1.0, lam=2.0)(0.0, 1.0):.3f}")
         0.368

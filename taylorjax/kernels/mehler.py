@@ -39,7 +39,7 @@ class Mehler(BasisKernel):
         rho: Between 0 and 1. The smaller it is, the smoother f is taken to be.
         sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(f"{tj.Mehler(0.6, sigma=1.0)(0.0, 0.0):.3f}")
         1.250

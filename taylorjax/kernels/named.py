@@ -20,7 +20,7 @@ class Exponential(SeriesKernel):
         sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
         lam: λ: a scalar, or one for each coordinate. None has it estimated.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(f"{tj.Exponential(sigma=1.0, lam=1.0)(1.0, 1.0):.3f}")
         2.718
@@ -40,7 +40,7 @@ class Bessel(SeriesKernel):
         sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
         lam: λ: a scalar, or one for each coordinate. None has it estimated.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(f"{tj.Bessel(sigma=1.0, lam=1.0)(1.0, 1.0):.3f}")
         2.280
@@ -65,7 +65,7 @@ class Szego(SeriesKernel):
         sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
         lam: λ: a scalar, or one for each coordinate. None has it estimated.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(f"{tj.Szego(sigma=1.0, lam=1.0)(0.5, 0.5):.3f}")
         1.333
@@ -85,7 +85,7 @@ class Bergman(SeriesKernel):
         sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
         lam: λ: a scalar, or one for each coordinate. None has it estimated.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(f"{tj.Bergman(sigma=1.0, lam=1.0)(0.5, 0.5):.3f}")
         1.778
@@ -118,7 +118,7 @@ class Polynomial(SeriesKernel):
         sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
         lam: λ: a scalar, or one for each coordinate. None has it estimated.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(f"{tj.Polynomial(3, sigma=1.0, lam=1.0)(1.0, 1.0):.3f}")
         8.000

@@ -80,7 +80,7 @@ class OrthogonalKernel(BasisKernel):
         tail: `tail(x, y)` is the sum over all further basis functions. By default there are none.
         input_shape: Of one point x.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> kernel = tj.OrthogonalKernel(lambda x: jnp.array([1.0, x]), sigma=1.0)
         >>> print(kernel(2.0, 3.0))

@@ -27,7 +27,7 @@ class Periodic(BasisKernel):
         smoothness: A static number of at least 1.
         sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(f"{tj.Periodic(1, sigma=1.0)(0.2, 0.2):.3f}")
         1.083

@@ -27,7 +27,7 @@ class SeriesKernel(DerivativeKernel):
         sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
         lam: λ: a scalar, or one for each coordinate. None has it estimated.
 
-    Example:
+    Examples:
         >>> import math, taylorjax as tj
         >>> class Cosh(tj.SeriesKernel):  # σ² cosh √z
         ...     def log_coefficient(self, p):

@@ -23,7 +23,7 @@ def laplace(f: Function, x0: PyTree, *, args: PyTree = (), bounds: Bounds | None
     Returns:
         A `Laplace`. Its `.status` has `NONGAUSSIAN` where `.std` misleads and `.interval()` should be reported instead.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> t, counts = jnp.arange(5.0), jnp.array([9, 4, 3, 0, 1])
         >>> def f(p):

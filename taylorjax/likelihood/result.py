@@ -32,7 +32,7 @@ class Laplace:
 
     `mode` and `value` are computed at once. Each other field evaluates f again when it is first read.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> fit = tj.laplace(lambda x: jnp.exp(x) - 4 * x, 0.0)
         >>> print(f"{fit.mode:.3f} {fit.std:.3f} {fit.log_evidence:.3f}")
@@ -146,7 +146,7 @@ class Laplace:
         Returns:
             The lower and upper ends, each like `x0`.
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
             >>> fit = tj.laplace(lambda rate: rate - 3 * jnp.log(rate), 1.0)
             >>> print("{:.2f} {:.2f}".format(*fit.interval()))

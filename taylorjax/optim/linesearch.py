@@ -29,7 +29,7 @@ _AT_LIMIT = 0.99
 class LinesearchState(NamedTuple):
     """Of the latest search. `optax.value_and_grad_from_state` reads `value` and `grad`, which are at the new point.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(tj.optim.scale_by_taylor_linesearch().init(1.0))
         LinesearchState
@@ -154,7 +154,7 @@ def scale_by_taylor_linesearch(
     Returns:
         An optax transformation, whose state is a `LinesearchState`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, optax, taylorjax as tj
         >>> loss, x = lambda x: jnp.sum((x - 3) ** 2), jnp.zeros(2)
         >>> solver = optax.chain(optax.sgd(1.0), tj.optim.scale_by_taylor_linesearch())

@@ -62,7 +62,7 @@ def init(
     Returns:
         The `State` before any step.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(tj.optim.init(lambda x: (x - 3) ** 2, 1.0).grad)
         -4.0
@@ -84,7 +84,7 @@ def step(
     Returns:
         The next `State`.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> f = lambda x: (x - 3) ** 2
         >>> state = tj.optim.init(f, 1.0)
@@ -148,7 +148,7 @@ def minimize(
         A `State`, whose `.status` is 0 only if it converged. Its `.x`, `.value` and `.aux` are differentiable in
         `args`, `bounds` and whatever `f` closes over. `.x` needs a regular Hessian for that.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> result = tj.optim.minimize(lambda v: (1 - v[0]) ** 2 + 100 * (v[1] - v[0] ** 2) ** 2, [-1.2, 1.0])
         >>> print(f"{result.x[0]:.2f} {result.x[1]:.2f}", result.status)

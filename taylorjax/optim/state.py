@@ -49,7 +49,7 @@ class Report(NamedTuple):
 class State:
     """Where a minimisation stands. `num_steps` counts every trial point, the `num_rejected` ones too.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> print(tj.optim.init(lambda x: (x - 3) ** 2, 1.0))
         State(x=1.0, value=4.0, num_steps=0, num_rejected=0, status=NOT_CONVERGED)

@@ -28,7 +28,7 @@ class Pointwise(HasStatus, abc.ABC):
         Returns:
             Two values like f(x), after the batch axes.
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
             >>> post = tj.expand(jnp.exp, 0.0, 2)
             >>> mean, variance = post(0.5)
@@ -46,7 +46,7 @@ class Pointwise(HasStatus, abc.ABC):
         Returns:
             A value like f(x), after the batch axes.
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
             >>> post = tj.expand(jnp.exp, 0.0, 2)
             >>> print(post.mean(jnp.array([0.0, 1.0])))
@@ -64,7 +64,7 @@ class Pointwise(HasStatus, abc.ABC):
             A value like f(x). It is never negative, and +inf outside the domain of f, of the kernel or of a
             surrogate.
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
             >>> post = tj.expand(jnp.exp, 0.0, 2)
             >>> print(f"{post.variance(0.5):.5f}")
@@ -81,7 +81,7 @@ class Pointwise(HasStatus, abc.ABC):
         Returns:
             A value like f(x).
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
             >>> post = tj.expand(jnp.exp, 0.0, 2)
             >>> print(f"{post.std(0.5):.3f}")
@@ -99,7 +99,7 @@ class Pointwise(HasStatus, abc.ABC):
         Returns:
             (low, high), each like f(x).
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
             >>> post = tj.expand(jnp.exp, 0.0, 2)
             >>> low, high = post.interval(0.5)

@@ -27,7 +27,7 @@ _Quantity = Callable[..., PyTree]
 class Posterior(Pointwise):
     """A Gaussian process for f, as `expand` gives it. `.kernel` has the hyperparameters, and `.status` the flags.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> print(tj.expand(jnp.exp, 0.0, 2))
         Posterior of order 2
@@ -64,7 +64,7 @@ class Posterior(Pointwise):
         Returns:
             A value like f(x), after the broadcast batch axes.
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
             >>> post = tj.expand(jnp.exp, 0.0, 2)
             >>> xs = jnp.linspace(-1, 1, 5)
@@ -84,7 +84,7 @@ class Posterior(Pointwise):
         Returns:
             Values like f(xs), after an axis of `num_samples`. They are NaN at a point of infinite variance.
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
             >>> post = tj.expand(jnp.exp, 0.0, 2)
             >>> import jax
@@ -104,7 +104,7 @@ class Posterior(Pointwise):
         Returns:
             For each output, the least t ≥ 0 at which std(a + t · `direction`) exceeds `tolerance`; +inf if none.
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
             >>> post = tj.expand(jnp.exp, 0.0, 2)
             >>> print(f"{post.trust_radius(1.0, tolerance=1e-3):.2f}")

@@ -41,7 +41,7 @@ def moment_transform(
         The three moments. They are not finite if f is not at `mean`, or if a traced `cov` is no
         covariance.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> mean, variance, cross = tj.moment_transform(lambda x: x**2, mean=1.0, cov=1.0, order=2)
         >>> print(f"{mean:.2f} {variance:.2f} {cross:.2f}")

@@ -58,7 +58,7 @@ def save(path: str | os.PathLike[str], thing: Stored) -> None:
     Returns:
         None.
 
-    Example:
+    Examples:
         >>> import tempfile, jax.numpy as jnp, taylorjax as tj
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     tj.save(f"{folder}/exp.tj", tj.derivatives(jnp.exp, 0.0, 2))
@@ -109,7 +109,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Returns:
         The `Derivatives`, `Posterior` or `Surrogate`, in the precision that it was saved in.
 
-    Example:
+    Examples:
         >>> import tempfile, jax.numpy as jnp, taylorjax as tj
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     tj.save(f"{folder}/exp.tj", tj.derivatives(jnp.exp, 0.0, 2))

@@ -53,7 +53,7 @@ def approximate(
         means that the tolerance was met. Otherwise the variance shows where it was not: the pieces ran out
         (`NOT_CONVERGED`), or the precision, as at any jump (`INACCURATE`), or f has no value (`NONFINITE`).
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> surrogate = tj.approximate(lambda v: jnp.sin(v[0] * v[1]), [0.0, 0.0], [2.0, 2.0], 1e-4, order=4)
         >>> print(f"{surrogate.mean([1.0, 1.0]):.2f}", surrogate.status)

@@ -23,7 +23,7 @@ _MOST_UNROLLED = 1000
 class Surrogate(Pointwise):
     """A stand-in for f on a box, as `approximate` gives it. `surrogate(x)` is the mean and the variance.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> print(tj.approximate(jnp.exp, 0.0, 1.0, 1e-3, order=2))
         Surrogate of order 2

@@ -58,7 +58,7 @@ def propagate(
         the std, or if an input has no finite variance. It has `NONFINITE` if f has no value with a probability above
         0.01%.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> from scipy import stats
         >>> inputs = {"I": stats.uniform(1.9, 0.2), "V": stats.norm(12.0, 0.3)}

@@ -32,7 +32,7 @@ class Propagation(HasStatus):
 
     The mean, the std and their errors are computed at once. Each other field evaluates f again when it is first read.
 
-    Example:
+    Examples:
         >>> import taylorjax as tj
         >>> result = tj.propagate(lambda x: x**2, 0.0, 1.0)
         >>> print(f"{result.mean:.3f} {result.std:.3f} {result.skewness:.3f} {result.kurtosis:.1f}")
@@ -141,7 +141,7 @@ class Propagation(HasStatus):
         Returns:
             Like f's output, after the axes of q.
 
-        Example:
+        Examples:
             >>> import taylorjax as tj
             >>> print(f"{tj.propagate(lambda x: x**2, 0.0, std=1.0).quantile(0.95):.2f}")
             3.84
@@ -168,7 +168,7 @@ class Propagation(HasStatus):
         Returns:
             The lower and upper ends, each like f's output.
 
-        Example:
+        Examples:
             >>> import taylorjax as tj
             >>> result = tj.propagate(lambda x: x**2, 0.0, std=1.0)
             >>> print("{:.1f} {:.1f}; {:.1f} {:.1f}".format(*result.interval(), *result.interval(shortest=True)))

@@ -24,7 +24,7 @@ from taylorjax.status import HasStatus, Status, flag, merge
 class Fit(HasStatus):
     """What `fit` gives: a `.kernel` with every hyperparameter set, and a `.status`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> print(tj.fit(tj.Szego(lam=1.0), tj.derivatives(jnp.exp, 0.0, 1)))
         Fit
@@ -61,7 +61,7 @@ def fit(
     Returns:
         A `Fit`, with `.kernel` and `.status`. The estimates are differentiable in the data.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> data = tj.derivatives(lambda x: jnp.sin(jnp.pi * x), 0.0, 5)
         >>> print(f"{tj.fit(tj.Exponential(lam=1.5), data).kernel.sigma ** 2:.2f}")
