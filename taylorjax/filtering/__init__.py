@@ -1,4 +1,4 @@
-"""A Kalman filter and smoother that know their linearisation error."""
+"""A nonlinear Kalman filter and RTS smoother that measure their linearisation error, and adapt to it."""
 
 from taylorjax.filtering.belief import Belief, predict, update
 from taylorjax.filtering.innovation import Innovation

@@ -1,4 +1,4 @@
-"""Users' models, observations and inputs as flat arrays. Each error names the argument."""
+"""Check the user's models, observations and inputs, and convert them to flat form. Each error names the argument."""
 
 from collections.abc import Callable
 
@@ -16,9 +16,10 @@ from taylorjax.program import Program, trace
 from taylorjax.propagation import Covariance, Method, covariance
 from taylorjax.sharding import varying_like
 
-# Points cost least in few dimensions, where they also help most. Tuned on the filter benchmark's training models.
-_POINTS_IN_A_PLANE, _POINTS = 24, 16
-# Enough to find a chi-squared quantile to a few digits, from a bracket of some hundreds.
+# The default `num_points` for one or two state coordinates, and for more. Mixture components cost least in few
+# dimensions, where they also help most. Tuned on the filter benchmark's training models.
+_DEFAULT_POINTS_UP_TO_2D, _DEFAULT_POINTS = 24, 16
+# Enough bisections to find a chi-squared quantile to a few digits, from a bracket some hundreds wide.
 _BISECTIONS = 30
 
 Function = Callable[..., PyTree]
@@ -26,7 +27,7 @@ Residual = Callable[[PyTree, PyTree], PyTree]
 
 
 def model(name: str, f: Function, state: Layout, like: jax.Array, inputs: PyTree) -> Program:
-    """`f`, traced as f(x), or as f(x, inputs) if there are any."""
+    """Trace `f` as f(x), or as f(x, inputs) if there are inputs. `like` gives the state's dtype and sharding."""
     try:
         return trace(name, f, state, like, *(() if inputs is None else (inputs,)))
     except (TypeError, ValueError) as error:
@@ -37,6 +38,7 @@ def model(name: str, f: Function, state: Layout, like: jax.Array, inputs: PyTree
 
 
 def dynamics(f: Function, state: Layout, like: jax.Array, inputs: PyTree) -> Program:
+    """Trace the dynamics, and check that they return a state."""
     program = model("dynamics", f, state, like, inputs)
     if program.outputs != state and not (state.is_array and state.size == program.outputs.size == 1):
         is_vector_of_scalars = state.shapes == ((program.outputs.size,),) and set(program.outputs.shapes) == {()}
@@ -46,6 +48,7 @@ def dynamics(f: Function, state: Layout, like: jax.Array, inputs: PyTree) -> Pro
 
 
 def residual(f: Residual | None, observed: Layout, like: jax.Array) -> Program | None:
+    """Trace the user's `residual(y, predicted)` as a function of y, with `predicted` as its extra argument."""
     if f is None:
         return None
     program = trace("residual", f, observed, like, observed.unflatten(jnp.zeros_like(like, shape=observed.size)))
@@ -55,7 +58,7 @@ def residual(f: Residual | None, observed: Layout, like: jax.Array) -> Program |
 
 
 def observations(name: str, ys: PyTree, observed: Layout, dtype: DTypeLike, time_axes: int) -> jax.Array:
-    """`ys` as (size,), after a time axis if there is one."""
+    """Flatten `ys` to shape (size,), or to (steps, size) if `time_axes` is 1."""
     if observed.is_array and any(y is None for y in jax.tree.leaves(ys, is_leaf=lambda y: y is None)):
         raise ValueError(f"`{name}` holds None. Write NaN for a missing observation.")
     arrays = as_arrays(name, ys)
@@ -73,11 +76,11 @@ def observations(name: str, ys: PyTree, observed: Layout, dtype: DTypeLike, time
 
 
 def inputs_by_step(inputs: PyTree) -> tuple[PyTree, PyTree]:
-    """`inputs` as arrays with a time axis, and a stand-in for those of one step."""
+    """Return `inputs` as arrays with a leading time axis, and zeros shaped like one step's inputs, for tracing."""
     inputs = jax.tree.map(jnp.asarray, as_arrays("inputs", inputs))
     if type(inputs) is list and inputs and all(getattr(row, "shape", ())[:1] == (len(inputs),) for row in inputs):
         raise ValueError(
-            "`inputs` is a list whose arrays could each be one step, or one input over time. "
+            "`inputs` is ambiguous: each array in the list could be one time step, or one input over time. "
             "Stack the steps with `np.stack`, or put several inputs in a tuple."
         )
     if any(leaf.ndim == 0 for leaf in jax.tree.leaves(inputs)):
@@ -88,7 +91,7 @@ def inputs_by_step(inputs: PyTree) -> tuple[PyTree, PyTree]:
 def noise(
     name: str, value: PyTree, model_of: Program, like: jax.Array, steps: int | None = None, ys: jax.Array | None = None
 ) -> Covariance | Program:
-    """The covariance that goes with a model, or a function for it that is called as the model is."""
+    """Check Q or R for the model `model_of`. It is a covariance, or a function that is called as that model is."""
     size, match = model_of.outputs.size, "dynamics" if name == "Q" else "observation"
     if not callable(value):
         return covariance(name, value, size, match, like.dtype, steps, ys)
@@ -102,14 +105,14 @@ def noise(
 
 
 def method(dim: int, order: int, remainder: bool, num_points: int | None) -> Method:
-    default = _POINTS_IN_A_PLANE if dim <= 2 else _POINTS
+    default = _DEFAULT_POINTS_UP_TO_2D if dim <= 2 else _DEFAULT_POINTS
     return Method.checked(dim, order, remainder, default if num_points is None else num_points)
 
 
 def transition(
     f: Function, Q: PyTree, state: Layout, like: jax.Array, inputs: PyTree
 ) -> tuple[Program, Covariance | Program]:
-    """The dynamics and Q of one step."""
+    """The traced dynamics and the checked Q, for one prediction."""
     program = dynamics(f, state, like, as_arrays("inputs", inputs))
     return program, noise("Q", Q, program, like)
 
@@ -117,13 +120,14 @@ def transition(
 def sensor(
     h: Function, R: PyTree, subtract: Residual | None, y: PyTree, state: Layout, like: jax.Array, inputs: PyTree
 ) -> tuple[Program, Covariance | Program, Program | None, jax.Array]:
-    """The observation function, R, the residual function and y of one step."""
+    """The traced observation function, the checked R, the traced residual function and the flat y, for one update."""
     program = model("observation", h, state, like, as_arrays("inputs", inputs))
     y = observations("y", y, program.outputs, like.dtype, time_axes=0)
     return program, noise("R", R, program, like, ys=y), residual(subtract, program.outputs, varying_like(like, y)), y
 
 
 def periods(value: PyTree, state: Layout, dtype: DTypeLike) -> jax.Array | None:
+    """Check `periods`, and flatten it to one period for each state coordinate."""
     if value is None:
         return None
     require_nonnegative("periods", value)
@@ -132,13 +136,18 @@ def periods(value: PyTree, state: Layout, dtype: DTypeLike) -> jax.Array | None:
     flat = state.flatten("periods", given, dtype) if is_like_state else state.spread(given, (), dtype)
     if flat is None:
         raise ValueError(
-            f"`periods` must have {state}, as `m0` does, with 0 for a state that is no angle; got {Layout.of(given)}."
+            f"`periods` must have {state}, as `m0` does, with 0 for a coordinate that is not an angle; "
+            f"got {Layout.of(given)}."
         )
     return jax.lax.stop_gradient(flat)
 
 
 def gate(probability: float | jax.Array | None, ys: jax.Array) -> jax.Array | None:
-    """The squared distance beyond which an observation is rejected, for each number of its entries that may be seen."""
+    """The squared Mahalanobis distances beyond which the gate rejects an observation.
+
+    Entry k is the chi-squared quantile for an observation of which k entries are not missing. A traced `probability`
+    needs bisection, and gives NaN if it is invalid.
+    """
     if probability is None:
         return None
     if np.shape(probability) != () or isinstance(probability, bool):

@@ -1,4 +1,4 @@
-"""The filter one step at a time, as users call it."""
+"""The public interface for filtering one step at a time: `Belief`, `predict` and `update`."""
 
 import dataclasses
 import functools
@@ -10,7 +10,7 @@ import numpy as np
 from taylorjax import loops, printing
 from taylorjax.checks import require_single
 from taylorjax.filtering import arguments
-from taylorjax.filtering.angles import Guess, can_show, known_angles, periods_of, unless_invalid
+from taylorjax.filtering.angles import AngleGuess, can_confirm, known_angles, periods_of, unless_invalid
 from taylorjax.filtering.arguments import Function, Residual
 from taylorjax.filtering.innovation import Innovation
 from taylorjax.filtering.steps import Noise, State, in_units, model_of, unit_for, unit_for_sensor
@@ -22,7 +22,7 @@ from taylorjax.status import HasStatus, Status
 
 
 def moments(x: Gaussian, layout: Layout) -> tuple[PyTree, jax.Array]:
-    """The mean and covariance as users see them. Leading axes stay."""
+    """The mean as the user's pytree, and the symmetrised covariance. Leading batch axes are kept."""
     cov = matmul(x.factor, x.factor.mT)
     return layout.unflatten(x.mean), ((cov + cov.mT) / 2).reshape(cov.shape[:-2] + 2 * layout.covariance_axes)
 
@@ -30,10 +30,11 @@ def moments(x: Gaussian, layout: Layout) -> tuple[PyTree, jax.Array]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Belief(HasStatus):
-    """The distribution of a filter's state, with its modes. Make one with `Belief.of`.
+    """The distribution of a filter's state, for filtering one step at a time. Make one with `Belief.of`.
 
-    It is a pytree of fixed shape, so a jitted step compiles once. A flag in `status`, once set, stays set.
-    `kalman_filter` says what `INCONSISTENT` means.
+    The distribution is a Gaussian sum of up to four components, called modes. A `Belief` is a pytree of fixed shape, so
+    a jitted step compiles once. A flag in `status`, once set, stays set in all later beliefs. See `kalman_filter` for
+    the meaning of `INCONSISTENT`.
 
     Examples:
         >>> import taylorjax as tj
@@ -48,8 +49,8 @@ class Belief(HasStatus):
     """
 
     _state: State
-    _unit: jax.Array  # of the state's coordinates
-    _angles: Guess | jax.Array | None  # an array holds the periods that the user stated
+    _unit: jax.Array  # the unit in which `_state` measures each coordinate
+    _angles: AngleGuess | jax.Array | None  # an array holds the periods that the user stated
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _method: Method = dataclasses.field(metadata={"static": True})
 
@@ -64,10 +65,17 @@ class Belief(HasStatus):
         remainder: bool = True,
         num_points: int | None = None,
     ) -> "Belief":
-        """The Gaussian N(m0, P0).
+        """Make the initial belief, the Gaussian N(m0, P0). The options hold for every later step.
 
         Args:
-            m0, P0, periods, order, remainder, num_points: As in `kalman_filter`. They hold for every later step.
+            m0: The mean of the state: a scalar, an array or a pytree.
+            P0: The covariance of the state, over the flattened leaves of `m0`. It may be singular.
+            periods: The period of each coordinate that is an angle, and 0 for any other, in the structure of `m0`. By
+                default the periods are guessed, as in `kalman_filter`.
+            order: The order of the Taylor polynomials.
+            remainder: Whether to check each expansion at sigma points. False gives the extended Kalman filter.
+            num_points: The number of mixture components in a step that is too nonlinear for one expansion, as in
+                `kalman_filter`.
 
         Returns:
             A `Belief`, which a jitted loop of `predict` and `update` can carry.
@@ -80,16 +88,19 @@ class Belief(HasStatus):
         """
         x, layout = gaussian("m0", m0, "P0", P0)
         method = arguments.method(layout.size, order, remainder, num_points)
-        return started(x, arguments.periods(periods, layout, x.columns.dtype), layout, method)
+        return initial_belief(x, arguments.periods(periods, layout, x.columns.dtype), layout, method)
 
     @property
     def mean(self) -> PyTree:
-        """The mean of all the modes together. It is like `m0`."""
+        """The mean of the state over all the modes, in the structure of `m0`."""
         return self._layout.unflatten(self._state.pooled.mean * self._unit)
 
     @property
     def cov(self) -> jax.Array:
-        """The covariance of all the modes together, over the flattened leaves of `m0`. A scalar's has no axes."""
+        """The covariance of the state over all the modes, indexed by the flattened leaves of `m0`.
+
+        For a scalar state it is a scalar.
+        """
         return _covariance(self._state.gaussians, self._unit, self._layout)
 
     @property
@@ -97,10 +108,12 @@ class Belief(HasStatus):
         return _flags_of(self._state.flags, self._state.gaussians)
 
     def predict(self, dynamics: Function, Q: PyTree, inputs: PyTree = None) -> "Belief":
-        """One prediction.
+        """Predict the state one step ahead.
 
         Args:
-            dynamics, Q, inputs: As in `kalman_filter`, but with no time axis.
+            dynamics: A JAX function from the state to the next state.
+            Q: The covariance of the process noise, or a function that returns it and is called as `dynamics` is.
+            inputs: This step's inputs. If they are given, the model is called as `dynamics(x, inputs)`.
 
         Returns:
             The belief about dynamics(x) + N(0, Q).
@@ -124,14 +137,19 @@ class Belief(HasStatus):
         residual: Residual | None = None,
         gate: float | jax.Array | None = None,
     ) -> tuple["Belief", Innovation]:
-        """One update. Each call may use another sensor.
+        """Condition the state on one observation. Each call may use a different sensor.
 
         Args:
-            y: Like the result of `observation`. Entries that are NaN are left out.
-            observation, R, inputs, residual, gate: As in `kalman_filter`, but with no time axis.
+            observation: A JAX function from the state to the noise-free observation.
+            R: The covariance of the measurement noise, or a function that returns it and is called as `observation` is.
+            y: The observation, shaped like the result of `observation`. Entries that are NaN count as missing.
+            inputs: This step's inputs. If they are given, the model is called as `observation(x, inputs)`.
+            residual: A function `residual(y, predicted)` to use instead of y − predicted, such as a wrapped difference
+                of angles.
+            gate: A probability, such as 0.999, for rejecting outliers as in `kalman_filter`.
 
         Returns:
-            The belief given y = observation(x) + N(0, R), and an `Innovation`.
+            The belief given y = observation(x) + N(0, R), and an `Innovation` that compares y with its prediction.
 
         Examples:
             >>> import taylorjax as tj
@@ -151,9 +169,10 @@ class Belief(HasStatus):
 
 
 @compiled("layout", "method", "has_extended")
-def started(
+def initial_belief(
     x: Gaussian, periods: jax.Array | None, layout: Layout, method: Method, has_extended: bool = True
 ) -> Belief:
+    """The belief that is the single Gaussian x. `has_extended` says whether an EKF is to run beside the filter."""
     unit = unit_of(x.mean[None], x.spreads)
     state = State.start(unless_invalid(x, periods).times(1 / unit), method, has_extended and method.remainder)
     return Belief(state, unit, known_angles(x, periods, method), layout, method)
@@ -171,19 +190,19 @@ def _flags_of(flags: jax.Array, gaussians: Gaussian) -> jax.Array:
     return (flags.astype(jnp.int32) | jnp.where(is_finite, 0, Status.NONFINITE.value)).astype(flags.dtype)
 
 
-def _tried(belief: Belief, model: Model, residual: Program | None, is_sensor: bool) -> Belief:
-    """Revises the guess of the angles by a model. A state that proves to be no angle gets its variance back."""
+def _with_angles_tested(belief: Belief, model: Model, residual: Program | None, is_sensor: bool) -> Belief:
+    """Revise the guessed angles by testing a model. A coordinate that proves not to be one gets its variance back."""
     state, guess = belief._state, belief._angles
-    if not isinstance(guess, Guess):
+    if not isinstance(guess, AngleGuess):
         return belief
-    tried = functools.partial(guess.verdicts_of, model, not is_sensor, can_show(model, residual, belief._method))
-    revised = guess.revised(loops.if_needed(guess.is_open, tried, guess.verdicts), is_sensor)
+    run_tests = functools.partial(guess.test_model, model, not is_sensor, can_confirm(model, residual, belief._method))
+    revised = guess.revised(loops.if_needed(guess.is_open, run_tests, guess.test_results), is_sensor)
     return dataclasses.replace(belief, _state=state.widened(revised.periods != guess.periods), _angles=revised)
 
 
 @compiled()
 def _predicted(belief: Belief, f: Program, Q: Noise) -> Belief:
-    belief = _tried(belief, model_of(f, Q), None, is_sensor=False)
+    belief = _with_angles_tested(belief, model_of(f, Q), None, is_sensor=False)
     x = belief._state.pooled.times(belief._unit)
     unit = unit_for(x.mean[None], Q, x.spreads)
     wrapped, periods = periods_of(belief._angles, unit)
@@ -197,7 +216,7 @@ def _predicted(belief: Belief, f: Program, Q: Noise) -> Belief:
 def _updated(
     belief: Belief, h: Program, R: Noise, residual: Program | None, y: jax.Array, limits: jax.Array | None
 ) -> tuple[Belief, Innovation]:
-    belief = _tried(belief, model_of(h, R, residual), residual, is_sensor=True)
+    belief = _with_angles_tested(belief, model_of(h, R, residual), residual, is_sensor=True)
     unit = unit_for_sensor(y[None], R, is_gated=limits is not None)
     model = model_of(*in_units(h, R, belief._unit, unit), residual, y)
     _, periods = periods_of(belief._angles, belief._unit)
@@ -206,13 +225,16 @@ def _updated(
 
 
 def _for_one_step(x: Gaussian, layout: Layout, model: Model, method: Method, order: int) -> Belief:
-    """A belief with no extended filter beside it, and with no modes if the model is a polynomial of this order."""
+    """A belief for one `predict` or `update`: it has no EKF, and no modes if the model is a polynomial of `order`."""
     method = dataclasses.replace(method, remainder=not model.is_exact(method, order))
-    return started(x, None, layout, method, has_extended=False)
+    return initial_belief(x, None, layout, method, has_extended=False)
 
 
 def _unless_invalid(result: PyTree, name: str, noise: Noise, size: int, x: Gaussian) -> PyTree:
-    """A single step has no status, so a function that gives no covariance raises, or if it is traced gives NaN."""
+    """Return `result`, after checking that a noise function gives a valid covariance at the mean.
+
+    `predict` and `update` have no status to flag, so an invalid covariance raises, or gives NaN if it is traced.
+    """
     if not isinstance(noise, Program):
         return result
     matrix = covariance(name, noise(x.mean).reshape(size, size), size, name, x.mean.dtype).matrix
@@ -230,14 +252,22 @@ def predict(
     remainder: bool = True,
     num_points: int | None = None,
 ) -> tuple[PyTree, jax.Array]:
-    """One prediction: the moments of dynamics(x) + N(0, Q).
+    """Predict one step ahead from a Gaussian state: the mean and covariance of dynamics(x) + N(0, Q).
+
+    The result is a single Gaussian. To keep several modes from step to step, use `Belief`.
 
     Args:
-        mean, cov: Of x.
-        dynamics, Q, inputs, order, remainder, num_points: As in `kalman_filter`, but with no time axis.
+        dynamics: A JAX function from the state to the next state.
+        Q: The covariance of the process noise, or a function that returns it and is called as `dynamics` is.
+        mean: The mean of the state x: a scalar, an array or a pytree.
+        cov: The covariance of x, over the flattened leaves of `mean`.
+        inputs: This step's inputs. If they are given, the model is called as `dynamics(x, inputs)`.
+        order: The order of the Taylor polynomials.
+        remainder: Whether to check the expansion at sigma points. False gives the extended Kalman filter's step.
+        num_points: The number of mixture components if one expansion is not enough, as in `kalman_filter`.
 
     Returns:
-        The next mean and covariance.
+        The mean and covariance of the next state.
 
     Examples:
         >>> import taylorjax as tj
@@ -265,17 +295,26 @@ def update(
     remainder: bool = True,
     num_points: int | None = None,
 ) -> tuple[PyTree, jax.Array, jax.Array]:
-    """One update: the moments of x, given y = observation(x) + N(0, R).
+    """Condition a Gaussian state x on the observation y = observation(x) + N(0, R).
 
-    A coordinate in which `observation` has the period 2π or 360 is taken for an angle, and kept to its nearest turn.
+    A coordinate in which `observation` has the period 2π or 360 is treated as an angle, and is kept on its nearest
+    turn. The result is a single Gaussian. To keep several modes from step to step, use `Belief`.
 
     Args:
-        mean, cov: Of x before the observation.
-        y: Like the result of `observation`. Entries that are NaN are left out.
-        observation, R, inputs, order, residual, remainder, num_points: As in `kalman_filter`, but with no time axis.
+        observation: A JAX function from the state to the noise-free observation.
+        R: The covariance of the measurement noise, or a function that returns it and is called as `observation` is.
+        mean: The mean of x before the observation: a scalar, an array or a pytree.
+        cov: The covariance of x before the observation, over the flattened leaves of `mean`.
+        y: The observation, shaped like the result of `observation`. Entries that are NaN count as missing.
+        inputs: This step's inputs. If they are given, the model is called as `observation(x, inputs)`.
+        order: The order of the Taylor polynomials.
+        residual: A function `residual(y, predicted)` to use instead of y − predicted, such as a wrapped difference of
+            angles.
+        remainder: Whether to check the expansion at sigma points. False gives the extended Kalman filter's step.
+        num_points: The number of mixture components if one expansion is not enough, as in `kalman_filter`.
 
     Returns:
-        The mean and covariance given y, and the log density of y.
+        The mean and covariance of x given y, and the log density of y.
 
     Examples:
         >>> import taylorjax as tj

@@ -1,4 +1,4 @@
-"""How an observation compares with its prediction."""
+"""`Innovation`: how an observation compares with its prediction."""
 
 import dataclasses
 
@@ -11,14 +11,18 @@ from taylorjax.layout import PyTree
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Innovation:
-    """An observation beside its prediction. In the result of `kalman_filter`, each field has a leading time axis.
+    """The comparison of an observation with the filter's prediction of it.
+
+    `Belief.update` returns one. In the result of `kalman_filter`, each field has a leading time axis.
 
     Attributes:
-        predicted: The mean of the observation before it was seen, also in entries that are missing.
-        residual: y − `predicted`, or what the `residual` function makes of the two. NaN in entries that are missing.
-        cov: The covariance of the observation before it was seen, with R. It runs over the flattened leaves.
-        distance: The Mahalanobis distance of the entries that were seen, under `cov`; not squared. 0 if none was seen.
-        log_density: Of the entries that were seen, under all the modes, even if the gate rejected them.
+        predicted: The predicted mean of the observation, also for entries that are missing.
+        residual: The innovation y − `predicted`, or `residual(y, predicted)` if that function was given. It is NaN in
+            entries that are missing.
+        cov: The innovation covariance, which includes R. It runs over the flattened leaves of the observation.
+        distance: The Mahalanobis distance (not squared) of the observed entries under `cov`, or 0 if all are missing.
+        log_density: The predictive log density of the observed entries under all the modes, even if the gate rejected
+            them.
         is_rejected: Whether the gate skipped the observation.
 
     Examples:

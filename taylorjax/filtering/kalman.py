@@ -1,4 +1,4 @@
-"""The filter and the smoother over a whole record, as users call them."""
+"""The public interface for a whole sequence of observations: `kalman_filter` and `rts_smoother`."""
 
 import dataclasses
 import functools
@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from taylorjax import printing
 from taylorjax.checks import static_count
 from taylorjax.filtering import arguments
-from taylorjax.filtering.angles import Guess, known_angles, unless_invalid
+from taylorjax.filtering.angles import AngleGuess, known_angles, unless_invalid
 from taylorjax.filtering.arguments import Function, Residual
 from taylorjax.filtering.belief import Belief, moments
 from taylorjax.filtering.innovation import Innovation
-from taylorjax.filtering.passes import Problem, Schedule, Track, forward, guessed
+from taylorjax.filtering.passes import History, PeriodSchedule, Problem, forward, guess_periods
 from taylorjax.filtering.smoothing import smoothed
 from taylorjax.filtering.steps import State
 from taylorjax.layout import Layout, PyTree
@@ -23,21 +23,24 @@ from taylorjax.propagation import Gaussian, Method, gaussian
 from taylorjax.sharding import varying_like
 from taylorjax.status import HasStatus, Status, flag
 
-# Measured on the filter benchmark. With more states, fewer kernels gain nothing and take longer to compile.
+# Up to this many state coordinates, `tuned` rewrites the filter into fewer XLA kernels. With more, that gains nothing
+# and takes longer to compile. Measured on the filter benchmark.
 _MOST_TUNED_STATES = 3
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimates(HasStatus):
-    """The state at every step, and the log density of all the observations.
+    """The result of `kalman_filter` or `rts_smoother`: the state at every step, and the log-likelihood.
 
     Attributes:
-        means, covariances: Of the state at each step, of all the modes together.
-        log_likelihood: Of the observations that were used.
-        predicted_means, predicted_covariances: Of the state at each step, before its observation.
+        means: The mean of the state at each step, over all the modes. It is like `m0` with a leading time axis.
+        covariances: The covariance of the state at each step, over all the modes.
+        log_likelihood: The log density of all the observations that were neither missing nor rejected by the gate.
+        predicted_means: The mean of the state at each step, before that step's observation.
+        predicted_covariances: The covariance of the state at each step, before that step's observation.
         innovations: An `Innovation` whose fields have a leading time axis.
-        final: The `Belief` after the last step, from which a live loop can go on.
+        final: The `Belief` after the last step, from which a loop of `predict` and `update` can continue.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -76,11 +79,11 @@ def _problem(
     gate: float | jax.Array | None,
     periods: PyTree,
 ) -> tuple[Problem, Gaussian, jax.Array | None]:
-    """The checked arguments: the problem, the prior, and the periods if they are given."""
+    """Check the arguments, and return the problem, the prior, and the periods if the user stated them."""
     start, state = gaussian("m0", m0, "P0", P0)
     dtype = start.mean.dtype
     inputs, one_input = arguments.inputs_by_step(inputs)
-    # Inside `shard_map`, the state differs between devices if anything that moves it does.
+    # Inside `shard_map`, the state varies between devices if anything that it depends on does.
     like = varying_like(start.mean, start, inputs, ys, Q, R)
     one_input = jax.tree.map(varying_like, one_input, inputs)
     h = arguments.model("observation", observation, state, like, one_input)
@@ -96,47 +99,52 @@ def _problem(
 
 
 def _filtered(
-    problem: Problem, prior: Gaussian, schedule: Schedule | None, method: Method
-) -> tuple[State, State, Track]:
-    """The first state, the last, and the track. Linear models with no angles need no modes or extended filter."""
+    problem: Problem, prior: Gaussian, schedule: PeriodSchedule | None, method: Method
+) -> tuple[State, State, History]:
+    """Run the filter, and return its first state, its last state and its history.
+
+    Linear models without angles run with no modes and no EKF. The last state is then given both, so that
+    `Estimates.final` can continue with any model.
+    """
     is_linear, run = problem.is_linear(method) and schedule is None, functools.partial(forward, method=method)
     first = State.start(prior, dataclasses.replace(method, remainder=not is_linear), not is_linear)
     run = functools.partial(tuned, run) if len(prior.mean) <= _MOST_TUNED_STATES else run
-    last, track = run(problem, first, schedule)
+    last, history = run(problem, first, schedule)
     if is_linear:
         x, never = last.pooled, jnp.array(False)
         whole = State.start(x, method, method.remainder)
-        contest = last.contest.after(x, x, last.prior_spreads, last.contest.lead, never, never, None)[0]
-        last = last._replace(gaussians=whole.gaussians, modes=whole.modes, contest=contest)
-    return first, last, track
+        comparison = last.comparison.after(x, x, last.prior_spreads, last.comparison.lead, never, never, None)[0]
+        last = last._replace(gaussians=whole.gaussians, modes=whole.modes, comparison=comparison)
+    return first, last, history
 
 
 @compiled("method", "num_iterations")
 def _estimate(
     problem: Problem, prior: Gaussian, stated: jax.Array | None, method: Method, num_iterations: int | None
 ) -> Estimates:
-    """Filters, and then smooths unless `num_iterations` is None."""
+    """Run the filter, and then the smoother unless `num_iterations` is None. `stated` holds the user's periods."""
     layout, known, schedule = problem.dynamics.inputs, known_angles(prior, stated, method), None
-    if isinstance(known, Guess):
-        known, schedule = guessed(problem, known, method, looks_ahead=num_iterations is not None)
+    if isinstance(known, AngleGuess):
+        known, schedule = guess_periods(problem, known, method, looks_ahead=num_iterations is not None)
     elif known is not None and len(problem.ys):
-        schedule = Schedule(*[jnp.broadcast_to(known, (len(problem.ys), layout.size))] * 3)
+        schedule = PeriodSchedule(*[jnp.broadcast_to(known, (len(problem.ys), layout.size))] * 3)
     problem, unit = problem.in_range(prior)
     schedule = schedule and schedule.in_unit(unit)
-    first, last, track = _filtered(problem, unless_invalid(prior, stated).times(1 / unit), schedule, method)
+    first, last, history = _filtered(problem, unless_invalid(prior, stated).times(1 / unit), schedule, method)
 
     def reported(states: Gaussian, turn_variances: jax.Array) -> tuple[PyTree, jax.Array]:
         if schedule is not None and schedule.is_refuted is not None:
-            # A state that proves to be no angle is reported as none from the start, with the variance of its turns.
+            # If a coordinate proves not to be an angle, report it at every step with the variance that keeping it to
+            # one turn removed.
             stds = safe_sqrt(turn_variances) * (schedule.updating[-1:] == 0)
             states = Gaussian(jnp.concatenate([states.columns, jax.vmap(jnp.diag)(stds)], axis=2))
         return moments(states.times(unit), layout)
 
-    states, innovations = track.filtered, track.innovations
+    states, innovations = history.filtered, history.innovations
     if num_iterations is not None:
         problem = problem._replace(ys=jnp.where(innovations.is_rejected[:, None], jnp.nan, problem.ys))
-        states = smoothed(problem, first, track, schedule and schedule.updating[-1], method, num_iterations)
-    predicted, (means, covariances) = map(reported, (track.predicted, states), track.turn_variances)
+        states = smoothed(problem, first, history, schedule and schedule.updating[-1], method, num_iterations)
+    predicted, (means, covariances) = map(reported, (history.predicted, states), history.turn_variances)
     log_likelihood = jnp.sum(jnp.where(innovations.is_rejected, 0, innovations.log_density))
     final = Belief(last, unit, known, layout, method)
     status = final.status | flag(~jnp.isfinite(jnp.vdot(covariances, jnp.ones_like(covariances))), Status.NONFINITE)
@@ -160,32 +168,47 @@ def kalman_filter(
     gate: float | jax.Array | None = None,
     periods: PyTree = None,
 ) -> Estimates:
-    """Filter x′ = dynamics(x) + N(0, Q), y = observation(x′) + N(0, R), starting from x ~ N(m0, P0).
+    """Estimate the state of a nonlinear state-space model at each step, from the observations up to that step.
 
-    Step t predicts, then updates on `ys[t]`, leaving out any entries that are NaN. An extended filter runs alongside,
-    and takes over if it predicts clearly better, as it may from a very wide `P0`.
+    The model is x′ = dynamics(x) + N(0, Q) and y = observation(x′) + N(0, R), starting from x ~ N(m0, P0). Step t
+    predicts, and then updates on `ys[t]`.
+
+    Each step checks the model's Taylor expansion at sigma points. Where the error is large, the filter splits its
+    Gaussian into a Gaussian sum, and carries up to four components, called modes, to the next step. An extended Kalman
+    filter runs alongside, and takes over if it predicts clearly better, as it may from a very wide `P0`.
 
     Args:
-        dynamics, observation: JAX functions of the state, which is a scalar, an array or a pytree.
-        Q, R: Covariances, with a leading time axis if they vary. They may be singular. Either may be a function
-            that is called as its model is.
-        m0, P0: The mean and covariance of the state before the first step.
-        ys: Like the result of `observation`, after a time axis.
-        inputs: Arrays with a leading time axis. Both functions are then called as g(x, inputs[t]).
-        order: Of the Taylor polynomials, whose Gaussian moments are taken exactly.
-        residual: Replaces y − predicted with residual(y, predicted), such as a wrapped difference of angles.
-        remainder: Whether values of the models check each expansion. False gives the extended filter of this order.
-        num_points: Expansion points in a step whose remainder is large, shared among up to four modes. By default
-            16, or 24 for one or two states. 1 is the cheapest, and keeps one Gaussian.
-        gate: A probability, such as 0.999. An observation outside the region that holds so much of its prediction, for
-            every mode, is skipped and marked in `innovations.is_rejected`.
-        periods: Like `m0`: the period of each state that is an angle, and 0 for any other. By default the filter
-            tries which states have the period 2π or 360. The extended filter, `remainder=False`, uses none.
+        dynamics: A JAX function from the state to the next state.
+        observation: A JAX function from the state to the noise-free observation.
+        Q: The covariance of the process noise, with a leading time axis if it varies. It may be singular. It may also
+            be a function that returns the covariance and is called as `dynamics` is.
+        R: The covariance of the measurement noise, in any of the forms of `Q`. A function is called as `observation`
+            is.
+        m0: The mean of the state before the first step: a scalar, an array or a pytree.
+        P0: The covariance of the state before the first step, over the flattened leaves of `m0`.
+        ys: The observations, shaped like the result of `observation` with a leading time axis. Entries that are NaN
+            count as missing.
+        inputs: Arrays with a leading time axis. If they are given, both models are called as `g(x, inputs[t])`.
+        order: The order of the Taylor polynomials, whose Gaussian moments are computed exactly.
+        residual: A function `residual(y, predicted)` to use instead of y − predicted, such as a wrapped difference of
+            angles.
+        remainder: Whether to check each expansion at sigma points. False gives the extended Kalman filter of this
+            order.
+        num_points: The number of mixture components, shared among the modes, in a step that is too nonlinear for one
+            expansion. The default is 16, or 24 for a state with one or two coordinates. 1 is the cheapest, and keeps a
+            single Gaussian.
+        gate: A probability, such as 0.999. An observation is skipped if, for every mode, it lies outside the region
+            that holds this probability under the prediction. It is then marked in `innovations.is_rejected`.
+        periods: The period of each coordinate that is an angle, and 0 for any other, in the structure of `m0`. By
+            default the filter tests the models for the periods 2π and 360. With `remainder=False` no periods are used.
 
     Returns:
-        `Estimates`. The numbers are those of a loop of `Belief.predict` and `Belief.update`. Its `.status` has
-        `INCONSISTENT` if the observations that were used misfit grossly once or clearly for long, or if the gate
-        rejected so many in a row that the track is lost.
+        An `Estimates`, with the same numbers as a loop of `Belief.predict` and `Belief.update`. Its `status` has
+        `INCONSISTENT` if one observation that was used is very far from its prediction, if the innovations stay too
+        large for many steps, or if the gate rejects so many observations in a row that the track is lost.
+
+    Raises:
+        ValueError: If the shapes of the arguments do not match, or a concrete covariance, `gate` or period is invalid.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -216,16 +239,33 @@ def rts_smoother(
     gate: float | jax.Array | None = None,
     periods: PyTree = None,
 ) -> Estimates:
-    """Each state given all the observations, by a filter and a Rauch-Tung-Striebel backward pass.
+    """Estimate the state at each step from all the observations, with a Rauch-Tung-Striebel (RTS) smoother.
+
+    It runs `kalman_filter`, which describes the model and the shared arguments in full, and then a backward pass.
 
     Args:
-        dynamics, observation, Q, R, m0, P0, ys, inputs, order, residual, remainder, num_points, gate, periods: As in
-            `kalman_filter`.
-        num_iterations: How many times to smooth again, with the models expanded about the smoothed states. That is for
-            a posterior with one mode, and an `R` that is no function.
+        dynamics: A JAX function from the state to the next state.
+        observation: A JAX function from the state to the noise-free observation.
+        Q: The covariance of the process noise, or a function that returns it.
+        R: The covariance of the measurement noise, or a function that returns it.
+        m0: The mean of the state before the first step.
+        P0: The covariance of the state before the first step.
+        ys: The observations, with a leading time axis. Entries that are NaN count as missing.
+        inputs: Arrays with a leading time axis. If they are given, both models are called as `g(x, inputs[t])`.
+        order: The order of the Taylor polynomials.
+        residual: A function `residual(y, predicted)` to use instead of y − predicted.
+        remainder: Whether to check each expansion at sigma points. False gives the extended RTS smoother.
+        num_points: The number of mixture components in a step that is too nonlinear for one expansion.
+        num_iterations: How many times to smooth again, with the models linearised about the smoothed states. Use it
+            only if the posterior has one mode.
+        gate: A probability, such as 0.999, for rejecting outliers.
+        periods: The period of each coordinate that is an angle, and 0 for any other. By default they are guessed.
 
     Returns:
-        `Estimates`, whose fields other than `means` and `covariances` are those of the forward pass.
+        An `Estimates` with the smoothed `means` and `covariances`. Its other fields are those of the forward pass.
+
+    Raises:
+        ValueError: If `num_iterations` is positive and `R` is a function, or for the same reasons as `kalman_filter`.
 
     Examples:
         >>> import taylorjax as tj
@@ -235,7 +275,10 @@ def rts_smoother(
     """
     num_iterations = static_count("num_iterations", num_iterations)
     if num_iterations and callable(R):
-        raise ValueError("`num_iterations` must be 0 if `R` is a function: a linear model would lose what R says of x.")
+        raise ValueError(
+            "`num_iterations` must be 0 if `R` is a function, because the linearised model would lose the information "
+            "that R gives about the state. Leave out `num_iterations`, or pass `R` as an array."
+        )
     problem, prior, periods = _problem(dynamics, observation, residual, Q, R, m0, P0, ys, inputs, gate, periods)
     return _estimate(
         problem, prior, periods, arguments.method(len(prior.mean), order, remainder, num_points), num_iterations

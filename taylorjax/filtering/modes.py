@@ -1,4 +1,9 @@
-"""The distribution of the state: one Gaussian, or a mixture of a few, called modes."""
+"""The state's distribution as a Gaussian sum (Alspach and Sorenson, 1972), with its splitting and reduction.
+
+The few Gaussians that are carried from step to step are called *modes*. Within a prediction or an update, each a
+*half-step*, they are split into narrower *components*, which are then merged into modes again. The *pooled* Gaussian
+has the mean and covariance of the whole sum.
+"""
 
 import functools
 import math
@@ -11,19 +16,20 @@ import numpy as np
 
 from taylorjax import loops
 from taylorjax.numerics import diagonal, log_abs, product, ratio, smoothstep, stored
-from taylorjax.propagation import Gaussian, Linearisation, Model, collapse, cut, planned, split
+from taylorjax.propagation import Gaussian, Linearisation, Model, collapse, plan_split, split, standard_split
 
 # These were tuned on the filter benchmark's training models.
 # A component is dropped below this fraction of the heaviest one's weight.
 _LEAST_WEIGHT = 1e-5
-# Modes are kept apart while that gains so many nats over one Gaussian, and for so many half-steps after.
-_LEAST_GAIN = 0.01
-_PATIENCE = 4
-# How sharply a component goes to the nearest centre, and not to the others too.
+# The modes are kept while pooling them would lose more than this Kullback-Leibler divergence, in nats, and for this
+# many half-steps afterwards.
+_LEAST_DIVERGENCE = 0.01
+_HALF_STEPS_KEPT = 4
+# The rate at which a component's membership of a cluster decays with its squared distance beyond the nearest centre.
 _SHARPNESS = 3.0
 _MOST_MODES = 4
 
-# The mean square error that each output of a linearisation may have.
+# Maps a linearisation to the mean square error that is tolerated in each of its outputs.
 Tolerance = Callable[[Linearisation], jax.Array]
 
 
@@ -32,66 +38,75 @@ def num_modes(num_points: int) -> int:
 
 
 def whole_turns(x: jax.Array, periods: jax.Array) -> jax.Array:
-    """The multiple of the period that is nearest to x. A period of 0 is none."""
+    """The multiple of the period that is nearest to x, or 0 where the period is 0."""
     return jnp.where(periods > 0, periods * jnp.round(ratio(jax.lax.stop_gradient(x), periods)), 0)
 
 
 class Modes(NamedTuple):
-    """A mixture. The *pooled* Gaussian has its moments, and stands for it while `patience` is 0."""
+    """The modes of the Gaussian sum. While `half_steps_left` is 0 they are ignored, and the pooled Gaussian is used."""
 
-    patience: jax.Array  # the half-steps for which the modes are still kept apart
+    half_steps_left: jax.Array  # until the modes are replaced by the pooled Gaussian
     weights: jax.Array
     each: Gaussian
 
     @classmethod
     def single(cls, x: Gaussian, count: int) -> "Modes":
+        """The Gaussian x, stored as `count` equal and inactive modes."""
         each = Gaussian(jnp.broadcast_to(x.columns, (count, *x.columns.shape)))
         return cls(jnp.zeros((), x.columns.dtype), jnp.full(count, 1 / count, x.columns.dtype), each)
 
     @property
     def has_several(self) -> jax.Array:
-        return (self.patience > 0) & (self.weights.shape[-1] > 1)
+        return (self.half_steps_left > 0) & (self.weights.shape[-1] > 1)
 
     def mixture(self, pooled: Gaussian) -> tuple[jax.Array, Gaussian]:
-        """Weights and Gaussians. One Gaussian comes as copies of itself."""
+        """The weights and Gaussians of the modes, or equal copies of `pooled` if the modes are inactive."""
         return loops.either(self.has_several, self[1:], Modes.single(pooled, len(self.weights))[1:])
 
     def split(
         self, pooled: Gaussian, model: Model, tolerance: Tolerance, num_points: int, has_tails: bool
     ) -> "Components":
-        """The modes share the points equally. The copies of a single Gaussian each take a part of one fine cut."""
+        """Split each mode into an equal number of components, with at least `num_points` in all.
+
+        If the modes are inactive, the pooled Gaussian is split once into all the components, and each of its copies
+        takes a slice of them.
+        """
         count, (weights, each) = len(self.weights), self.mixture(pooled)
-        # The error of a light mode matters less.
+        # The error of a mode with a small weight matters less, so more is tolerated.
         leniency = jnp.where(self.has_several, 1 / jnp.maximum(weights, _LEAST_WEIGHT), 1)
-        plans = jax.vmap(lambda mode, factor: planned(model, mode, tolerance, factor))(each, leniency)
+        plans = jax.vmap(lambda mode, factor: plan_split(model, mode, tolerance, factor))(each, leniency)
         per_mode = -(-num_points // count)
-        coarse, fine = (cut(size, weights.dtype, has_tails) for size in (per_mode, per_mode * count))
+        coarse, fine = (standard_split(size, weights.dtype, has_tails) for size in (per_mode, per_mode * count))
         fine = jax.tree.map(lambda x: x.reshape(count, -1), fine._replace(weights=count * fine.weights))
-        cuts = loops.either(self.has_several, jax.tree.map(lambda x: x[None], coarse), fine)
-        parts = jax.vmap(split)(each, plans.direction, plans.strength, cuts)
-        by_mode = cuts.weights * weights[:, None], parts, plans.strength[:, None] * cuts.centres
-        weights, parts, offsets = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_mode)
-        return Components(weights, parts, offsets, plans.line, jnp.any(plans.strength > 0))
+        splits = loops.either(self.has_several, jax.tree.map(lambda x: x[None], coarse), fine)
+        components = jax.vmap(split)(each, plans.direction, plans.strength, splits)
+        by_mode = splits.weights * weights[:, None], components, plans.strength[:, None] * splits.centres
+        weights, components, offsets = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_mode)
+        return Components(weights, components, offsets, plans.line, jnp.any(plans.strength > 0))
 
     def merged(
         self,
         weights: jax.Array,
-        parts: Gaussian,
+        components: Gaussian,
         is_nonlinear: jax.Array,
         periods: jax.Array | None,
         is_split: jax.Array,
-    ) -> "Merger":
-        """The modes that follow these, from a mixture whose weights need not sum to 1.
+    ) -> "ReducedMixture":
+        """Merge weighted components into the next modes. The weights need not sum to 1.
 
-        Unless some mode `is_split`, the components are copies of the modes, and each goes back to its own. The modes
-        stay apart while one Gaussian would lose information, and for a while after the model `is_nonlinear` across it.
+        If `is_split` is False, the components are copies of the modes, and each returns to its own. The modes stay
+        active while pooling them would lose information or the model `is_nonlinear` over the pooled Gaussian, and for a
+        few half-steps afterwards.
         """
-        # Stored, so that the prediction and the update have the same kernels here, which XLA compiles once.
-        pooled, weights, each, removed, gain = _reduced(
-            stored(weights), Gaussian(stored(parts.columns)), periods, is_split, len(self.weights)
+        # `stored` stops fusion with the caller, so the prediction and the update have the same XLA kernels here, and
+        # these are compiled once.
+        pooled, weights, each, removed, divergence = _reduce_mixture(
+            stored(weights), Gaussian(stored(components.columns)), periods, is_split, len(self.weights)
         )
-        patience = jnp.where(is_nonlinear | (gain > _LEAST_GAIN), _PATIENCE, jnp.maximum(self.patience - 1, 0))
-        return Merger(pooled, Modes(patience, weights, each), removed)
+        half_steps_left = jnp.where(
+            is_nonlinear | (divergence > _LEAST_DIVERGENCE), _HALF_STEPS_KEPT, jnp.maximum(self.half_steps_left - 1, 0)
+        )
+        return ReducedMixture(pooled, Modes(half_steps_left, weights, each), removed)
 
 
 class Components(NamedTuple):
@@ -99,57 +114,69 @@ class Components(NamedTuple):
 
     weights: jax.Array
     gaussians: Gaussian
-    offsets: jax.Array  # from the mean of the mode, in its stds
-    lines: Linearisation  # of the model, for each mode as a whole
-    is_split: jax.Array  # whether any mode had to be
+    offsets: jax.Array  # of each component from the mean of its mode, in the mode's stds
+    lines: Linearisation  # the model's linearisation about each whole mode
+    is_split: jax.Array  # whether any mode needed splitting
 
 
-class Merger(NamedTuple):
+class ReducedMixture(NamedTuple):
+    """The result of mixture reduction."""
+
     pooled: Gaussian
     modes: Modes
-    turn_variance: jax.Array  # what was removed by putting each angle on one turn
+    turn_variance: jax.Array  # the variance that was removed by shifting each angle onto one turn
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def _reduced(
-    weights: jax.Array, parts: Gaussian, periods: jax.Array | None, is_split: jax.Array, count: int
+def _reduce_mixture(
+    weights: jax.Array, components: Gaussian, periods: jax.Array | None, is_split: jax.Array, count: int
 ) -> tuple[Gaussian, jax.Array, Gaussian, jax.Array, jax.Array]:
-    """Mixture reduction: the pooled Gaussian, `count` weights and modes, the turns' variance, and `_gain`."""
-    # With a sort in it, XLA does not make one kernel of the filter's whole loop, which takes twice as long to compile.
+    """Reduce a Gaussian sum to `count` modes, by soft clustering and moment matching.
+
+    Returns:
+        The pooled Gaussian, the modes' weights, their Gaussians, the variance removed by shifting angles onto one turn,
+        and the `_divergence_bound` of the modes.
+    """
+    # `argsort` is used instead of `argmax` on purpose. A sort stops XLA from making one kernel of the filter's whole
+    # loop, which would take twice as long to compile.
     heaviest = jnp.argsort(jax.lax.stop_gradient(weights), stable=False)[-1]
     weights *= smoothstep(weights / (_LEAST_WEIGHT * weights[heaviest]) - 1)
-    weights, origin, removed = weights / jnp.sum(weights), parts.mean[heaviest], jnp.zeros_like(parts.mean[0])
+    weights, origin, removed = weights / jnp.sum(weights), components.mean[heaviest], jnp.zeros_like(components.mean[0])
     if periods is not None:
-        turns = whole_turns(parts.mean - origin[None], periods[None])
-        parts, removed = parts.shifted(-turns), product(weights, turns**2)
-    if parts.columns.shape == (count, len(origin), 1 + len(origin)):
-        totals, each, pooled = weights, parts, collapse(weights, parts, origin).triangular()
+        turns = whole_turns(components.mean - origin[None], periods[None])
+        components, removed = components.shifted(-turns), product(weights, turns**2)
+    if components.columns.shape == (count, len(origin), 1 + len(origin)):
+        totals, each, pooled = weights, components, collapse(weights, components, origin).triangular()
     else:
         own = np.arange(len(weights)) // (len(weights) // count) == np.arange(count)[:, None]
-        memberships = jnp.where(is_split, _memberships(weights, parts, heaviest, count), own)
+        memberships = jnp.where(is_split, _memberships(weights, components, heaviest, count), own)
         # The first row is for the pooled Gaussian. A mode that got no component becomes a copy of that.
-        shares = jnp.pad(memberships + _LEAST_WEIGHT**2, ((1, 0), (0, 0)), constant_values=1) * weights[None]
-        totals = jnp.sum(shares, axis=1)
-        both = jax.vmap(lambda row: collapse(row, parts, origin).triangular())(shares / totals[:, None])
+        cluster_weights = jnp.pad(memberships + _LEAST_WEIGHT**2, ((1, 0), (0, 0)), constant_values=1) * weights[None]
+        totals = jnp.sum(cluster_weights, axis=1)
+        both = jax.vmap(lambda row: collapse(row, components, origin).triangular())(cluster_weights / totals[:, None])
         totals, pooled, each = totals[1:], both.row(0), both.row(slice(1, None))
-    return pooled, totals, each, removed, _gain(totals, each, pooled)
+    return pooled, totals, each, removed, _divergence_bound(totals, each, pooled)
 
 
-def _gain(weights: jax.Array, each: Gaussian, pooled: Gaussian) -> jax.Array:
-    """A lower bound on the divergence of `pooled` from the mixture, which is tight once the modes are far apart."""
+def _divergence_bound(weights: jax.Array, each: Gaussian, pooled: Gaussian) -> jax.Array:
+    """A lower bound on KL(mixture ‖ `pooled`), in nats, which is tight once the modes are far apart."""
     stds, whole = diagonal(each.factor), diagonal(pooled.factor)[None]
     logs = log_abs(jnp.column_stack([weights, jnp.where(whole > 0, whole / stds, 1)]))
     return jnp.sum(jnp.where(weights[:, None] > 0, weights[:, None] * logs, 0))
 
 
-def _memberships(weights: jax.Array, parts: Gaussian, heaviest: jax.Array, count: int) -> jax.Array:
-    """Soft clustering, as (modes, components). Each next centre is the component that would lose most by a merge."""
-    means, unit = parts.mean, jnp.sum(weights[:, None, None] * parts.factor**2, axis=(0, 2))
+def _memberships(weights: jax.Array, components: Gaussian, heaviest: jax.Array, count: int) -> jax.Array:
+    """Soft cluster memberships, with shape (modes, components).
+
+    The first centre is the heaviest component. Each further one is the component that would lose most by a merge: that
+    with the largest weight times squared distance from the centres so far.
+    """
+    means, unit = components.mean, jnp.sum(weights[:, None, None] * components.factor**2, axis=(0, 2))
     distances = jnp.sum(ratio((means[:, None] - means[None]) ** 2, unit[None, None]), axis=2)
     centres, nearest = [heaviest], distances[heaviest]
     for _ in range(count - 1):
         centres.append(jnp.argmax(weights * nearest))
         nearest = stored(jnp.minimum(nearest, distances[centres[-1]]))
-    # This power is about exp(−x), and cheaper to compile.
+    # (1 − x/16)¹⁶ approximates exp(−x), and is cheaper to compile.
     affinities = jnp.maximum(1 - _SHARPNESS * (distances[jnp.stack(centres)] - nearest[None]) / 16, 0) ** 16
     return affinities / jnp.sum(affinities, axis=0, keepdims=True)

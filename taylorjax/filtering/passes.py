@@ -1,4 +1,4 @@
-"""The filter's pass through all the observations, on flat vectors."""
+"""The filter's forward pass through all the observations, on flat vectors."""
 
 import dataclasses
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from taylorjax import loops
 from taylorjax.filtering import angles
-from taylorjax.filtering.angles import Guess
+from taylorjax.filtering.angles import AngleGuess
 from taylorjax.filtering.innovation import Innovation
 from taylorjax.filtering.modes import Modes
 from taylorjax.filtering.steps import Noise, State, in_units, model_of, unit_for, unit_for_sensor
@@ -20,6 +20,8 @@ from taylorjax.propagation import Gaussian, Method, Model
 
 
 class Problem(NamedTuple):
+    """A state-space model and its observations, checked and flattened."""
+
     dynamics: Program
     observation: Program
     residual: Program | None
@@ -27,14 +29,15 @@ class Problem(NamedTuple):
     R: Noise
     ys: jax.Array
     inputs: PyTree
-    limits: jax.Array | None  # of the gate
+    limits: jax.Array | None  # the gate's squared distances, by the number of observed entries
 
     @property
     def steps(self) -> PyTree:
-        """All that has a time axis."""
+        """The arrays to scan over: `ys`, `inputs`, and Q and R if they vary in time (otherwise None)."""
         return self.ys, self.inputs, *(x if getattr(x, "ndim", 0) == 3 else None for x in (self.Q, self.R))
 
     def models(self, step: PyTree) -> tuple[Model, Model]:
+        """The dynamic model and the measurement model, for one time slice of `steps`."""
         y, inputs, Q, R = step
 
         def now(given: PyTree, own: PyTree = None) -> PyTree:
@@ -59,88 +62,98 @@ class Problem(NamedTuple):
 
 
 def _reads_inputs(f: Program) -> bool:
+    """Whether the result of f depends on the user's `inputs`, so that the model may differ between steps."""
     variables = f.code.jaxpr.jaxpr.invars
     return any(reached(f.code.jaxpr.jaxpr, variables[len(variables) - len(jax.tree.leaves(f.extra)) :]))
 
 
-class Schedule(NamedTuple):
-    """The periods of the states at each step, as (steps, size), with 0 for no angle."""
+class PeriodSchedule(NamedTuple):
+    """The periods of the state coordinates at each step, as (steps, size), with 0 for one that is not an angle."""
 
-    wrapped: jax.Array  # by which the dynamics may wrap them
-    predicting: jax.Array  # whose turns the prediction joins
-    updating: jax.Array
-    # (steps, 2, size): whether the dynamics, or the sensor, show a guessed angle to be none. None if they cannot.
+    wrapped: jax.Array  # the periods by which the dynamics may wrap the coordinates
+    predicting: jax.Array  # the periods of the angles that the prediction keeps to one turn
+    updating: jax.Array  # the same for the update
+    # (steps, 2, size): whether the dynamics (index 0) or the sensor (index 1) changes a guessed period, as when it
+    # refutes an angle. None if that cannot happen.
     is_refuted: jax.Array | None = None
 
-    def in_unit(self, unit: jax.Array) -> "Schedule":
+    def in_unit(self, unit: jax.Array) -> "PeriodSchedule":
         wrapped, predicting, updating = (each / unit[None] for each in self[:3])
-        return Schedule(wrapped, predicting, updating, self.is_refuted)
+        return PeriodSchedule(wrapped, predicting, updating, self.is_refuted)
 
 
-def guessed(problem: Problem, guess: Guess, method: Method, looks_ahead: bool) -> tuple[Guess, Schedule | None]:
-    """The last guess of the angles, and the guesses by step, or None if no state can be an angle.
+def guess_periods(
+    problem: Problem, guess: AngleGuess, method: Method, looks_ahead: bool
+) -> tuple[AngleGuess, PeriodSchedule | None]:
+    """Test every step's models for angles, before the filter runs.
 
-    They are those of a loop of `Belief`. If it `looks_ahead`, what any step refutes is no angle from the start.
+    The guesses are those that a loop of `Belief` would make. With `looks_ahead`, which the smoother uses, a coordinate
+    that any step refutes is not treated as an angle at earlier steps either.
+
+    Returns:
+        The guess after the last step, and the periods at each step, or None if no coordinate can be an angle.
     """
     steps = len(problem.ys)
-    can_show = (
-        angles.can_show(model_of(problem.dynamics, problem.Q), None, method),
-        angles.can_show(model_of(problem.observation, problem.R), problem.residual, method),
+    can_confirm = (
+        angles.can_confirm(model_of(problem.dynamics, problem.Q), None, method),
+        angles.can_confirm(model_of(problem.observation, problem.R), problem.residual, method),
     )
     if not steps:
         return guess, None
-    if not any(can_show):
-        return guess.revised(jnp.full_like(guess.verdicts, angles.REFUTED), is_sensor=True), None
+    if not any(can_confirm):
+        return guess.revised(jnp.full_like(guess.test_results, angles.REFUTED), is_sensor=True), None
 
-    def tried(verdicts: jax.Array, inputs: PyTree) -> jax.Array:
-        """The verdicts after the prediction and after the update."""
+    def run_tests(test_results: jax.Array, inputs: PyTree) -> jax.Array:
+        """The test results after the prediction and after the update."""
         dynamics, sensor = problem.models((None, inputs, None, None))
-        verdicts = jnp.maximum(verdicts, guess.verdicts_of(dynamics, True, can_show[0]))
-        return jnp.stack([verdicts, jnp.maximum(verdicts, guess.verdicts_of(sensor, False, can_show[1]))])
+        test_results = jnp.maximum(test_results, guess.test_model(dynamics, True, can_confirm[0]))
+        return jnp.stack([test_results, jnp.maximum(test_results, guess.test_model(sensor, False, can_confirm[1]))])
 
-    def step(so_far: Guess, inputs: PyTree) -> tuple[Guess, jax.Array]:
-        found = loops.if_needed(
-            so_far.is_open, lambda: tried(so_far.verdicts, inputs), jnp.stack([so_far.verdicts] * 2)
+    def step(so_far: AngleGuess, inputs: PyTree) -> tuple[AngleGuess, jax.Array]:
+        results = loops.if_needed(
+            so_far.is_open, lambda: run_tests(so_far.test_results, inputs), jnp.stack([so_far.test_results] * 2)
         )
-        return so_far._replace(verdicts=found[1]), found
+        return so_far._replace(test_results=results[1]), results
 
     problem, is_first = jax.lax.stop_gradient(problem), np.arange(2 * steps).reshape(-1, 2, 1, 1) == 0
     if varies := _reads_inputs(problem.dynamics) or _reads_inputs(problem.observation):
-        found = loops.scan(step, guess, problem.inputs)[1]
+        results = loops.scan(step, guess, problem.inputs)[1]
     else:
-        first = tried(guess.verdicts, jax.tree.map(lambda x: x[0], problem.inputs))
-        found = jnp.where(is_first, first[None, :1], first[None, 1:])
-    last = guess.revised(found[-1, -1], is_sensor=True)
+        first = run_tests(guess.test_results, jax.tree.map(lambda x: x[0], problem.inputs))
+        results = jnp.where(is_first, first[None, :1], first[None, 1:])
+    last = guess.revised(results[-1, -1], is_sensor=True)
     if looks_ahead:
-        found = jnp.where((last.verdicts == angles.REFUTED)[None, None] & ~is_first, angles.REFUTED, found)
-    periods = jax.vmap(jax.vmap(lambda each: guess._replace(verdicts=each).periods))(found)
+        results = jnp.where((last.test_results == angles.REFUTED)[None, None] & ~is_first, angles.REFUTED, results)
+    periods = jax.vmap(jax.vmap(lambda each: guess._replace(test_results=each).periods))(results)
     flat = periods.reshape(2 * steps, -1)
     changes = (flat != jnp.concatenate([flat[:1], flat[:-1]])).reshape(periods.shape) if varies else None
-    # No turns are joined before a sensor has been tried.
-    return last, Schedule(
+    # The first prediction keeps no angle to one turn, because no sensor has been tested yet.
+    return last, PeriodSchedule(
         periods[:, 0], periods[:, 0] * ~is_first[:, 0, 0], periods[:, 1], None if looks_ahead else changes
     )
 
 
-class Track(NamedTuple):
-    """What the filter found at each step."""
+class History(NamedTuple):
+    """The filter's results at each step, stacked along a leading time axis."""
 
     predicted: Gaussian
     filtered: Gaussian
-    turn_variances: tuple[jax.Array, jax.Array]  # what joining turns has removed from `predicted` and `filtered`
+    turn_variances: tuple[jax.Array, jax.Array]  # removed from `predicted` and `filtered` by keeping to one turn
     modes: Modes
     innovations: Innovation
 
 
-def forward(problem: Problem, start: State, schedule: Schedule | None, method: Method) -> tuple[State, Track]:
-    def step(state: State, now: PyTree) -> tuple[State, Track]:
+def forward(problem: Problem, start: State, schedule: PeriodSchedule | None, method: Method) -> tuple[State, History]:
+    """Scan the prediction and the update over the observations. Return the last state and the history."""
+
+    def step(state: State, now: PyTree) -> tuple[State, History]:
         (dynamics, sensor), y = problem.models(now[0]), now[0][0]
         wrapped, predicting, updating, is_refuted = now[1] or (None,) * 4
         state = state if is_refuted is None else state.widened(is_refuted[0])
         prior = state.predict(dynamics, wrapped, predicting, method)
         prior = prior if is_refuted is None else prior.widened(is_refuted[1])
         state, innovation = prior.update(sensor, y, problem.limits, updating, method)
-        return state, Track(
+        return state, History(
             prior.pooled, state.pooled, (prior.turn_variance, state.turn_variance), state.modes, innovation
         )
 

@@ -1,4 +1,4 @@
-"""The filter's state, and its two half-steps, on flat vectors."""
+"""The state that the filter carries, and its prediction and update steps, on flat vectors."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,19 +8,19 @@ import jax.numpy as jnp
 
 from taylorjax import loops
 from taylorjax.filtering import angles
-from taylorjax.filtering.conditioning import residual_of
-from taylorjax.filtering.extended import Contest
+from taylorjax.filtering.conditioning import innovation_of
+from taylorjax.filtering.extended import EkfComparison
 from taylorjax.filtering.innovation import Innovation
-from taylorjax.filtering.modes import Merger, Modes, num_modes
+from taylorjax.filtering.modes import Modes, ReducedMixture, num_modes
 from taylorjax.filtering.monitoring import Monitor
-from taylorjax.filtering.observing import Forecast, updated
-from taylorjax.filtering.predicting import predicted
+from taylorjax.filtering.predicting import predict_mixture
+from taylorjax.filtering.updating import Forecast, update_mixture
 from taylorjax.numerics import clipped, diagonal, safe_sqrt
 from taylorjax.program import Program
 from taylorjax.propagation import Covariance, Gaussian, Method, Model, is_covariance, scaled, unit_of
 from taylorjax.status import Status, flag
 
-# A std that an update shrinks to this many roundings of its prediction has nearly no digit left.
+# An update that shrinks a std below this many times eps times its predicted value leaves it almost no correct digit.
 _LOST_ULPS = 128
 
 # Q or R. `in_units` turns a `Covariance` into a plain array.
@@ -33,21 +33,21 @@ def unit_for(values: jax.Array, noise: Noise, *stds: jax.Array) -> jax.Array:
 
 
 def unit_for_sensor(ys: jax.Array, R: Noise, is_gated: bool) -> jax.Array:
-    """Observations that may be outliers decide the unit only where R does not."""
+    """The unit of the observations. Gated ones may be huge outliers, so they set it only where R has no variance."""
     if is_gated and isinstance(R, Covariance):
         ys = jnp.where(R.largest_stds[None] > 0, 0, ys)
     return unit_for(ys, R)
 
 
-def in_units(f: Program, noise: Noise, state: jax.Array, result: jax.Array) -> tuple[Program, Any]:
-    """A model and its noise, for a state and a result in these units."""
+def in_units(f: Program, noise: Noise, state: jax.Array, result: jax.Array) -> tuple[Program, jax.Array | Program]:
+    """Rescale a model and its noise, to take the state in the unit `state` and give results in the unit `result`."""
     if isinstance(noise, Covariance):
         return f.in_units(state, result), noise.in_units(result)
     return f.in_units(state, result), noise.in_units(state, jnp.ones((), state.dtype))  # type: ignore[union-attr]
 
 
 def model_of(f: Program, noise: Any, residual: Program | None = None, y: jax.Array | None = None) -> Model:
-    """With an observation `y`, the outputs in which it is NaN are not used."""
+    """Build a `Model` that subtracts outputs by `residual`. Outputs in which `y` is NaN are marked as not used."""
 
     def subtract(y: jax.Array, other: jax.Array) -> jax.Array:
         if residual is None:
@@ -61,11 +61,11 @@ def model_of(f: Program, noise: Any, residual: Program | None = None, y: jax.Arr
 class State(NamedTuple):
     """What the filter carries from step to step, in its own units. Every leaf is a float, as `jax.grad` requires."""
 
-    gaussians: Gaussian  # the pooled Gaussian, and then the extended filter's if there is one
-    contest: Contest
+    gaussians: Gaussian  # the pooled Gaussian (see `modes.py`), and then the EKF's if there is one
+    comparison: EkfComparison
     modes: Modes
-    prior_spreads: jax.Array
-    turn_variance: jax.Array  # what keeping each angle to one turn has removed
+    prior_spreads: jax.Array  # the approximate stds of the initial state
+    turn_variance: jax.Array  # the variance that keeping each angle to one turn has removed
     monitor: Monitor
     flags: jax.Array
 
@@ -75,13 +75,16 @@ class State(NamedTuple):
         flags = flag(jnp.isnan(x.factor), Status.INVALID_HYPERPARAMETER).astype(dtype)
         gaussians = Gaussian(jnp.stack([x.columns] * (1 + has_extended)))
         modes, spreads = Modes.single(x, count), jax.lax.stop_gradient(x.spreads)
-        return cls(gaussians, Contest.start(dtype), modes, spreads, jnp.zeros_like(x.mean), Monitor.start(dtype), flags)
+        return cls(
+            gaussians, EkfComparison.start(dtype), modes, spreads, jnp.zeros_like(x.mean), Monitor.start(dtype), flags
+        )
 
     @property
     def pooled(self) -> Gaussian:
         return Gaussian(self.gaussians.columns[..., 0, :, :])
 
     def times(self, factors: jax.Array) -> "State":
+        """Multiply each state coordinate by its entry of `factors`, as in a change of units."""
         return self._replace(
             gaussians=self.gaussians.times(factors),
             modes=self.modes._replace(each=self.modes.each.times(factors)),
@@ -90,44 +93,56 @@ class State(NamedTuple):
         )
 
     def _with_pooled(self, x: Gaussian, added: jax.Array) -> "State":
-        """`x` is the pooled Gaussian with the variances of whole turns `added`. The modes are given up if any is."""
+        """Replace the pooled Gaussian by `x`, in which the angles' variances have changed by `added`.
+
+        If any variance has changed, the modes no longer match the pooled Gaussian, and are made inactive.
+        """
         return self._replace(
             gaussians=Gaussian(jnp.concatenate([x.columns[None], self.gaussians.columns[1:]])),
-            modes=self.modes._replace(patience=self.modes.patience * jnp.all(added == 0)),
+            modes=self.modes._replace(half_steps_left=self.modes.half_steps_left * jnp.all(added == 0)),
             turn_variance=self.turn_variance - added,
         )
 
     def widened(self, is_refuted: jax.Array) -> "State":
-        """A state that `is_refuted` as an angle gets back the variance of its turns."""
+        """Restore the variance that was removed from each coordinate that has proved not to be an angle."""
         added = jnp.where(is_refuted, self.turn_variance, 0)
         x = loops.if_needed(jnp.any(added > 0), lambda: self.pooled.triangular(jnp.diag(added)), self.pooled)
         return self._with_pooled(x, added)
 
     def _narrowed(self, periods: jax.Array | None) -> "State":
+        """Narrow each angle whose prior spanned many turns, unless variance has already been removed from it."""
         if periods is None:
             return self
         x, removed = angles.narrowed(self.pooled, periods, self.prior_spreads * (self.turn_variance == 0))
         return self._with_pooled(x, -removed)
 
-    def _followed_by(self, merger: Merger, theirs: Gaussian | None, flags: jax.Array) -> "State":
+    def _followed_by(self, reduced: ReducedMixture, ekf: Gaussian | None, flags: jax.Array) -> "State":
+        """The state after a half-step that gave these modes, this Gaussian for the EKF and these new flags."""
         return self._replace(
-            gaussians=Gaussian(jnp.stack([x.columns for x in (merger.pooled, theirs) if x is not None])),
-            modes=merger.modes,
-            turn_variance=self.turn_variance + merger.turn_variance,
+            gaussians=Gaussian(jnp.stack([x.columns for x in (reduced.pooled, ekf) if x is not None])),
+            modes=reduced.modes,
+            turn_variance=self.turn_variance + reduced.turn_variance,
             flags=(self.flags.astype(jnp.int32) | flags).astype(self.flags.dtype),
         )
 
     def predict(self, model: Model, wrapped: jax.Array | None, periods: jax.Array | None, method: Method) -> "State":
-        """The dynamics may wrap the states that have a period in `wrapped`. Those in `periods` are kept to one turn."""
-        found = predicted(angles.unwrapping(model, wrapped), self.gaussians, self.modes, periods, method)
-        return self._followed_by(found.merger, found.extended, _invalid(model, found.noise, self))
+        """Predict one step ahead.
+
+        `wrapped` holds the periods by which the dynamics may wrap the state, and `periods` those of the angles that are
+        kept to one turn.
+        """
+        result = predict_mixture(angles.unwrapping(model, wrapped), self.gaussians, self.modes, periods, method)
+        return self._followed_by(result.reduced, result.extended, _invalid(model, result.noise, self))
 
     def update(
         self, model: Model, y: jax.Array, limits: jax.Array | None, periods: jax.Array | None, method: Method
     ) -> tuple["State", Innovation]:
-        """`limits` are the gate's squared distances, by the number of entries seen. `y` is in the model's units."""
+        """Condition on `y`, which is in the model's units, and run the gate, the EKF and the consistency test.
+
+        `limits` holds the gate's squared distances, indexed by the number of observed entries.
+        """
         state, size, as_given = self._narrowed(periods), jnp.sum(model.is_used, dtype=jnp.int32), model
-        # An entry too large to square is beyond any gate. It is kept out of the arithmetic, for the gradient's sake.
+        # An entry too large to square is beyond any gate. Treat it as missing, so that the gradient stays finite.
         is_huge = jnp.zeros(len(y), bool)
         if limits is not None:
             is_huge = model.is_used & (clipped(y) != y)
@@ -141,35 +156,35 @@ class State(NamedTuple):
         def passes(squared_distance: jax.Array) -> jax.Array:
             return (size > 0) & ~is_beyond(squared_distance)
 
-        found = updated(model, state.gaussians, state.modes, y, periods, passes, method)
-        is_rejected, before, log_density = is_beyond(found.from_nearest), state.gaussians, found.log_density
+        result = update_mixture(model, state.gaussians, state.modes, y, periods, passes, method)
+        is_rejected, before, log_density = is_beyond(result.from_nearest), state.gaussians, result.log_density
         monitor, is_inconsistent = state.monitor.after(
-            found.from_nearest, found.by_line.squared_distance, size, is_rejected
+            result.from_nearest, result.by_line.squared_distance, size, is_rejected
         )
-        merger, contest, theirs = found.merger, state.contest, None
-        if found.extended is not None:
-            theirs, their_update = found.extended
-            is_used = passes(their_update.squared_distance)
-            theirs = loops.either(is_used, theirs, before.row(1))
-            gain, is_seen = their_update.log_density - log_density, is_used | passes(found.from_nearest)
-            contest, both, took_over = contest.after(
-                merger.pooled, theirs, self.prior_spreads, gain, is_seen, found.is_nonlinear, periods
+        reduced, comparison, ekf = result.reduced, state.comparison, None
+        if result.extended is not None:
+            ekf, ekf_update = result.extended
+            is_used = passes(ekf_update.squared_distance)
+            ekf = loops.either(is_used, ekf, before.row(1))
+            log_ratio, is_seen = ekf_update.log_density - log_density, is_used | passes(result.from_nearest)
+            comparison, both, took_over = comparison.after(
+                reduced.pooled, ekf, self.prior_spreads, log_ratio, is_seen, result.is_nonlinear, periods
             )
-            modes = merger.modes._replace(patience=merger.modes.patience * ~took_over)
-            merger, theirs = Merger(both.row(0), modes, merger.turn_variance), both.row(1)
-            log_density = jnp.where(took_over, their_update.log_density, log_density)
+            modes = reduced.modes._replace(half_steps_left=reduced.modes.half_steps_left * ~took_over)
+            reduced, ekf = ReducedMixture(both.row(0), modes, reduced.turn_variance), both.row(1)
+            log_density = jnp.where(took_over, ekf_update.log_density, log_density)
             is_rejected &= ~(took_over & is_used)
 
-        is_noisy = jnp.all((diagonal(found.noise) > 0) | ~model.is_used)
+        is_noisy = jnp.all((diagonal(result.noise) > 0) | ~model.is_used)
         least = _LOST_ULPS * jnp.finfo(y.dtype).eps * diagonal(before.factor[0])
-        flags = _invalid(model, found.noise, self) | flag(is_inconsistent, Status.INCONSISTENT)
-        flags |= flag(is_noisy & (diagonal(merger.pooled.factor) < least), Status.INACCURATE)
-        flags |= flag(~jnp.isfinite(log_density) & passes(found.from_nearest), Status.NONFINITE)
+        flags = _invalid(model, result.noise, self) | flag(is_inconsistent, Status.INCONSISTENT)
+        flags |= flag(is_noisy & (diagonal(reduced.pooled.factor) < least), Status.INACCURATE)
+        flags |= flag(~jnp.isfinite(log_density) & passes(result.from_nearest), Status.NONFINITE)
         if limits is not None:
             flags |= flag(jnp.isnan(limits), Status.INVALID_HYPERPARAMETER)
-        state = state._replace(contest=contest, monitor=monitor)._followed_by(merger, theirs, flags)
+        state = state._replace(comparison=comparison, monitor=monitor)._followed_by(reduced, ekf, flags)
         penalty = jnp.where(jnp.any(is_huge), jnp.inf, 0)
-        forecast = found.forecast._replace(squared_distance=found.forecast.squared_distance + penalty)
+        forecast = result.forecast._replace(squared_distance=result.forecast.squared_distance + penalty)
         return state, _innovation(as_given, y, forecast, log_density - penalty, is_rejected)
 
 
@@ -181,7 +196,7 @@ def _innovation(
     unit = jnp.ones_like(y) if model.f.units is None else model.f.units[1]
     return Innovation(
         observed.unflatten(mean * unit),
-        observed.unflatten(jnp.where(model.is_used, residual_of(model, y, mean) * unit, jnp.nan)),
+        observed.unflatten(jnp.where(model.is_used, innovation_of(model, y, mean) * unit, jnp.nan)),
         scaled(cov, unit).reshape(2 * observed.covariance_axes),
         safe_sqrt(squared_distance),
         jnp.where(jnp.any(model.is_used), log_density - jnp.sum(jnp.log(unit) * model.is_used), 0),
@@ -190,7 +205,7 @@ def _innovation(
 
 
 def _invalid(model: Model, noise: jax.Array, state: State) -> jax.Array:
-    """The flag for a noise that is no covariance. A traced array that is none has been made NaN."""
+    """`INVALID_HYPERPARAMETER` if the noise is not a valid covariance. An invalid traced array is already NaN."""
     if not isinstance(model.noise, Program):
         return flag(jnp.isnan(model.noise), Status.INVALID_HYPERPARAMETER)
     noise = jnp.where(jnp.outer(model.is_used, model.is_used), noise, 0)

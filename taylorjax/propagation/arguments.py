@@ -1,4 +1,4 @@
-"""Users' means and covariances as flat arrays. Each error names the argument."""
+"""Check the user's means and covariances, and convert them to flat arrays. Each error names the argument."""
 
 import contextlib
 from types import ModuleType
@@ -14,15 +14,17 @@ from taylorjax.layout import Layout, PyTree, as_arrays, flatten_point, float_dty
 from taylorjax.propagation.gaussians import Gaussian
 from taylorjax.propagation.units import Covariance, unit_for
 
-# A row that should be 0 may hold so many roundings of a related variance, as after an exact observation.
+# A row that should be 0, as after an exact observation, may hold rounding errors of up to this many times eps times a
+# related variance.
 _RESIDUE_ULPS = 32
 
 
 def _is_covariance(xp: ModuleType, matrix: PyTree, tolerance: float) -> jax.Array:
-    """Is each matrix symmetric and positive semidefinite, up to rounding? `xp` is `numpy` or `jax.numpy`."""
+    """Whether each matrix is symmetric and positive semidefinite, up to rounding. `xp` is `numpy` or `jax.numpy`."""
     variances = xp.diagonal(matrix, axis1=-2, axis2=-1)
-    # Correlations decide, and not units. But a row that was computed, and should be 0, may hold nothing but the
-    # rounding errors of a variance that it is correlated with, or of any if its own is not positive.
+    # Test the correlation matrix, so that units do not matter. A computed row that should be 0 has meaningless
+    # correlations, so it is left out if it is within the rounding error of a related variance. That is the variance of
+    # a variable that it is correlated with, or of any variable if its own variance is not positive.
     is_computed = xp.any((matrix != 0) & ~np.eye(matrix.shape[-1], dtype=bool)[(None,) * (matrix.ndim - 2)], (-2, -1))
     is_related = (matrix != 0) | ((variances <= 0) & is_computed[..., None])[..., None]
     related = xp.max(xp.where(is_related, variances[..., None, :], 0), axis=-1)
@@ -39,10 +41,11 @@ def is_covariance(matrix: jax.Array, tolerance: float | None = None) -> jax.Arra
     return _is_covariance(jnp, jax.lax.stop_gradient(matrix), tolerance or float(jnp.finfo(matrix.dtype).eps) ** 0.5)
 
 
-def _without_blanks(matrix: jax.Array, ys: jax.Array) -> jax.Array:
+def _zero_where_missing(matrix: jax.Array, ys: jax.Array) -> jax.Array:
+    """Replace NaN by 0 in the rows and columns of a noise covariance that belong to missing observations."""
     if not isinstance(matrix, jax.core.Tracer) and not np.isnan(matrix).any():
         return matrix
-    xp: Any = jnp if any(isinstance(x, jax.core.Tracer) for x in (matrix, ys)) else np
+    xp: ModuleType = jnp if any(isinstance(x, jax.core.Tracer) for x in (matrix, ys)) else np
     is_missing = xp.isnan(ys)
     return xp.where(xp.isnan(matrix) & (is_missing[..., None] | is_missing[..., None, :]), 0, matrix)
 
@@ -56,9 +59,10 @@ def covariance(
     steps: int | None = None,
     ys: jax.Array | None = None,
 ) -> Covariance:
-    """`value` as (size, size), or as (steps, size, size) if it varies. One that is traced and invalid becomes NaN.
+    """Check a covariance, and return it with shape (size, size), or (steps, size, size) if it varies in time.
 
-    It may be NaN where the observations `ys` that it belongs to are.
+    An invalid value raises if it is concrete, and becomes NaN if it is traced. Rows and columns may be NaN where the
+    observations `ys` are. `match` names the argument that sets the size, for the error message.
     """
     matrix = as_arrays(name, value)
     if isinstance(matrix, list | tuple):
@@ -73,7 +77,7 @@ def covariance(
         )
     matrix = matrix.reshape(*fitting[0], size, size)
     if ys is not None and ys.ndim == matrix.ndim - 1:
-        matrix = _without_blanks(matrix, ys)
+        matrix = _zero_where_missing(matrix, ys)
     tolerance = max(float(jnp.finfo(each).eps) for each in (dtype, float_dtype(name, matrix))) ** 0.5
     require(name, matrix, np.isfinite, "finite")
     require(name, matrix, lambda m: _is_covariance(np, m.astype(float), tolerance), "symmetric positive semidefinite")
@@ -82,7 +86,7 @@ def covariance(
         matrix = matrix.astype(dtype)
         matrix = jnp.where(is_covariance(matrix, tolerance)[..., None, None], matrix, jnp.nan)
     else:
-        # Before the cast, in which a variance may underflow though its root does not.
+        # Rescale before the cast to `dtype`, in which a variance may underflow though its square root does not.
         matrix = np.asarray(matrix, float)
         variances = np.diagonal(matrix, axis1=-2, axis2=-1).reshape(-1, size)
         unit = unit_for(np.sqrt(np.max(variances, axis=0, initial=0)), dtype, np)
@@ -91,10 +95,11 @@ def covariance(
 
 
 def gaussian(mean_name: str, mean: PyTree, cov_name: str, cov: PyTree) -> tuple[Gaussian, Layout]:
+    """Check a mean and a covariance, and return them as a flat `Gaussian`, with the layout of the mean."""
     point, layout = flatten_point(mean_name, mean)
     given = covariance(cov_name, cov, layout.size, mean_name, point.dtype)
     if isinstance(given.matrix, np.ndarray):
-        # A factor that NumPy can find need not be compiled.
+        # NumPy's Cholesky factorisation needs no compilation. It fails on a singular matrix, which JAX then factorises.
         with contextlib.suppress(np.linalg.LinAlgError):
             return Gaussian.of(point, given.unit[:, None] * np.linalg.cholesky(given.matrix)), layout
     return Gaussian.with_covariance(point, given), layout

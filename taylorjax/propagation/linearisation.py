@@ -1,4 +1,8 @@
-"""A function of a Gaussian, as a linear function plus noise: from its expansion, checked and mended by its values."""
+"""Statistical linearisation: approximate a function of a Gaussian by an affine function plus Gaussian noise.
+
+The approximation comes from the Taylor expansion, and is checked and corrected by the values at sigma points.
+Throughout, z is the standard normal vector for which x = x.mean + x.factor · z.
+"""
 
 import dataclasses
 import math
@@ -20,20 +24,20 @@ from taylorjax.program import Program, polynomial_degrees
 from taylorjax.program.jaxprs import contains, equations
 from taylorjax.program.primitives import row_of
 from taylorjax.propagation.gaussians import Gaussian, Joint, solve, triangularise
-from taylorjax.propagation.points import Rule, sparse_rule
+from taylorjax.propagation.sigma_points import SigmaRule, sparse_rule
 from taylorjax.propagation.units import scaled
 from taylorjax.propagation.values import outside_domain, values_at
 
-# A value within so many roundings of the polynomial agrees with it.
+# A value agrees with the Taylor polynomial if they differ by at most this many times the rounding error.
 ROUNDING_ULPS = 8
-# The exact moments of a polynomial give way to those of the values as its mean square error rises to this share of
-# the variance of f.
-_TRUSTED_ERROR = 0.1
+# The polynomial's exact moments are blended into those of the sigma points as its mean square error rises from 0 to
+# this fraction of the variance of f.
+_LARGEST_POLYNOMIAL_ERROR = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """The static choices of a linearisation."""
+    """The user's options for a linearisation, which are static under `jit`."""
 
     order: int
     remainder: bool
@@ -47,19 +51,20 @@ class Method:
 
 
 class Model(NamedTuple):
-    """f(x) plus Gaussian noise, whose covariance may be a function of x too."""
+    """A dynamic or measurement model: f(x) plus Gaussian noise, whose covariance may be a function of x too."""
 
     f: Program
     noise: jax.Array | Program
     is_used: jax.Array  # by output: False for one whose observation is missing
-    subtract: Callable[[jax.Array, jax.Array], jax.Array] = jnp.subtract  # one value from another
-    # Takes a change in x and the change in f(x), and returns the latter without the jumps of an angle that f wraps.
+    # the difference of two outputs, which may wrap angles
+    subtract: Callable[[jax.Array, jax.Array], jax.Array] = jnp.subtract
+    # Maps a change in x and the change in f(x) to the latter without the jumps that arise where f wraps an angle.
     unwrap: Callable[[jax.Array, jax.Array], jax.Array] | None = None
 
     def is_exact(self, method: Method, order: int) -> bool:
-        """Whether the Taylor polynomial of this order is the whole model, or the method treats it so."""
-        is_steady = not isinstance(self.noise, Program)
-        return not method.remainder or (is_steady and bool(polynomial_degrees(self.f).max() <= order))
+        """Whether f is a polynomial of at most this order with constant noise, or the method ignores the remainder."""
+        has_constant_noise = not isinstance(self.noise, Program)
+        return not method.remainder or (has_constant_noise and bool(polynomial_degrees(self.f).max() <= order))
 
     def noise_at(self, points: jax.Array) -> jax.Array:
         """The covariance of the noise at each of the points, or a single one if it is constant."""
@@ -70,8 +75,8 @@ class Model(NamedTuple):
         matrices = jnp.where(is_needed[None] | jnp.isfinite(matrices), matrices, 0)
         return matrices if self.f.units is None else scaled(matrices, 1 / self.f.units[1])
 
-    def table(self, x: Gaussian, order: int) -> jax.Array:
-        """The (terms, outputs) Taylor coefficients of z ↦ f(x.mean + x.factor · z)."""
+    def taylor_coefficients(self, x: Gaussian, order: int) -> jax.Array:
+        """The Taylor coefficients of z ↦ f(x.mean + x.factor · z), with shape (terms, outputs)."""
 
         def flat(f: Program, factor: jax.Array, point: jax.Array) -> jax.Array:
             return in_basis(f, point, factor, order).ravel()
@@ -86,9 +91,10 @@ class Model(NamedTuple):
 
 
 class Linearisation(NamedTuple):
-    """f(x.mean + x.factor · z) is taken as mean + slope · z + residuals · e, for a standard normal e, plus the noise.
+    """The approximation f(x.mean + x.factor · z) ≈ mean + slope · z + residuals · e, for a standard normal e.
 
-    An output that is not used, and has no value, has a `mean` of NaN.
+    Variables call this regression line a `line`. `noise` is the covariance of the model's own additive noise. The
+    `mean` is NaN for an output that is not used and has no finite value.
     """
 
     mean: jax.Array
@@ -98,7 +104,7 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def of(cls, centre: jax.Array, columns: jax.Array, dim: int, noise: jax.Array) -> "Linearisation":
-        """From the `columns` of a regression of the changes from `centre`."""
+        """Build it from the `columns` that `SigmaRule.regression` gives for f − `centre`."""
         return cls(centre + columns[:, 0], columns[:, 1 : 1 + dim], columns[:, 1 + dim :], noise)
 
     @property
@@ -106,59 +112,64 @@ class Linearisation(NamedTuple):
         return Gaussian(jnp.column_stack([self.mean, self.slope, self.residuals]))
 
     @property
-    def scatter(self) -> jax.Array:
-        """The variances of the errors about the line."""
+    def residual_variances(self) -> jax.Array:
+        """The variance of each output's linearisation error."""
         return jnp.sum(self.residuals**2, axis=1)
 
     @property
     def variances(self) -> jax.Array:
+        """The total variance of each output, including the noise."""
         return jnp.sum(self.without_noise.factor**2, axis=1) + diagonal(self.noise)
 
-    def moved(self, x: Gaussian, other: Gaussian) -> "Linearisation":
-        """The same line, made for x, in the z of another Gaussian. The factor of x must be triangular."""
+    def in_terms_of(self, x: Gaussian, other: Gaussian) -> "Linearisation":
+        """Rewrite a linearisation about `x` in terms of the z of `other`. The factor of `x` must be triangular."""
         line = product(self.slope, solve(x.factor, other.shifted(-x.mean).columns))
         return self._replace(mean=self.mean + line[:, 0], slope=line[:, 1:])
 
     def joint(self, x: Gaussian) -> Joint:
-        """Of f(x) plus the noise, and x."""
+        """The joint Gaussian of y = f(x) + noise and x."""
         rows = [self.without_noise.factor, placed(x.factor, 0, self.without_noise.factor.shape[1])]
         return Joint(self.mean, x.mean, triangularise(jnp.concatenate(rows), self.noise))
 
 
-class Check(NamedTuple):
-    """What the values at the sigma points say of a Taylor polynomial."""
+class TaylorCheck(NamedTuple):
+    """The error of a Taylor polynomial, measured at the sigma points."""
 
-    errors: jax.Array  # columns whose Gram matrix is the mean outer product of the polynomial's error
-    mean_squares: jax.Array  # the diagonal of that
-    irregularities: jax.Array  # the mean squares of those of the `Sample`
+    errors: jax.Array  # a factor of E[e eᵀ], where e is f minus the polynomial
+    mean_squares: jax.Array  # the diagonal of E[e eᵀ]
+    irregularities: jax.Array  # the mean square of each of `SigmaValues.irregularities`
     is_outside: jax.Array  # whether the mean is outside the domain
 
 
-class Sample(NamedTuple):
-    """A model at the points of a `Rule`, of which the first is the mean, and perhaps at more."""
+class SigmaValues(NamedTuple):
+    """A model's values at the points of a `SigmaRule`, of which the first is the mean, and at any further points."""
 
     centre: jax.Array  # the value at the mean
-    changes: jax.Array  # (points, outputs), from the centre; 0 where there is no value
-    has_value: jax.Array  # (points, outputs)
+    changes: jax.Array  # (points, outputs): the values minus `centre`; 0 where `has_value` is False
+    has_value: jax.Array  # (points, outputs): whether the value is finite and the point is inside the domain
     is_outside: jax.Array  # whether the mean is outside the domain
-    noise: jax.Array  # averaged over the rule
-    regression: jax.Array  # of the changes, as `Rule.regression` gives it
-    # Likewise of what else than f's error calls for a narrower Gaussian. The first row is for being outside the domain,
-    # and any others are for the relative changes of the noise's variances.
+    noise: jax.Array  # the noise covariance, averaged over the sigma points
+    regression: jax.Array  # `SigmaRule.regression` of the changes
+    # The same regression of the other reasons to split a Gaussian, besides the error of f. The first row is for the
+    # indicator of being outside the domain. Any others are for the relative changes of the noise variances.
     irregularities: jax.Array
 
     def line(self, dim: int) -> Linearisation:
-        """Statistical linear regression: by the values alone."""
+        """The statistical linear regression, which uses the values alone and no derivatives."""
         return Linearisation.of(self.centre, self.regression, dim, self.noise)
 
 
 def _divides(eqn: core.JaxprEqn) -> bool:
+    """Whether the equation is `atan2` or has a pole in a variable, so that its derivative may square a divisor."""
     poles = (eqn.invars[domain.operand] for domain in row_of(eqn).domains if domain.is_pole)
     return eqn.primitive.name == "atan2" or any(isinstance(var, core.Var) for var in poles)
 
 
 def _first_order(f: Program, point: jax.Array) -> jax.Array:
-    """The flat Taylor coefficients to order 1. Values will check them, so at a tie either side will do."""
+    """The value and the transposed Jacobian of f, as one flat array.
+
+    At a tie the derivative from either side will do, because the sigma points check it.
+    """
     # `jacfwd` fails on a reverse rule, and under a mesh that f was not traced with.
     # It also squares a divisor, which in float32 is out of range for many a number in SI units.
     jaxpr = f.code.jaxpr.jaxpr
@@ -170,24 +181,25 @@ def _first_order(f: Program, point: jax.Array) -> jax.Array:
 
 
 def _moment_columns(table: jax.Array, dim: int, order: int) -> jax.Array:
-    """The Gaussian moments of a polynomial, laid out as a regression is."""
-    mean, slope, scatter = polynomial_moments(table, dim, order)
-    return jnp.column_stack([mean, slope, *([triangularise(slope[:, :0], scatter)] if order > 1 else [])])
+    """The Gaussian moments of a polynomial, in the column layout of `SigmaRule.regression`."""
+    mean, slope, residual_cov = polynomial_moments(table, dim, order)
+    return jnp.column_stack([mean, slope, *([triangularise(slope[:, :0], residual_cov)] if order > 1 else [])])
 
 
-def expanded(model: Model, x: Gaussian, order: int) -> Linearisation:
-    """By the Taylor polynomial alone."""
-    table = model.table(x, order)
+def taylor_linearise(model: Model, x: Gaussian, order: int) -> Linearisation:
+    """Linearise by the exact Gaussian moments of the Taylor polynomial, with no sigma points."""
+    table = model.taylor_coefficients(x, order)
     is_kept = jnp.isfinite(table) | model.is_used[None]
     columns = _moment_columns(jnp.where(is_kept, table, 0), len(x.mean), order)
     centre = jnp.where(is_kept[0], 0, jnp.nan).astype(table.dtype)
     return Linearisation.of(centre, columns, len(x.mean), model.noise_at(x.mean[None])[0])
 
 
-def sampled(model: Model, x: Gaussian, rule: Rule, more: np.ndarray | None = None) -> Sample:
-    """At the points of the rule, and then at `more` offsets in z."""
+def sigma_values(model: Model, x: Gaussian, rule: SigmaRule, more: np.ndarray | None = None) -> SigmaValues:
+    """Evaluate the model at the sigma points of `rule`, and then at the offsets `more`, which are values of z."""
     dtype, count = x.mean.dtype, len(rule.weights)
-    # A start at the origin is often on a cone's tip, where a gradient would be NaN. Elsewhere this shift does not show.
+    # Shift the centre by eps stds. A prior mean is often on the tip of a cone, such as |x| at 0, where the gradient is
+    # NaN. Elsewhere the shift is negligible.
     offsets = np.vstack([jnp.finfo(dtype).eps * rule.offsets[1], rule.offsets[1:], *([] if more is None else [more])])
     points = x.mean[None] + product(offsets.astype(dtype), x.factor.T)
     values = stored(values_at(model.f, points, jnp.asarray(model.is_used)))
@@ -206,13 +218,15 @@ def sampled(model: Model, x: Gaussian, rule: Rule, more: np.ndarray | None = Non
         variances = jnp.where(model.is_used, diagonal(noise[0]), 0)[None]
         relative = jnp.where(variances > 0, ratio(diagonal(noises), variances) - 1, 0)
         irregularities = jnp.concatenate([irregularities, relative], axis=1)
-    found = rule.regression(jnp.concatenate([_continued(changes, has_value, rule), irregularities], axis=1))
+    regression = rule.regression(
+        jnp.concatenate([_extrapolated_changes(changes, has_value, rule), irregularities], axis=1)
+    )
     size = values.shape[1]
-    return Sample(values[0], changes, has_value, is_outside[0, 0], noise[0], found[:size], found[size:])
+    return SigmaValues(values[0], changes, has_value, is_outside[0, 0], noise[0], regression[:size], regression[size:])
 
 
-def _continued(changes: jax.Array, has_value: jax.Array, rule: Rule) -> jax.Array:
-    """At the points of the rule. One outside the domain goes on in a straight line from its mirror image."""
+def _extrapolated_changes(changes: jax.Array, has_value: jax.Array, rule: SigmaRule) -> jax.Array:
+    """The changes at the sigma points. A point outside the domain gets minus the change at its mirror image."""
     count = len(rule.weights)
     return jnp.where(
         has_value[:count],
@@ -222,24 +236,25 @@ def _continued(changes: jax.Array, has_value: jax.Array, rule: Rule) -> jax.Arra
 
 
 def linearise(
-    model: Model, x: Gaussian, order: int, rule: Rule | None = None, jacobian: jax.Array | None = None
-) -> tuple[Linearisation, Check]:
-    """The Taylor polynomial's moments, corrected by those of its error at the points of the rule.
+    model: Model, x: Gaussian, order: int, rule: SigmaRule | None = None, jacobian: jax.Array | None = None
+) -> tuple[Linearisation, TaylorCheck]:
+    """Linearise by the Taylor polynomial's exact moments, corrected by those of its error at the sigma points.
 
-    Up to order 1 that is the regression on the values, unless they agree with the tangent to within rounding.
+    Up to order 1 the result is the statistical linear regression, or the tangent if the values agree with it to within
+    rounding error. Also returns the polynomial's measured error.
     """
     dim, dtype, rule = len(x.mean), x.mean.dtype, rule or sparse_rule(len(x.mean))
-    sample = sampled(model, x, rule)
+    sample = sigma_values(model, x, rule)
     jacobian = clipped(model.value_and_jacobian(x.mean)[1] if jacobian is None else jacobian)
     centre = jnp.where(sample.has_value[0] | model.is_used, sample.centre, jnp.nan)
     if order <= 1:
         tangent = jnp.pad(order * product(jacobian, x.factor), ((0, 0), (1, sample.regression.shape[1] - 1 - dim)))
         errors = sample.regression - tangent
     else:
-        table = clipped(model.table(x, order)).at[0].set(0)
+        table = clipped(model.taylor_coefficients(x, order)).at[0].set(0)
         polynomial = product(monomials(jnp.asarray(rule.offsets.T, dtype), order).T, table)
-        errors = rule.regression(clipped(_continued(sample.changes, sample.has_value, rule) - polynomial))
-    # Rounding is in proportion to the value, to its spread, and to the terms of the tangent.
+        errors = rule.regression(clipped(_extrapolated_changes(sample.changes, sample.has_value, rule) - polynomial))
+    # The rounding error is proportional to the value, to its std, and to the terms of the Jacobian times the mean.
     terms = jnp.pad(
         jnp.column_stack([sample.centre, jacobian * x.mean[None]]), ((0, 0), (0, errors.shape[1] - 1 - dim))
     )
@@ -247,28 +262,31 @@ def linearise(
     mean_squares, floor = jnp.sum(jnp.stack([errors, rounding]) ** 2, axis=2)
     agrees = mean_squares <= floor
     errors, mean_squares = jnp.where(agrees[:, None], 0, errors), jnp.where(agrees | ~model.is_used, 0, mean_squares)
-    check = Check(errors, mean_squares, jnp.sum(sample.irregularities**2, axis=1), sample.is_outside)
+    check = TaylorCheck(errors, mean_squares, jnp.sum(sample.irregularities**2, axis=1), sample.is_outside)
     if order <= 1:
         return Linearisation.of(
             centre, jnp.where(agrees[:, None], tangent, sample.regression), dim, sample.noise
         ), check
 
-    trust = 1 - smoothstep(jnp.max(ratio(mean_squares, jnp.sum(sample.regression**2, axis=1))) / _TRUSTED_ERROR)
-    exact, plain = _moment_columns(jnp.where(trust > 0, table, 0), dim, order), sample.regression
-    line = trust * (exact[:, : 1 + dim] + errors[:, : 1 + dim]) + (1 - trust) * plain[:, : 1 + dim]
+    taylor_weight = 1 - smoothstep(
+        jnp.max(ratio(mean_squares, jnp.sum(sample.regression**2, axis=1))) / _LARGEST_POLYNOMIAL_ERROR
+    )
+    exact, plain = _moment_columns(jnp.where(taylor_weight > 0, table, 0), dim, order), sample.regression
+    line = taylor_weight * (exact[:, : 1 + dim] + errors[:, : 1 + dim]) + (1 - taylor_weight) * plain[:, : 1 + dim]
     residuals = [
-        safe_sqrt(weight) * each[:, 1 + dim :] for weight, each in ((trust, exact), (trust, errors), (1 - trust, plain))
+        safe_sqrt(weight) * each[:, 1 + dim :]
+        for weight, each in ((taylor_weight, exact), (taylor_weight, errors), (1 - taylor_weight, plain))
     ]
     return Linearisation.of(centre, jnp.column_stack([line, *residuals]), dim, sample.noise), check
 
 
-def linearise_part(model: Model, x: Gaussian, order: int) -> tuple[Linearisation, jax.Array]:
-    """For one component of a split Gaussian, and whether its mean is outside the domain.
+def linearise_component(model: Model, x: Gaussian, order: int) -> tuple[Linearisation, jax.Array]:
+    """Linearise about one mixture component of a split Gaussian, and say whether its mean is outside the domain.
 
-    f is then known to bend, so a first-order expansion would add nothing to the values.
+    After a split f is known to be nonlinear, so at order 1 the tangent would add nothing to the sigma points.
     """
     if order > 1:
         line, check = linearise(model, x, order)
         return line, check.is_outside
-    sample = sampled(model, x, sparse_rule(len(x.mean)))
+    sample = sigma_values(model, x, sparse_rule(len(x.mean)))
     return sample.line(len(x.mean)), sample.is_outside

@@ -1,11 +1,12 @@
-"""Several expansion points, for when the check says that one is not enough.
+"""Split a Gaussian into a Gaussian sum, when it is too wide for one linearisation.
 
-The Gaussian is cut into narrow parts along the direction in which f bends most. The parts have its mean and
-covariance, so a linear function loses nothing. They move apart gradually as the need grows, so no result jumps.
+The mixture components lie along the direction in which f is most nonlinear. Together they have the Gaussian's mean and
+covariance, so a linear function loses nothing. They separate gradually as the linearisation error grows, so that the
+results are continuous.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,82 +15,91 @@ from jax.typing import DTypeLike
 
 from taylorjax.numerics import clipped, diagonal, product, ratio, smoothstep
 from taylorjax.propagation.gaussians import Gaussian
-from taylorjax.propagation.linearisation import ROUNDING_ULPS, Linearisation, Model, sampled
-from taylorjax.propagation.points import sparse_rule
+from taylorjax.propagation.linearisation import ROUNDING_ULPS, Linearisation, Model, sigma_values
+from taylorjax.propagation.sigma_points import sparse_rule
 
 # These were tuned on the filter benchmark's training models.
-# The parts are fully apart once the need is so many times that at which they start.
-_RAMP = 3.0
-# That need, for the variance of being outside the domain, or of a noise's variance over its mean.
+# The components are fully separated once the mean square error is this many times that at which splitting starts.
+_RAMP_END = 3.0
+# Splitting also starts at this mean square, over the sigma points, of the indicator of being outside the domain or of
+# the relative change in a noise variance.
 _IRREGULARITY_ONSET = 0.002
-# The farthest part, in standard deviations; and enough squarings to part eigenvalues that differ by a twentieth.
-_FARTHEST, _SQUARINGS = 3.5, 6
-# The error that is tolerated grows from this dimension on, by at most this factor.
-_FEW_DIMENSIONS, _LARGEST_ALLOWANCE = 5, 16
-# A few parts reach less far, in proportion to the root of their number.
+# The largest offset of a component, in stds; and the number of matrix squarings in `_principal_axis`, which is enough
+# to separate eigenvalues that differ by 5%.
+_LARGEST_OFFSET, _SQUARINGS = 3.5, 6
+# The tolerated error grows with the square of the dimension above the first number, by at most the second.
+_FEW_DIMENSIONS, _LARGEST_TOLERANCE_FACTOR = 5, 16
+# Without tails, n components reach at most this times √(n − 1) stds from the mean.
 _SPAN = 0.8
-# The std of the two outermost parts of a cut with tails.
+# With tails, the two outermost components have at least this std, relative to that of the whole Gaussian.
 _TAIL_WIDTH = 0.7
-# Slopes at so many pairs of points choose the direction. They are taken over this step, in standard deviations.
+# The direction of a split comes from the slopes at up to this many pairs of sigma points. The slopes are finite
+# differences over this step, in stds.
 _MOST_PAIRS, _DIFFERENCE_STEP = 3, 0.05
 
 
-class Cut(NamedTuple):
-    """Gaussians that add up to about a standard normal."""
+class StandardSplit(NamedTuple):
+    """A Gaussian sum in one dimension that approximates the standard normal, and has its mean and variance."""
 
-    weights: Any
-    centres: Any
-    variances: Any
+    weights: jax.Array | np.ndarray
+    centres: jax.Array | np.ndarray
+    variances: jax.Array | np.ndarray
 
 
-def cut(count: int, dtype: DTypeLike, has_tails: bool = False) -> Cut:
-    """With tails it reaches as far as the Gaussian does, which an observation may. Without, its parts are narrower."""
+def standard_split(count: int, dtype: DTypeLike, has_tails: bool = False) -> StandardSplit:
+    """Split the standard normal into `count` evenly spaced components.
+
+    With `has_tails` the sum reaches as far out as the Gaussian does, since an observation may fall there. Without it,
+    the components are narrower.
+    """
     span = (1 if has_tails else _SPAN) * np.sqrt(count - 1)
-    centres = np.linspace(-1, 1, count) * min(span, _FARTHEST)
+    centres = np.linspace(-1, 1, count) * min(span, _LARGEST_OFFSET)
     weights = np.exp(-(centres**2) / 2) / np.sum(np.exp(-(centres**2) / 2))
-    # Narrower parts would leave gaps, into which a precise observation could fall.
+    # Each std is half the spacing. Narrower components would leave gaps, into which a precise observation could fall.
     variances = np.full(count, np.ptp(centres[:2]) ** 2 / 4 or 1.0)
     variances[[0, -1]] = np.maximum(variances[0], has_tails * _TAIL_WIDTH**2)
     total = weights @ (centres**2 + variances)
-    return Cut(*(each.astype(dtype) for each in (weights, centres / total**0.5, variances / total)))
+    return StandardSplit(*(each.astype(dtype) for each in (weights, centres / total**0.5, variances / total)))
 
 
-def allowance(dim: int) -> float:
-    """A factor on the error that is tolerated. With more dimensions one cut mends less of it, and costs more."""
-    return float(np.clip((dim / _FEW_DIMENSIONS) ** 2, 1, _LARGEST_ALLOWANCE))
+def tolerance_factor(dim: int) -> float:
+    """A factor on the tolerated error. In more dimensions one split removes less of the error, and costs more."""
+    return float(np.clip((dim / _FEW_DIMENSIONS) ** 2, 1, _LARGEST_TOLERANCE_FACTOR))
 
 
-def ramp(need: jax.Array) -> jax.Array:
-    """0 up to a need of 1."""
-    return smoothstep((need - 1) / (_RAMP - 1))
+def ramp(excess: jax.Array) -> jax.Array:
+    """A smooth step from 0, where the error is at most the tolerated one (`excess` ≤ 1), to 1 at `_RAMP_END`."""
+    return smoothstep((excess - 1) / (_RAMP_END - 1))
 
 
-def strength(errors: jax.Array, tolerated: jax.Array, irregularities: jax.Array) -> jax.Array:
-    """From 0 to 1: how far to split, for the mean square errors of the outputs and those that are tolerated."""
-    excesses = ratio(jnp.minimum(errors, _RAMP * tolerated), tolerated)
+def split_strength(errors: jax.Array, tolerated: jax.Array, irregularities: jax.Array) -> jax.Array:
+    """How far to separate the components, from 0 to 1, given the outputs' actual and tolerated mean square errors."""
+    excesses = ratio(jnp.minimum(errors, _RAMP_END * tolerated), tolerated)
     return ramp(jnp.max(jnp.append(excesses, irregularities / _IRREGULARITY_ONSET)))
 
 
-class Plan(NamedTuple):
+class SplitPlan(NamedTuple):
     """How to split one Gaussian."""
 
     direction: jax.Array  # a unit vector in z
-    strength: jax.Array
-    line: Linearisation  # of the Gaussian as a whole
+    strength: jax.Array  # from 0 for no split to 1 for a full one
+    line: Linearisation  # of the model about the whole Gaussian
 
 
-def planned(
+def plan_split(
     model: Model, x: Gaussian, tolerance: Callable[[Linearisation], jax.Array], leniency: jax.Array | float = 1.0
-) -> Plan:
-    """The direction is that along which the slopes of f vary most, beside the `tolerance` for each output's error.
+) -> SplitPlan:
+    """Choose the direction and the strength of a split.
 
-    The slopes are finite differences, so that one batch of values serves for them and for the regression.
+    The direction is that along which the slopes of f vary most, relative to the `tolerance` for each output's error.
+    The slopes are finite differences, so that one batch of values gives both them and the regression. `leniency`
+    multiplies the tolerance when the strength is chosen.
     """
     dim, dtype, rule = len(x.mean), x.mean.dtype, sparse_rule(len(x.mean))
     pairs = min(dim + 1, _MOST_PAIRS) if dim > 1 else 0
     # Forward differences at the centre and at some sigma points, and their mirror images.
     stencils = rule.offsets[: 1 + pairs, None] + _DIFFERENCE_STEP * np.eye(1 + dim, dim, -1)
-    sample = sampled(model, x, rule, np.stack([stencils, -stencils], axis=1).reshape(-1, dim))
+    sample = sigma_values(model, x, rule, np.stack([stencils, -stencils], axis=1).reshape(-1, dim))
     line = sample.line(dim)
     changes, has_value = (
         each[len(rule.weights) :].reshape(1 + pairs, 2, 1 + dim, -1) for each in (sample.changes, sample.has_value)
@@ -106,17 +116,20 @@ def planned(
         * model.is_used[:, None]
     )
     mean_squares = jnp.sum(jnp.concatenate([errors, sample.irregularities]) ** 2, axis=1)
-    how_far = strength(mean_squares[: len(errors)], leniency * tolerated, mean_squares[len(errors) :])
+    how_far = split_strength(mean_squares[: len(errors)], leniency * tolerated, mean_squares[len(errors) :])
     if dim == 1:
-        return Plan(jnp.ones_like(x.mean), how_far, line)
+        return SplitPlan(jnp.ones_like(x.mean), how_far, line)
     scales = jax.lax.rsqrt(2 * pairs * jnp.where(tolerated > 0, tolerated, 1))
-    bends = jnp.swapaxes(clipped(deviations[1:] * scales[None, None, None]), 2, 3).reshape(-1, dim)
+    slope_changes = jnp.swapaxes(clipped(deviations[1:] * scales[None, None, None]), 2, 3).reshape(-1, dim)
     trends = sample.irregularities[:, 1 : 1 + dim] / _IRREGULARITY_ONSET**0.5
-    return Plan(_principal_axis(jnp.concatenate([bends, trends])), how_far, line)
+    return SplitPlan(_principal_axis(jnp.concatenate([slope_changes, trends])), how_far, line)
 
 
 def _principal_axis(rows: jax.Array) -> jax.Array:
-    """By repeated squaring of the Gram matrix, which unlike `eigh` has a gradient where eigenvalues repeat."""
+    """The leading right singular vector of `rows`, by repeated squaring of the Gram matrix.
+
+    Unlike `eigh`, this has a gradient where eigenvalues repeat.
+    """
     matrix = product(rows.T, rows)
     for squaring in range(_SQUARINGS):
         matrix = matrix if squaring % 3 else ratio(matrix, jnp.sum(diagonal(matrix)))
@@ -126,7 +139,8 @@ def _principal_axis(rows: jax.Array) -> jax.Array:
     return axis * jax.lax.rsqrt(jnp.sum(axis**2))
 
 
-def split(x: Gaussian, direction: jax.Array, strength: jax.Array, cut: Cut) -> Gaussian:
-    narrowings = 1 - jnp.sqrt(1 - strength**2 * (1 - cut.variances))
-    along = Gaussian.of(strength * cut.centres[:, None], -narrowings[:, None, None] * direction[None, None])
+def split(x: Gaussian, direction: jax.Array, strength: jax.Array, standard: StandardSplit) -> Gaussian:
+    """The mixture components of x, split along `direction` in z. At a `strength` of 0 they are all copies of x."""
+    narrowings = 1 - jnp.sqrt(1 - strength**2 * (1 - standard.variances))
+    along = Gaussian.of(strength * standard.centres[:, None], -narrowings[:, None, None] * direction[None, None])
     return Gaussian(x.columns[None] + product(x.factor, direction)[None, :, None] * along.columns)

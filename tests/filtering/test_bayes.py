@@ -1,4 +1,4 @@
-"""The filter and the smoother beside Bayes' rule on a grid."""
+"""Compare the filter and the smoother with Bayes' rule on a grid."""
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ def on_the_grid(f, h, Q, R, m0, P0, ys):
 
 
 def divergence(densities, result):
-    """Of our Gaussians from those with the true moments, averaged over the steps."""
+    """The divergence of the filter's Gaussians from those with the true moments, averaged over the steps."""
     means = densities @ GRID
     ratios = (densities @ GRID**2 - means**2) / result.covariances
     return np.mean(ratios - 1 - np.log(ratios) + (means - result.means) ** 2 / result.covariances) / 2
@@ -74,7 +74,7 @@ def test_it_is_near_bayes_rule(name):
         ours = both(ys)
         assert ours[0].status == ours[1].status == 0
         assert divergence(filtered, ours[0]) < 0.05 and divergence(smoothed, ours[1]) < 0.1
-        # The part that lies across a jump is taken for noise, however narrow it is.
+        # The component that straddles a jump treats the jump as noise, however narrow the component is.
         assert abs(ours[0].log_likelihood - log_likelihood) < (0.2 if name == "jump" else 0.06) * STEPS
 
 
@@ -124,7 +124,7 @@ def test_a_vague_prior_is_expanded_again_about_the_posterior():
 
 @pytest.mark.slow
 def test_the_smoother_iterates_to_the_most_likely_path():
-    """The state does not move, so that is the root of a one-dimensional equation."""
+    """The state is constant, so the most likely path is the root of a one-dimensional equation."""
     ys = np.array([3.4, 2.0, 2.9, 2.5, 2.7, 2.6])
     result = rts_smoother(lambda x: x, jnp.exp, 0.0, 0.04, 0.0, 1.0, ys, num_points=1, num_iterations=3)
     density = stats.norm.pdf(GRID) * np.prod(stats.norm.pdf(ys[:, None], np.exp(GRID), 0.2), axis=0)

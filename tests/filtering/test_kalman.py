@@ -43,7 +43,7 @@ def by_dense_conditioning(A, H, Q, R, m0, P0, ys, inputs, upto):
 @pytest.mark.sweep
 def test_linear_models_match_dense_conditioning(singular, is_disguised):
     def disguise(x):
-        """Nothing that is known while tracing shows this to be linear."""
+        """Hide the linearity of a model from the analysis of its jaxpr."""
         return jax.nn.relu(x) - jax.nn.relu(-x) if is_disguised else x
 
     def dynamics(A, x, u):
@@ -202,7 +202,7 @@ def test_an_update_keeps_to_one_turn_unless_the_turns_differ():
     def wave(x, trend):
         return trend * x + jnp.sin(x)
 
-    # All the turns together would keep the prior's variance.
+    # A posterior over all the turns of the angle would keep the prior's variance.
     assert update(wave, 0.1, 0.0, 16.0, 0.0, 0.0)[1] < 4
     xs = np.linspace(-30, 30, 10001)
     exact = np.average(xs, weights=stats.norm.pdf(xs, 0, 4) * stats.norm.pdf(9, wave(xs, 1), 0.1**0.5))
@@ -257,7 +257,7 @@ def test_the_residual_function_joins_angles_across_the_cut():
     behind = update(bearing, 0.01, [-3, 0.1], np.eye(2), -3.0, residual=wrapped)
     ahead = update(bearing, 0.01, [3, -0.1], np.eye(2), np.pi - 3.0, residual=wrapped)
     assert behind[0][1] < 0
-    # The points come with their mirror images, so half a turn changes nothing.
+    # The sigma points come in mirror-image pairs, so half a turn changes nothing.
     for turned, plain in zip((-behind[0], *behind[1:]), ahead):
         assert_allclose(turned, plain, rtol=1e-8)
 

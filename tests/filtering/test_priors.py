@@ -1,4 +1,4 @@
-"""Priors that say "I don't know": very wide ones, and those of angles."""
+"""Uninformative priors: very wide ones, and those of angles."""
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ def test_a_state_that_any_step_shows_to_be_no_angle_is_none(gains):
     result = kalman_filter(still, phase_and_scale, 0, noise, 0.0, 50**2, ys, gains)
     assert result.status == 0 and abs(result.means[-1] - 40) < 0.02
     assert np.all((result.means - 40) ** 2 < 4 * result.covariances)
-    # A loop cannot look ahead, and takes its guess back.
+    # A loop of `Belief` cannot see later steps, so it guesses an angle and later withdraws the guess.
     belief = Belief.of(0.0, 50**2)
     for y, gain in zip(ys, gains):
         belief = belief.predict(still, 0, gain).update(phase_and_scale, noise, y, gain)[0]
@@ -41,7 +41,7 @@ def test_any_period_can_be_stated():
 
 
 def beside_the_extended_filter(model, truth, variance, steps):
-    """The final errors of both, from noise-free readings and a prior at 0; and our status."""
+    """The final errors of the filter and the EKF, from noise-free readings and a prior at 0; and the status."""
     dynamics, observation, *noises = model
     states = jax.lax.scan(lambda x, _: (dynamics(x),) * 2, np.array(truth), length=steps)[1]
     prior, ys = (np.zeros(len(truth)), variance * np.eye(len(truth))), jax.vmap(observation)(states)

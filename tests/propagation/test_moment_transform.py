@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import taylorjax as tj
-from taylorjax.propagation.points import lines
+from taylorjax.propagation.sigma_points import sphere_rule
 
 MEAN = np.array([0.3, -0.4])
 COV = np.array([[0.5, 0.2], [0.2, 0.3]])
@@ -65,8 +65,8 @@ def test_in_many_dimensions_the_remainder_has_the_right_size():
 
 
 @pytest.mark.parametrize("dim", range(1, 8))
-def test_the_lines_average_quartics_exactly(dim):
-    directions, weights = lines(dim)
+def test_the_sphere_rule_averages_quartics_exactly(dim):
+    directions, weights = sphere_rule(dim)
     v = np.random.default_rng(0).normal(size=dim)
     assert np.all(weights > 0)
     assert_allclose(weights @ (directions @ v) ** 4, 3 * dim / (dim + 2) * (v @ v) ** 2)

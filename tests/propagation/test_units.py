@@ -1,4 +1,4 @@
-"""Units decide nothing, and rounding that eats a result is flagged."""
+"""Results do not depend on the units, and a result that is lost in rounding error is flagged."""
 
 import jax
 import jax.numpy as jnp
