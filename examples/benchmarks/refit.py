@@ -1,7 +1,8 @@
-"""Fit the constants of the default error bars again on the training half, and score both sets on both halves.
+"""Refit the constants of the default error bars on the training half of the calibration benchmark.
 
-The loss is the pinball loss of log(half-width / |error|): a miss costs as much as an interval too wide by the same
-factor at 32 other points. It is least when 97% of the errors are covered, as tightly as can be.
+Both the shipped and the refitted constants are scored on both halves. The loss is the pinball loss of log(half-width /
+|error|): an interval too narrow by some factor costs as much as 32 intervals too wide by that factor. The loss is least
+when 97% of the errors are covered, as tightly as possible.
 """
 
 import argparse
@@ -14,31 +15,35 @@ import scipy.optimize
 from calibration_corpus import HIGHEST_ORDER, corpus, rays
 from timing import print_table
 
-from taylorjax.errors.truncation import Tuning, rest_std
+from taylorjax.errors.truncation import Tuning, remainder_std
 
 COVERAGE = 0.97
-# The pull towards the starting values, which settles the constants that the data hardly see.
+# The weight of a ridge penalty on log(constant / shipped value). It settles the constants that the data hardly affect.
 RIDGE = 1e-4
 
 
 def cases(functions):
-    """By order and look-ahead: the terms from degree 1 up, and the true error of the mean."""
+    """Map each (order, look-ahead) to the Taylor terms from degree 1 up, and the true errors of the mean."""
     found = collections.defaultdict(list)
     for seed, function in functions:
         sample = rays(function, seed)
         for order in range(1, HIGHEST_ORDER[function.dim] + 1):
             known = sample.terms[..., : order + 1]
             error = np.abs(sample.truth - known.sum(axis=-1))
-            counts = np.isfinite(error) & (error > 1e-13 * np.abs(known).sum(axis=-1))
+            is_above_rounding = np.isfinite(error) & (error > 1e-13 * np.abs(known).sum(axis=-1))
             for lookahead in (2, 0) if order >= 5 else (2,):
-                found[order, lookahead].append((sample.terms[counts][:, 1 : order + lookahead + 1], error[counts]))
+                found[order, lookahead].append(
+                    (sample.terms[is_above_rounding][:, 1 : order + lookahead + 1], error[is_above_rounding])
+                )
     return {key: tuple(map(np.concatenate, zip(*rows))) for key, rows in found.items()}
 
 
 def widths(tuning, data):
+    """The half-width of each 95% interval, divided by the true error."""
+
     def of_group(order, lookahead, terms, error):
-        rest = jax.vmap(lambda row: rest_std(row, lookahead > 0, tuning))(terms)
-        return 1.96 * jnp.sqrt((terms[:, order:].sum(axis=1) / error) ** 2 + (rest / error) ** 2 + 1e-12)
+        remainder = jax.vmap(lambda row: remainder_std(row, lookahead > 0, tuning))(terms)
+        return 1.96 * jnp.sqrt((terms[:, order:].sum(axis=1) / error) ** 2 + (remainder / error) ** 2 + 1e-12)
 
     return jnp.concatenate([of_group(*key, *group) for key, group in data.items()])
 
@@ -58,7 +63,7 @@ def refit(data, max_steps):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--functions", type=int, help="use only so many of each half")
+    parser.add_argument("--functions", type=int, help="use only this many functions from each half")
     parser.add_argument("--max-steps", type=int, default=200)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

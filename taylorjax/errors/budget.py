@@ -1,71 +1,78 @@
-"""What to record of f, within the limits on a posterior's size."""
+"""Chooses which of f's intermediate values to expand and store, within the limits on a posterior's size."""
 
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from taylorjax.errors.decisions.slicing import LEAVE, Slice
-from taylorjax.errors.edges.finding import Edge, find_edges
+from taylorjax.errors.edges.detection import Edge, find_edges
 from taylorjax.polynomials import multiindex
 from taylorjax.program.analysis import Analysis
 from taylorjax.program.flow import stacked_shapes, walk
 
-# Numbers in one posterior: of polynomials, and as many again of sensitivities.
+# The most polynomial coefficients that one posterior stores for intermediate values. The same limit applies separately
+# to sensitivities.
 MAX_STORED = 2**20
-# Decisions that see the changes of earlier ones cost a reverse sweep for each value that they read.
+# The most scalars that `Plan.coupled` may choose. Each costs one reverse sweep through f.
 MAX_COUPLED = 128
 
 
 class Plan(NamedTuple):
-    """The intermediate values whose series an expansion keeps."""
+    """The intermediate values whose series an expansion keeps. A key is the number of a value in the flow."""
 
-    cut: Slice
+    sliced: Slice
     edges: list[Edge]
-    carried: list[Edge]  # those in loops that keep only the nearest of all their passes
-    conventions: list[Edge]
-    shapes: dict[int, tuple[int, ...]]  # with the axes of scans
-    degrees: dict[int, float]  # of the outcomes and the values that enter the slice
-    order: int  # of their polynomials: the highest that fits
+    carried: list[Edge]  # edges in loops, of which only the nearest over all iterations are kept
+    conventions: list[Edge]  # arbitrary choices, such as the sign of an eigenvector
+    shapes: dict[int, tuple[int, ...]]  # the shape of each value, with a leading axis for each enclosing `scan`
+    degrees: dict[int, float]  # the polynomial degree of each decision's outcome and of each value entering the slice
+    order: int  # the order to which those values are expanded: the highest that fits in `MAX_STORED`
 
     def size(self, keys: Iterable[int]) -> int:
+        """The total number of scalars in these values."""
         return sum(math.prod(self.shapes[key]) for key in keys)
 
     @property
-    def outputs(self) -> int:
-        return self.cut.flow.types[self.cut.flow.outputs[0]].size
+    def num_outputs(self) -> int:
+        return self.sliced.flow.types[self.sliced.flow.outputs[0]].size
 
     @property
     def leaving(self) -> list[int]:
-        return [step.results[0] for step in walk(self.cut.steps) if step.name == LEAVE]
+        """The keys of the values that leave the slice for the rest of f."""
+        return [step.results[0] for step in walk(self.sliced.steps) if step.name == LEAVE]
 
     def coupled(self) -> list[int]:
-        """The inputs of later decisions that follow the changes of earlier ones.
+        """Choose the inputs of the slice that a query updates when an earlier decision flips.
 
-        The smallest come first, since at a bottleneck of f one decision can hide all those before it.
+        The smallest arrays come first, since at a bottleneck of f one decision can hide all those before it.
         """
-        room, chosen = min(MAX_COUPLED, MAX_STORED // max(self.size(self.leaving), 1) - self.outputs), []
-        for key in sorted(self.cut.downstream, key=lambda key: (self.size([key]), -key)):
+        room, chosen = min(MAX_COUPLED, MAX_STORED // max(self.size(self.leaving), 1) - self.num_outputs), []
+        for key in sorted(self.sliced.downstream, key=lambda key: (self.size([key]), -key)):
             if self.size([key]) <= room:
                 room -= self.size([key])
                 chosen.append(key)
         return chosen
 
 
-def make_plan(analysis: Analysis, cut: Slice, dim: int, order: int) -> Plan | None:
-    """None if even the slopes would not fit."""
-    degrees = {key: analysis.degrees[source] for key, source in cut.sources.items()}
-    degrees |= dict.fromkeys(sorted(cut.decisions), 0)
+def make_plan(analysis: Analysis, sliced: Slice, dim: int, order: int) -> Plan | None:
+    """Plan what to store, to at most `order`. Returns None if the sensitivities or even order 1 would not fit."""
+    degrees = {key: analysis.degrees[source] for key, source in sliced.sources.items()}
+    degrees |= dict.fromkeys(sorted(sliced.decisions), 0)
     edges, carried, conventions = find_edges(analysis)
-    plan = Plan(cut, edges, carried, conventions, stacked_shapes(cut.flow.steps, cut.flow.types), degrees, order)
-    # A scan would have to keep the margins of every step, where f itself keeps one step.
+    plan = Plan(
+        sliced, edges, carried, conventions, stacked_shapes(sliced.flow.steps, sliced.flow.types), degrees, order
+    )
+    # An edge in a `scan` has margins for every iteration. If those are too many, keep only the nearest ones.
     stacked = [key for edge in edges if plan.shapes[key := edge.step.results[0]] != analysis.types[key].shape]
     if plan.size(stacked) * multiindex.count(dim, order) > MAX_STORED:
         carried = carried + [edge for edge in edges if edge.step.results[0] in stacked]
         plan = plan._replace(edges=[edge for edge in edges if edge.step.results[0] not in stacked], carried=carried)
 
-    def stored(order: int) -> int:
+    def num_coefficients(order: int) -> int:
         return sum(plan.size([key]) * multiindex.count(dim, int(min(degree, order))) for key, degree in degrees.items())
 
-    if plan.size(plan.leaving) * plan.outputs > MAX_STORED:
+    if plan.size(plan.leaving) * plan.num_outputs > MAX_STORED:
         return None
-    return next((plan._replace(order=lower) for lower in range(order, 0, -1) if stored(lower) <= MAX_STORED), None)
+    return next(
+        (plan._replace(order=lower) for lower in range(order, 0, -1) if num_coefficients(lower) <= MAX_STORED), None
+    )

@@ -1,4 +1,4 @@
-"""How the default's remainders at two points are correlated: as the tail of a kernel that is matched to f."""
+"""The correlation between the default posterior's remainders at two points, taken from a kernel matched to f."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,11 @@ from taylorjax.polynomials import multiindex
 
 
 def matched_kernel(kernel: DerivativeKernel, residual: jax.Array, dim: int, order: int) -> DerivativeKernel:
-    """The kernel whose terms grow along each axis as the pure derivatives do, and match the last two in size."""
+    """Set the kernel's λ and σ from the Taylor coefficients of one output, `residual`, without iteration.
+
+    Each λᵢ makes the prior's terms grow along axis i as fast as the pure (unmixed) derivatives do, and is 0 if their
+    rate is unknown. σ is the maximum-likelihood estimate from the pure derivatives of the last two orders.
+    """
     if order == 0:
         return kernel.replace(sigma=jnp.ones_like(residual[0]), lam=jnp.zeros_like(residual, shape=dim))
     rows = multiindex.pure_rows(dim, order)
@@ -20,13 +24,17 @@ def matched_kernel(kernel: DerivativeKernel, residual: jax.Array, dim: int, orde
     is_known = jnp.abs(log_lam) < np.log(jnp.finfo(residual.dtype).max)
     log_lam = jnp.where(is_known, log_lam, 0)
     log_prior = log_weights + log_lam[:, None] * np.arange(order + 1, dtype=residual.dtype)[None]
-    top = jnp.where(is_known[:, None], pure, 0)[:, -2:]
-    log_sigma = log_sigma_ml(log_prior[:, -2:].ravel(), top.ravel())
+    last_two = jnp.where(is_known[:, None], pure, 0)[:, -2:]
+    log_sigma = log_sigma_ml(log_prior[:, -2:].ravel(), last_two.ravel())
     return kernel.replace(sigma=jnp.exp(log_sigma), lam=jnp.where(is_known, jnp.exp(log_lam), 0))
 
 
 def tail_correlation(kernel: DerivativeKernel, order: int, h: jax.Array, g: jax.Array) -> jax.Array:
-    """Points at which the kernel has no tail, as along a coordinate with λᵢ = 0, correlate only with each other."""
+    """The correlation, between the offsets `h` and `g`, of the kernel's terms beyond `order`.
+
+    At some offsets those terms vanish, as along a coordinate with λᵢ = 0. Two such offsets have correlation 1 with each
+    other, and 0 with any other offset.
+    """
     both, first, second = (kernel.unit_tail(order, *pair) for pair in ((h, g), (h, None), (g, None)))
     product = first.mantissa * second.mantissa
     correlation = Scaled(both.mantissa * jax.lax.rsqrt(jnp.where(product == 0, 1, product)), both.log)

@@ -1,9 +1,9 @@
 """The default posterior, whose error bars need no tuning.
 
 Its covariance is r(x) r(y) + e(x) e(y) + s(x) s(y) ρ(x, y). Here r is the estimate of the error: the look-ahead terms,
-and what f's decisions change. e is the size of the rounding error. s is the size of the rest, as extrapolated along
-x − a, and ρ is the correlation of the kernel's tail. It is a valid covariance for any s, so s is free to depend on the
-direction, as no single σ could.
+plus the effect of decisions that flip. e is the size of the rounding error. s is the size of the remainder beyond the
+look-ahead, extrapolated along x − a, and ρ is the correlation of the kernel's tail. This is a valid covariance for any
+function s, so s can depend on the direction, which a single σ could not express.
 """
 
 import dataclasses
@@ -37,7 +37,11 @@ def default_posterior(
     f: Program | None = None,
     sources: ErrorSources | None = None,
 ) -> Posterior:
-    """It looks ahead to degree `top`. If the data stop short of that, each query expands `f` along its own x − a."""
+    """Build the default posterior, whose look-ahead ends at degree `top`.
+
+    If the data stop short of that degree, each query expands `f` along its own x − a. Without `sources`, the error bars
+    know only the derivatives.
+    """
     sources = sources or ErrorSources.of(np.zeros(data.frame.outputs.size), False, data.residual.dtype)
     return _posterior(kernel, data, top, None if data.top == top else f, sources)
 
@@ -48,29 +52,30 @@ def _posterior(
 ) -> Posterior:
     frame, dim, dtype = data.frame, data.frame.inputs.size, data.residual.dtype
     stored, rows = data.residual.T, multiindex.count(dim, data.order)
-    # No prior shrinks noisy data, since any would bring units with it.
+    # Noisy data are not shrunk towards a prior, since that would make the mean depend on the units.
     noise = None if data.log_noise is None else jnp.exp(data.log_noise / 2)
     known = TaylorProcess(kernel, stored[:, :rows], data.order, noise)
-    ahead = stored[:, rows:] if f is None else Unstored(f, frame)
+    ahead = stored[:, rows:] if f is None else UnstoredLookahead(f, frame)
     processes = DefaultProcess(known, ahead, sources, top)
 
     if f is None:
         last_two = stored[:, multiindex.count(dim, max(top - 2, 0)) :]
     else:
-        # Any direction in no special position shows whether the terms vanish.
+        # One generic direction is enough to show whether the terms vanish.
         last_two = processes.terms(1 / (1 + jnp.arange(dim, dtype=dtype) / dim) ** np.e / dim)[:, -2:]
     vanishes, is_complete = jnp.all(last_two == 0, axis=1), sources.is_complete > 0
     status = data.status | sources.status | flag(~jnp.isfinite(last_two), Status.NONFINITE)
     status |= flag((vanishes | (top < 2)) & ~is_complete, Status.UNCALIBRATED)
     if sources.branches is not None and top > 1:
-        # The better guess: terms vanish far more often on a branch that is a polynomial than by a gap in a series.
+        # If f takes decisions, vanishing terms far more often mean that this branch is a polynomial than that its
+        # series has a gap. So assume that there are no further terms.
         is_complete |= vanishes
     sources = dataclasses.replace(sources, is_complete=is_complete.astype(dtype))
     return data.posterior(kernel, dataclasses.replace(processes, sources=sources), status)
 
 
-class Unstored(NamedTuple):
-    """A look-ahead that is too large to store."""
+class UnstoredLookahead(NamedTuple):
+    """Stands in for a look-ahead that is too large to store. Each query computes it by expanding f along x − a."""
 
     f: Program
     frame: Frame
@@ -79,10 +84,12 @@ class Unstored(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class DefaultProcess(Process):
-    known: TaylorProcess  # its kernel may lack the hyperparameters, which only a covariance needs
-    ahead: jax.Array | Unstored  # the look-ahead coefficients, by output
+    """The process of the default posterior. Its methods take offsets from the expansion point, such as h = x − a."""
+
+    known: TaylorProcess  # gives the mean. Its kernel may lack hyperparameters, which only a covariance needs.
+    ahead: jax.Array | UnstoredLookahead  # the look-ahead coefficients, by output
     sources: ErrorSources
-    top: int = dataclasses.field(metadata={"static": True})
+    top: int = dataclasses.field(metadata={"static": True})  # the highest degree of the look-ahead
 
     def mean(self, h: jax.Array) -> jax.Array:
         return self.known.mean(h)
@@ -99,23 +106,24 @@ class DefaultProcess(Process):
         return Spread(Scaled(mantissa, tail.log), left, right)
 
     def with_kernels(self, dim: int) -> tuple["DefaultProcess", DerivativeKernel]:
+        """Match any unset hyperparameters to each output. Returns the updated process and its kernel."""
         kernel = self.known.kernel
         if kernel.is_untuned:
-            is_stored = not isinstance(self.ahead, Unstored)
+            is_stored = not isinstance(self.ahead, UnstoredLookahead)
             rows, order = (self._coefficients(), self.top) if is_stored else (self.known.coefficients, self.known.order)
             kernel = jax.vmap(lambda each: matched_kernel(self.known.kernel, each, dim, order))(rows)
         return dataclasses.replace(self, known=dataclasses.replace(self.known, kernel=kernel)), kernel
 
     def _coefficients(self) -> jax.Array:
-        assert not isinstance(self.ahead, Unstored)
+        assert not isinstance(self.ahead, UnstoredLookahead)
         return jnp.concatenate([self.known.coefficients, self.ahead], axis=1)
 
     def describe(self, dim: int) -> tuple[int, list[str], str]:
         return *self.known.describe(dim)[:2], f"calibrated from the terms to order {self.top}"
 
     def terms(self, h: jax.Array) -> jax.Array:
-        """The Taylor terms of f − m at this offset, as (outputs, degrees from 1 up)."""
-        if isinstance(self.ahead, Unstored):
+        """The Taylor terms of f minus the prior mean at offset `h`, with shape (outputs, degrees from 1 to `top`)."""
+        if isinstance(self.ahead, UnstoredLookahead):
             f, frame = self.ahead
             terms = along(f, frame.origin, h, self.top)
             if frame.prior_mean is not None:
@@ -124,9 +132,16 @@ class DefaultProcess(Process):
         return jax.vmap(lambda each: terms_by_degree(each, h, self.top)[1:])(self._coefficients())
 
     def _errors(self, h: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """By output: the factors of the noise, followed by e and r; and s."""
+        """The parts of the covariance at offset `h`, named as in the module docstring.
 
-        def of_one(kernel: DerivativeKernel | None, terms: jax.Array, is_complete: jax.Array) -> tuple[jax.Array, ...]:
+        Returns:
+            A matrix with a row for each output, whose columns are the factors of the noise covariance, then e, then r;
+            and s, for each output.
+        """
+
+        def of_output(
+            kernel: DerivativeKernel | None, terms: jax.Array, is_complete: jax.Array
+        ) -> tuple[jax.Array, ...]:
             remainder = Extrapolated(terms, self.known.order, is_complete)
             std = _overflow_to_inf(remainder.std(), h)
             if kernel is not None:
@@ -137,33 +152,36 @@ class DefaultProcess(Process):
         terms, branches, edges = self.terms(h), self.sources.branches, self.sources.edges
         # These two kernels converge everywhere. Any other has a domain, which depends on its hyperparameters.
         kernels = None if isinstance(self.known.kernel, Exponential | Bessel) else self.with_kernels(len(h))[1]
-        estimate, std = jax.vmap(of_one)(kernels, terms, self.sources.is_complete > 0)
+        estimate, std = jax.vmap(of_output)(kernels, terms, self.sources.is_complete > 0)
         if branches is not None:
-            change, doubt = branches.error(h)
-            estimate, std = estimate + change, safe_norm(jnp.stack([std, doubt]))
+            change, change_std = branches.error(h)
+            estimate, std = estimate + change, safe_norm(jnp.stack([std, change_std]))
         if edges is not None:
             std = jnp.where(edges.are_passed(h), jnp.inf, std)
         return jnp.column_stack([self.known.factors(h), self._rounding(h, terms), estimate]), std
 
     def _rounding(self, h: jax.Array, terms: jax.Array) -> jax.Array:
-        """That of f(a), and of each further term of the mean. The slopes' terms may cancel each other."""
+        """The std of the rounding error in the mean: that of f(a), plus that of each further term.
+
+        The first-order terms are counted one coordinate at a time, because they may cancel in their sum.
+        """
         coefficients, order = self.known.coefficients, self.known.order
         unit, degrees = _TERM_ULPS * jnp.finfo(h.dtype).eps, np.arange(2, order + 1, dtype=h.dtype)
         sizes = jnp.sum(degrees[None] * jnp.abs(terms[:, 1:order]), axis=1)
         if order:
             sizes += jnp.sum(jnp.abs(coefficients[:, 1 : len(h) + 1] * h[None]), axis=1)
-        # Adding them to f(a) errs by no more than they are.
-        added = jnp.minimum(unit / 2 * jnp.abs(coefficients[:, 0]), sizes)
-        inside = 0 if self.sources.rounding is None else self.sources.rounding
-        return _overflow_to_inf(jnp.maximum(inside, added) + unit * sizes, h)
+        # The error of adding the terms to f(a) is at most the size of those terms.
+        of_addition = jnp.minimum(unit / 2 * jnp.abs(coefficients[:, 0]), sizes)
+        of_value = 0 if self.sources.rounding is None else self.sources.rounding
+        return _overflow_to_inf(jnp.maximum(of_value, of_addition) + unit * sizes, h)
 
 
 def _product(first: jax.Array, second: jax.Array) -> Scaled:
-    """Of two standard deviations, though it may be out of range."""
+    """The product of two standard deviations, in scaled form because it may overflow or underflow."""
     sizes = [jax.lax.stop_gradient(jnp.where((std > 0) & jnp.isfinite(std), std, 1)) for std in (first, second)]
     return Scaled((first / sizes[0]) * (second / sizes[1]), jnp.log(sizes[0]) + jnp.log(sizes[1]))
 
 
 def _overflow_to_inf(spread: jax.Array, h: jax.Array) -> jax.Array:
-    """Far out, terms of both signs overflow, and their sum is NaN."""
+    """Replace NaN by +inf, unless `h` is NaN. Far from a, terms of both signs overflow and their sum is NaN."""
     return jnp.where(jnp.isnan(spread) & ~jnp.any(jnp.isnan(h)), jnp.inf, spread)

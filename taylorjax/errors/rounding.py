@@ -1,8 +1,8 @@
-"""The rounding error of f(a), with what cancels or accumulates on the way.
+"""Estimates the rounding error of f(a), including the effects of cancellation and accumulation.
 
-Each operation's result is given a small error, and tangents carry those to the output. A few sets of errors with fixed
-random signs go side by side. Random signs would underrate a loop that adds nearly the same number again and again, so
-one more set holds the true errors of the sums in loops.
+Each operation's result is given an error of about one rounding, and forward-mode tangents carry those errors to the
+output. A few sets of errors with fixed random signs are propagated side by side. Random signs would underestimate a
+loop that adds nearly the same number again and again, so one more set holds the true errors of the sums in loops.
 """
 
 import contextlib
@@ -23,25 +23,31 @@ from taylorjax.program.jaxprs import is_discrete
 from taylorjax.program.primitives import ARITHMETIC_ULPS, Kind, Rounding, Row, row_of
 
 _RANDOM_SETS, _PATTERN_BITS = 4, 10
-_PATTERNS = 2**_PATTERN_BITS
-# Knuth's multiplicative hash, and a stride that takes each pass of a loop to other patterns.
-_HASH, _PASS_STRIDE = np.uint32(2654435761), np.uint32(40503)
+_NUM_PATTERNS = 2**_PATTERN_BITS
+# Knuth's multiplicative hash, and a stride that gives each iteration of a loop different patterns.
+_HASH, _ITERATION_STRIDE = np.uint32(2654435761), np.uint32(40503)
 # The std of the backward error of a solver, in units of eps. Tuned on the training half of the calibration benchmark
 # in float32.
 _BACKWARD_ULPS = 0.25
-# A literal whose last so many bits are 0 is taken to be exact.
-_SPARE_BITS = 6
+# A literal is assumed to be exact if this many of the last bits of its mantissa are 0.
+_EXACT_TRAILING_BITS = 6
 
 
 class _WithErrors(NamedTuple):
-    value: Any
-    errors: jax.Array | None = None  # with a leading axis of sets; None if exact
+    """A value of f, with simulated rounding errors as its tangents."""
+
+    value: jax.Array
+    errors: jax.Array | None = None  # with a leading axis for the sets of errors; None if the value is exact
 
 
 @functools.cache
 def _patterns() -> np.ndarray:
-    """Random unit columns, each at right angles to the two before, so that neighbouring errors never cancel."""
-    rows = np.random.RandomState(0).normal(size=(_PATTERNS, _RANDOM_SETS))
+    """A table of shape (sets, patterns). Each column spreads one rounding error over the sets.
+
+    The columns are random unit vectors. Each is orthogonal to the two before it, so that the errors of neighbouring
+    operations never cancel.
+    """
+    rows = np.random.RandomState(0).normal(size=(_NUM_PATTERNS, _RANDOM_SETS))
     for i, row in enumerate(rows):
         earlier = rows[max(i - 2, 0) : i]
         row -= earlier @ row @ earlier
@@ -50,14 +56,17 @@ def _patterns() -> np.ndarray:
 
 
 def _is_rounded(literal: np.ndarray | None) -> bool:
+    """Whether a literal seems to have been rounded, as 0.1 is and 0.5 is not."""
     if literal is None or literal.dtype.kind != "f" or not np.all(np.isfinite(literal)):
         return False
-    return bool(np.any(np.frexp(literal.astype(float))[0] * 2.0 ** (np.finfo(literal.dtype).nmant - _SPARE_BITS) % 1))
+    return bool(
+        np.any(np.frexp(literal.astype(float))[0] * 2.0 ** (np.finfo(literal.dtype).nmant - _EXACT_TRAILING_BITS) % 1)
+    )
 
 
 @jax.jit
-def _with_errors(errors: jax.Array | None, shares: jax.Array, size: jax.Array) -> jax.Array:
-    return shares * size[None] if errors is None else errors + shares * size[None]
+def _add_errors(errors: jax.Array | None, relative_errors: jax.Array, size: jax.Array) -> jax.Array:
+    return relative_errors * size[None] if errors is None else errors + relative_errors * size[None]
 
 
 @jax.jit
@@ -66,18 +75,18 @@ def _finite(errors: jax.Array) -> jax.Array:
 
 
 def _row(step: Step) -> Row:
-    """A step inside a function that is known to be smooth still rounds as its own primitive does."""
+    """The row of the step's own primitive, which says how it rounds even inside a function known to be smooth."""
     return step.row if step.eqn is None else row_of(step.eqn)
 
 
 def _sum_error(x: jax.Array, y: jax.Array, total: jax.Array) -> jax.Array:
-    """Knuth's two-sum."""
+    """The exact rounding error of `total` = `x` + `y`, by Knuth's two-sum."""
     virtual = total - x
     return (total - virtual - x) + (virtual - y)
 
 
 def _quotient_errors(x: _WithErrors, y: _WithErrors, quotient: jax.Array) -> jax.Array:
-    """JAX's own rule squares the divisor, which is out of range for many a number in SI units."""
+    """Propagate errors through x / y. JAX's own rule squares y, which is out of range for many values in SI units."""
 
     def of(z: _WithErrors) -> jax.Array:
         errors = jnp.zeros_like(z.value)[None] if z.errors is None else _finite(z.errors)
@@ -87,7 +96,7 @@ def _quotient_errors(x: _WithErrors, y: _WithErrors, quotient: jax.Array) -> jax
 
 
 class _RoundingRun(Walker):
-    """The state counts the passes of loops."""
+    """Runs f on `_WithErrors` values. Its state advances with each loop iteration, to vary the error patterns."""
 
     def __init__(self, flow: Flow) -> None:
         super().__init__(np.uint32(0))
@@ -113,7 +122,7 @@ class _RoundingRun(Walker):
         return x if x.errors is None else _WithErrors(x.value, x.errors.swapaxes(0, 1))
 
     def run_body(self, loop: Loop, values: dict[int, PyTree], carry: Sequence[PyTree]) -> PyTree:
-        self.state += _PASS_STRIDE
+        self.state += _ITERATION_STRIDE
         return super().run_body(loop, values, carry)
 
     def apply(self, step: Step, values: dict[int, PyTree]) -> Sequence[PyTree]:
@@ -154,40 +163,44 @@ class _RoundingRun(Walker):
         if step not in self.in_loops:
             return self.rounded(step, total, size, ARITHMETIC_ULPS)
         is_last = np.expand_dims(np.arange(len(self.patterns)) == _RANDOM_SETS, tuple(range(1, total.value.ndim + 1)))
-        errors = _with_errors(total.errors, is_last, _sum_error(x, y, total.value))
-        # The series may round this sum otherwise, so its true error here does not say everything.
+        errors = _add_errors(total.errors, is_last, _sum_error(x, y, total.value))
+        # The run on series may round this sum differently, so add a random error as well as the true one.
         return self.rounded(step, _WithErrors(total.value, errors), size, ARITHMETIC_ULPS / 2)
 
     def _propagated(self, step: Step, operands: list[_WithErrors]) -> list[_WithErrors]:
+        """The step's results, with the errors that they inherit from its operands but none of their own."""
         plain, errors = [x.value for x in operands], [x.errors for x in operands if x.errors is not None]
-        results, moved = step.bind(*plain), {}
+        results, propagated = step.bind(*plain), {}
         wanted = [i for i, y in enumerate(results) if not is_discrete(y)]
-        # Errors that are not finite, as of a mask of −∞ or through a norm of 0, must not take the others with them.
-        # Sums and products need no care, since their values are then not finite either.
+        # A non-finite error, as from a mask of −∞ or the derivative of a norm at 0, is set to 0 so that it does not
+        # spread. Sums and products need no such care, since their values are then not finite either.
         cleaned = (lambda x: x) if _row(step).kind in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR) else _finite
         if errors and step.name == "div":
-            moved = {0: _quotient_errors(operands[0], operands[1], results[0])}
+            propagated = {0: _quotient_errors(operands[0], operands[1], results[0])}
         elif errors and wanted and _row(step).kind not in (Kind.CONSTANT, Kind.STEP):
             with contextlib.suppress(NoDerivativeError):
                 rule = pushforward(step.eqn, plain, [x.errors is not None for x in operands], wanted, self.rules)
-                moved = dict(zip(rule.moving, map(cleaned, rule(plain, results, list(map(cleaned, errors))))))
-        return [_WithErrors(y, moved.get(i)) for i, y in enumerate(results)]
+                propagated = dict(zip(rule.moving, map(cleaned, rule(plain, results, list(map(cleaned, errors))))))
+        return [_WithErrors(y, propagated.get(i)) for i, y in enumerate(results)]
 
     def rounded(self, step: Step | None, x: _WithErrors, size: jax.Array, ulps: float) -> _WithErrors:
+        """Add to `x` a new random error, whose std is `ulps` · eps · |`size`|."""
         if is_discrete(x.value):
             return x
         table = (ulps * float(jnp.finfo(x.value.dtype).eps) * self.patterns).astype(x.value.dtype)
         first, self.used = self.used, (self.used + x.value.size) % 2**31
-        if step not in self.in_loops and x.value.size <= _PATTERNS:
-            shares = table[:, (first + np.arange(x.value.size)) % _PATTERNS]
+        if step not in self.in_loops and x.value.size <= _NUM_PATTERNS:
+            relative_errors = table[:, (first + np.arange(x.value.size)) % _NUM_PATTERNS]
         else:
             mixed = (jnp.arange(x.value.size, dtype=np.uint32) + np.uint32(first) + self.state) * _HASH
-            shares = jnp.asarray(table)[:, (mixed ^ mixed >> np.uint32(16)) * _HASH >> np.uint32(32 - _PATTERN_BITS)]
-        return _WithErrors(x.value, _with_errors(x.errors, shares.reshape(len(table), *x.value.shape), size))
+            relative_errors = jnp.asarray(table)[
+                :, (mixed ^ mixed >> np.uint32(16)) * _HASH >> np.uint32(32 - _PATTERN_BITS)
+            ]
+        return _WithErrors(x.value, _add_errors(x.errors, relative_errors.reshape(len(table), *x.value.shape), size))
 
 
 def _errors(flow: Flow, point: jax.Array, is_point_rounded: bool = False) -> jax.Array:
-    """By set and output."""
+    """The simulated rounding errors of f at `point`, with shape (sets, outputs)."""
     run = _RoundingRun(flow)
     start = {key: _WithErrors(value) for key, value in jax.lax.stop_gradient(flow.values_at(point)).items()}
     for key in flow.inputs if is_point_rounded else ():
@@ -197,12 +210,16 @@ def _errors(flow: Flow, point: jax.Array, is_point_rounded: bool = False) -> jax
 
 
 def rounding_std(flow: Flow, point: jax.Array) -> jax.Array:
-    """By output."""
+    """The std of the rounding error of each output of f at `point`."""
     return safe_norm(_errors(flow, point))
 
 
 def rounding_at(f: Callable[[jax.Array], jax.Array], point: jax.Array, is_point_rounded: bool = False) -> jax.Array:
-    """About `rounding_std`, in half the code; or 0 if f's program cannot be read."""
+    """Estimate the rounding error of each output of f at `point`; 0 if f's program cannot be analysed.
+
+    This takes the largest simulated error, which approximates `rounding_std` in half the code. With `is_point_rounded`,
+    the point has a rounding error of its own.
+    """
     traced = jax.make_jaxpr(f)(point)
     if not is_replicable(traced.jaxpr):
         return jnp.zeros(traced.out_avals[0].shape, point.dtype)

@@ -1,4 +1,4 @@
-"""How far f's exponentials and sigmoids are into their tails, where its series underflows and shows nothing."""
+"""Measures how deeply f's exponentials and sigmoids are saturated, which an underflowed series cannot show."""
 
 from collections.abc import Callable, Sequence
 
@@ -14,6 +14,8 @@ Function = Callable[[jax.Array], jax.Array]
 
 
 class _DepthRun(Walker):
+    """Runs f and records the saturation depth of each of the `saturating` steps."""
+
     def __init__(self, saturating: set[Step]) -> None:
         super().__init__()
         self.saturating = saturating
@@ -29,7 +31,10 @@ class _DepthRun(Walker):
 
 
 def tail_depths(f: Function, point: jax.Array) -> Function | None:
-    """A function of x that gives each such operation's depth d, at which its slope is about e⁻ᵈ; None if f has none."""
+    """Build a function of x that returns the saturation depth of each of f's exponentials and sigmoids.
+
+    At depth d an operation's slope is about e⁻ᵈ. Returns None if f has no such operation, or cannot be run again.
+    """
     traced = jax.make_jaxpr(f)(point)
     if not is_replicable(traced.jaxpr):
         return None
@@ -42,7 +47,7 @@ def tail_depths(f: Function, point: jax.Array) -> Function | None:
     def depths(x: jax.Array) -> jax.Array:
         (run := _DepthRun(saturating)).run(flow.steps, flow.values_at(x))
         flat = jnp.concatenate([jnp.ravel(each).astype(x.dtype) for each in run.recorded.values()])
-        # An infinite operand is a mask, and no tail.
+        # An infinite operand is a deliberate mask, as in a softmax, so it does not count as saturated.
         return jnp.where(jnp.isfinite(flat), flat, 0)
 
     return depths

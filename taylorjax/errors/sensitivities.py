@@ -1,4 +1,4 @@
-"""Runs of the whole flow: to record values for their series, and to find what the outputs depend on."""
+"""Runs of all of f, which record intermediate values and find the sensitivities of the outputs to them."""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -19,16 +19,17 @@ from taylorjax.sharding import varying_like
 
 Arrays = dict[int, jax.Array]
 _MARKERS = (ENTER, LEAVE, CUSTOM_RULE)
-# Forward mode, which a `while` loop needs, takes a tangent for each value. Beyond this many they stay unknown.
-_MOST_TANGENTS = 1024
+# Forward mode, which a `while` loop needs, takes one tangent for each perturbed scalar. With more scalars than this
+# only reverse mode is tried, and the sensitivities are unknown if it fails.
+_MAX_TANGENTS = 1024
 
 
 class _RecordingRun(Walker):
-    """Its state is the nearest of the `carried` margins so far."""
+    """Runs f and records the values that the plan lists. Its state holds the nearest `carried` margins so far."""
 
     def __init__(self, plan: Plan, point: jax.Array) -> None:
         super().__init__(jnp.ones_like(point, shape=nearest.NUM_KEPT) if plan.carried else None)
-        self.plan, self.pending = plan, list[jax.Array]()  # the carried margins of this pass
+        self.plan, self.pending = plan, list[jax.Array]()  # the carried margins of the current iteration
         self.with_edges = {edge.step.results[0] for edge in plan.edges + plan.carried}
 
     def _has_edges(self, steps: Sequence[Step]) -> bool:
@@ -40,7 +41,7 @@ class _RecordingRun(Walker):
         operands = [values[x] for x in step.operands]
         results = operands[:1] if step.name in _MARKERS else step.bind(*operands)
         key = step.results[0] if results else -1
-        if key in self.plan.cut.decisions:
+        if key in self.plan.sliced.decisions:
             self.recorded["slice", key] = DECISIONS[step.name].outcome(step, operands, results)
         elif step.name == ENTER:
             self.recorded["slice", key] = results[0]
@@ -62,19 +63,28 @@ class _RecordingRun(Walker):
 
 
 def record(plan: Plan, point: jax.Array) -> tuple[jax.Array, Arrays, list[jax.Array]]:
-    """f; the outcomes and the values that enter the slice; and the margins to the edges, with the carried ones last."""
-    run, flow = _RecordingRun(plan, point), plan.cut.flow
+    """Evaluate f together with the intermediate values that the error bars need.
+
+    Returns:
+        The value of f; the outcomes of the decisions and the values that enter the slice, by key; and the margins to
+        the edges, with the carried ones last.
+    """
+    run, flow = _RecordingRun(plan, point), plan.sliced.flow
     value = run.run(flow.steps, flow.values_at(point))[flow.outputs[0]]
     margins = [run.recorded["edge", i] for i in range(len(plan.edges))] + [run.state] * bool(plan.carried)
     return value, {key: x for (kind, key), x in run.recorded.items() if kind == "slice"}, margins
 
 
 class _FrozenRun(Walker):
-    """Runs f frozen. It is given the outcome of each decision, and perturbations to add to some other results."""
+    """Runs f with every decision frozen.
 
-    def __init__(self, cut: Slice, given: Arrays, coupled: Collection[int]) -> None:
+    `given` holds the outcome of each decision, the value of each `coupled` key, and perturbations to add to some other
+    results.
+    """
+
+    def __init__(self, sliced: Slice, given: Arrays, coupled: Collection[int]) -> None:
         super().__init__(given=given)
-        self.decisions, self.coupled = cut.decisions, coupled
+        self.decisions, self.coupled = sliced.decisions, coupled
 
     def apply(self, step: Step, values: Arrays) -> Sequence[jax.Array]:
         if not step.results:
@@ -83,17 +93,18 @@ class _FrozenRun(Walker):
         if key in self.decisions:
             return DECISIONS[step.name].frozen(step, self.given[key], operands)
         if key in self.coupled:
-            # From here on the replay itself carries the perturbation.
+            # A coupled value becomes an extra output and is held constant from here on, because the replay itself
+            # propagates its changes further.
             self.recorded[key] = operands[0]
             return [self.given[key]]
-        # Of a custom rule and its body, it is the body that holds the decisions.
+        # For a custom rule take the result of the function's body, since the body holds the decisions.
         results = operands[-1:] if step.name in _MARKERS else step.bind(*operands)
         return [y + self.given[name] if name in self.given else y for name, y in zip(step.results, results)]
 
 
 @jax.custom_jvp
 def _with_tangent_of(value: jax.Array, other: jax.Array) -> jax.Array:
-    """`value`, whose derivative is that of `other`."""
+    """Return `value`, but with the derivative of `other`."""
     return value
 
 
@@ -101,13 +112,16 @@ _with_tangent_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
 def _depending_on(y: jax.Array, operands: Sequence[jax.Array]) -> jax.Array:
-    """`y`, with the tangents of the operands' own elements besides its own, or of all if the shapes differ."""
+    """Return `y` with the operands' tangents added to its own: elementwise, or summed if the shapes differ."""
     reals = (x.astype(y.dtype) for x in operands if not is_discrete(x))
     return _with_tangent_of(y, sum((x if x.shape == y.shape else jnp.sum(x) for x in reals), y))
 
 
 class _DependencyRun(_FrozenRun):
-    """Runs f frozen, with slopes of 1 where that is easy. A NaN tangent then needs hardly any of f's values."""
+    """A frozen run whose NaN tangents show which outputs depend on which values.
+
+    Slopes are replaced by 1 where that is easy, so that propagating a NaN tangent needs hardly any of f's values.
+    """
 
     def apply(self, step: Step, values: Arrays) -> Sequence[jax.Array]:
         results, operands = list(super().apply(step, values)), [values[x] for x in step.operands]
@@ -127,25 +141,44 @@ class _DependencyRun(_FrozenRun):
         return [_with_tangent_of(jax.lax.stop_gradient(results[0]), slopes + self.given.get(step.results[0], 0))]
 
 
-def avoids(cut: Slice, point: jax.Array, outcomes: Arrays, keys: Collection[int]) -> jax.Array:
-    """By output: whether the frozen decisions leave all these results unused. They are made NaN to find out."""
-    flow = cut.flow
+def unaffected_outputs(sliced: Slice, point: jax.Array, outcomes: Arrays, keys: Collection[int]) -> jax.Array:
+    """For each output, whether it uses none of the values in `keys` once the decisions are frozen.
+
+    The test sets those values to NaN and looks for NaN in the outputs.
+    """
+    flow = sliced.flow
     shapes = stacked_shapes(flow.steps, flow.types)
-    poison = {key: jnp.full(shapes[key], jnp.nan, flow.types[key].dtype) for key in keys}
+    nans = {key: jnp.full(shapes[key], jnp.nan, flow.types[key].dtype) for key in keys}
     start, outcomes = jax.lax.stop_gradient((flow.values_at(point), outcomes))
-    return ~jnp.isnan(_FrozenRun(cut, outcomes | poison, ()).run(flow.steps, start)[flow.outputs[0]])
+    return ~jnp.isnan(_FrozenRun(sliced, outcomes | nans, ()).run(flow.steps, start)[flow.outputs[0]])
 
 
 def jacobian(
-    cut: Slice, point: jax.Array, held: Arrays, shapes: Mapping[int, Sequence[int]], coupled: Sequence[int], seed: float
+    sliced: Slice,
+    point: jax.Array,
+    held: Arrays,
+    shapes: Mapping[int, Sequence[int]],
+    coupled: Sequence[int],
+    seed: float,
 ) -> Arrays:
-    """`seed` times the derivatives of the outputs and the `coupled` values, along a last axis, in the results that have
-    these `shapes`. `held` has the outcomes, and the coupled values themselves. What cannot be had is NaN.
+    """The sensitivities of the frozen f to some of its intermediate values.
+
+    Args:
+        sliced: f, with its slice marked.
+        point: The expansion point.
+        held: The outcomes of the decisions and the `coupled` values, at that point.
+        shapes: The shape of each value to differentiate with respect to, by key.
+        coupled: The keys of the values to differentiate besides the outputs.
+        seed: A factor on the result. With NaN, the result is NaN wherever there is a dependence.
+
+    Returns:
+        For each key in `shapes`, an array whose last axis runs over the outputs and then the coupled values. It is NaN
+        if neither mode of differentiation works.
     """
-    flow = cut.flow
+    flow = sliced.flow
 
     def perturbed(perturbations: Arrays) -> jax.Array:
-        run = (_DependencyRun if math.isnan(seed) else _FrozenRun)(cut, held | perturbations, set(coupled))
+        run = (_DependencyRun if math.isnan(seed) else _FrozenRun)(sliced, held | perturbations, set(coupled))
         output = run.run(flow.steps, flow.values_at(point))[flow.outputs[0]]
         return jnp.concatenate([output, *(run.recorded[key].ravel().astype(output.dtype) for key in coupled)])
 
@@ -165,17 +198,18 @@ def jacobian(
     def forward() -> jax.Array:
         return jax.vmap(lambda row: jax.jvp(lambda flat: perturbed(restore(flat)), (flat,), (row,))[1])(basis(flat))
 
-    routes = [reverse, forward][:: 1 if rows <= flat.size else -1] if flat.size <= _MOST_TANGENTS else [reverse]
-    matrix = _first_that_works(routes)
+    modes = [reverse, forward][:: 1 if rows <= flat.size else -1] if flat.size <= _MAX_TANGENTS else [reverse]
+    matrix = _first_that_works(modes)
     matrix = jnp.full((flat.size, rows), jnp.nan, point.dtype) if matrix is None else matrix
     return jax.tree.map(lambda x: x.astype(point.dtype), jax.vmap(restore, 1, -1)(matrix.astype(flat.dtype)))
 
 
-def _first_that_works(routes: Sequence[Callable[[], jax.Array]]) -> jax.Array | None:
-    for route in routes:
+def _first_that_works(modes: Sequence[Callable[[], jax.Array]]) -> jax.Array | None:
+    """The result of the first mode of differentiation that JAX can run on f, or None if there is none."""
+    for mode in modes:
         try:
-            traced = jax.make_jaxpr(route)()
-        except Exception:  # Rules raise whatever they like.
+            traced = jax.make_jaxpr(mode)()
+        except Exception:  # A derivative rule may raise any kind of exception.
             continue
         # Forward mode on a `custom_vjp` traces without complaint, and fails only when it is run.
         if not contains(traced.jaxpr, "custom_lin"):

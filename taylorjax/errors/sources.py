@@ -1,4 +1,7 @@
-"""Expands f, and with it gathers what its derivatives cannot show. Only arrays and the slice are kept."""
+"""Expands f, and in the same run gathers the sources of error that its derivatives cannot show.
+
+The result holds only arrays and the slice of f that takes decisions, and not f itself.
+"""
 
 import contextlib
 import dataclasses
@@ -6,7 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +28,7 @@ from taylorjax.differentiation import (
 from taylorjax.errors import sensitivities
 from taylorjax.errors.budget import MAX_STORED, Plan, make_plan
 from taylorjax.errors.decisions import slicing
-from taylorjax.errors.decisions.replay import Branches, Place, ReplayCode
+from taylorjax.errors.decisions.replay import Branches, ColumnRange, ReplayCode
 from taylorjax.errors.decisions.untracked import has_untracked_decisions
 from taylorjax.errors.edges import reach
 from taylorjax.errors.edges.stored import BRANCH, DOMAIN, Edges
@@ -44,9 +47,9 @@ from taylorjax.status import HasStatus, Status
 class ErrorSources(HasStatus):
     """What the default error bars know of f beyond its derivatives."""
 
-    is_complete: jax.Array  # by output: 1 if, with its decisions frozen, it has no terms beyond those seen; else 0
+    is_complete: jax.Array  # for each output: 1 if the frozen f has no terms beyond the look-ahead, else 0
     _flags: jax.Array
-    rounding: jax.Array | None = None  # by output: the std of the rounding error in f(a)
+    rounding: jax.Array | None = None  # for each output: the std of the rounding error in f(a)
     branches: Branches | None = None
     edges: Edges | None = None
 
@@ -55,21 +58,27 @@ class ErrorSources(HasStatus):
         return cls(jnp.asarray(is_complete, dtype), Status.UNTRACKED.value * jnp.asarray(is_untracked, dtype))
 
 
-# Expands f together with further results, if any, to at most the given order for those.
+# `differentiate_recording`, with f and the point already bound. It takes a version of f with extra results, or None,
+# and the order wanted for those. It returns f's derivatives, the extra coefficient tables, and their order.
 _Expand = Callable[[Callable[[jax.Array], list[jax.Array]] | None, int], tuple[Derivatives, list[jax.Array], int]]
 
 
-def _places(keys: Mapping[int, jax.ShapeDtypeStruct], group: int, first: int = 0) -> list[Place]:
-    starts = itertools.accumulate((kind.size for kind in keys.values()), initial=first)
-    return [Place(key, group, start, kind.shape, kind.dtype) for (key, kind), start in zip(keys.items(), starts)]
+def _column_ranges(arrays: Mapping[int, jax.ShapeDtypeStruct], group: int, first: int = 0) -> list[ColumnRange]:
+    """Lay these arrays out side by side in one group of columns, starting at column `first`."""
+    starts = itertools.accumulate((array.size for array in arrays.values()), initial=first)
+    return [
+        ColumnRange(key, group, start, array.shape, array.dtype) for (key, array), start in zip(arrays.items(), starts)
+    ]
 
 
 class _Recorded(NamedTuple):
+    """The expansion of f and of the intermediate values that a `Plan` lists."""
+
     data: Derivatives
-    frozen_value: jax.Array
+    frozen_value: jax.Array  # f(a) on the branch that the series follows
     margins: Polynomials
-    inputs: list[Polynomials]  # one for each degree
-    places: list[Place]
+    inputs: list[Polynomials]  # the decisions' outcomes and the slice's inputs, in one group for each degree
+    places: list[ColumnRange]  # where each of those values is in `inputs`
 
     def at_point(self, keys: Collection[int]) -> sensitivities.Arrays:
         values = [each.table[0] for each in self.inputs]
@@ -77,75 +86,89 @@ class _Recorded(NamedTuple):
 
 
 def _record(expand: _Expand, dim: int, plan: Plan) -> _Recorded:
+    """Expand f with the values that the plan lists. They are grouped by degree, so that no zero rows are stored."""
     groups: dict[float, list[int]] = {}
     for key, degree in plan.degrees.items():
         groups.setdefault(degree if degree <= plan.order else math.inf, []).append(key)
-    kinds: dict[int, jax.ShapeDtypeStruct] = {}
+    types: dict[int, jax.ShapeDtypeStruct] = {}
 
-    def watched(x: jax.Array) -> list[jax.Array]:
+    def with_intermediates(x: jax.Array) -> list[jax.Array]:
         y, recorded, margins = sensitivities.record(plan, x)
-        kinds.update({key: jax.ShapeDtypeStruct(value.shape, value.dtype) for key, value in recorded.items()})
+        types.update({key: jax.ShapeDtypeStruct(value.shape, value.dtype) for key, value in recorded.items()})
         arrays = [margins, *([recorded[key] for key in keys] for keys in groups.values())]
         parts = ([jnp.ravel(array).astype(x.dtype) for array in each] for each in arrays)
         return [y, jax.lax.stop_gradient(y), *(jnp.concatenate(each) if each else y[:0] for each in parts)]
 
-    data, (value, margins, *tables), reached = expand(watched, plan.order)
+    data, (value, margins, *tables), recorded_order = expand(with_intermediates, plan.order)
 
     def polynomials(table: jax.Array, degree: float) -> Polynomials:
-        return Polynomials(table[: multiindex.count(dim, int(min(degree, reached)))], degree <= reached)
+        return Polynomials(table[: multiindex.count(dim, int(min(degree, recorded_order)))], degree <= recorded_order)
 
-    places = [_places({key: kinds[key] for key in keys}, group) for group, keys in enumerate(groups.values())]
+    places = [_column_ranges({key: types[key] for key in keys}, group) for group, keys in enumerate(groups.values())]
     edges = polynomials(margins, max((edge.degree for edge in plan.edges + plan.carried), default=0))
     return _Recorded(data, value[0], edges, list(map(polynomials, tables, groups)), [*itertools.chain(*places)])
 
 
 def _branches(plan: Plan, point: jax.Array, recorded: _Recorded) -> Branches:
-    cut, coupled, data = plan.cut, plan.coupled(), recorded.data
-    held, shapes = recorded.at_point({*cut.decisions, *coupled}), {key: plan.shapes[key] for key in plan.leaving}
-    weights = sensitivities.jacobian(cut, point, held, shapes, coupled, seed=1.0)
+    """Collect what a query needs to replay f's decisions."""
+    sliced, coupled, data = plan.sliced, plan.coupled(), recorded.data
+    held, shapes = recorded.at_point({*sliced.decisions, *coupled}), {key: plan.shapes[key] for key in plan.leaving}
+    weights = sensitivities.jacobian(sliced, point, held, shapes, coupled, seed=1.0)
     jump = jnp.where(data.status & Status.NONSMOOTH.value, recorded.frozen_value - flat_derivatives(data).table[0], 0)
-    rows = _places({key: jax.ShapeDtypeStruct(plan.shapes[key], np.int32) for key in coupled}, 0, plan.outputs)
-    code = ReplayCode(cut.steps, recorded.places, rows, is_closed=len(coupled) == len(cut.downstream))
+    rows = _column_ranges(
+        {key: jax.ShapeDtypeStruct(plan.shapes[key], np.int32) for key in coupled}, 0, plan.num_outputs
+    )
+    code = ReplayCode(sliced.steps, recorded.places, rows, is_closed=len(coupled) == len(sliced.downstream))
     return Branches(recorded.inputs, weights, jax.lax.stop_gradient(jump), code)
 
 
 def _edges(
     analysis: Analysis, plan: Plan, recorded: _Recorded, point: jax.Array, rounding: jax.Array
 ) -> tuple[Edges | None, jax.Array]:
-    """And whether f depends on an arbitrary convention, such as the sign of an eigenvector."""
-    domains, branches = ([edge for edge in plan.edges if bool(edge.other) == kind] for kind in (False, True))
-    of_domains = reach.of_domains(analysis, plan, domains, point, recorded.at_point(plan.cut.decisions))
+    """Find which outputs each edge reaches.
+
+    Returns:
+        The edges to store, or None if there are none; and whether f depends on an arbitrary convention, such as the
+        sign of an eigenvector.
+    """
+    domains, branches = ([edge for edge in plan.edges if bool(edge.other_branch) == kind] for kind in (False, True))
+    of_domains = reach.of_domains(analysis, plan, domains, point, recorded.at_point(plan.sliced.decisions))
     of_branches, is_arbitrary = reach.of_branches(analysis, branches, plan.conventions, point, rounding)
-    reaches = [BRANCH * of_branches.pop(0) if edge.other else DOMAIN * of_domains.pop(0) for edge in plan.edges]
-    reaches += [jnp.full((plan.outputs, nearest.NUM_KEPT), BRANCH)] * bool(plan.carried)
+    reaches = [BRANCH * of_branches.pop(0) if edge.other_branch else DOMAIN * of_domains.pop(0) for edge in plan.edges]
+    reaches += [jnp.full((plan.num_outputs, nearest.NUM_KEPT), BRANCH)] * bool(plan.carried)
     if not recorded.margins.table.size:
         return None, is_arbitrary
     return Edges.nearest(recorded.margins, jnp.concatenate(reaches, axis=1), len(point), MAX_STORED), is_arbitrary
 
 
-def _inspect(
+def _expand_and_gather(
     expand: _Expand, analysis: Analysis, point: jax.Array, order: int, top: int
 ) -> tuple[Derivatives, ErrorSources]:
-    flow, cut = analysis.flow, slicing.cut(analysis)
-    plan, rounding = make_plan(analysis, cut, len(point), order), rounding_std(flow, point)
-    is_needed = bool(cut.steps or (plan and (plan.edges or plan.carried or plan.conventions)))
+    """Expand f and gather its sources of error. f must be safe to run several times."""
+    flow, sliced = analysis.flow, slicing.slice_decisions(analysis)
+    plan, rounding = make_plan(analysis, sliced, len(point), order), rounding_std(flow, point)
+    is_needed = bool(sliced.steps or (plan and (plan.edges or plan.carried or plan.conventions)))
     recorded = branches = edges = None
-    is_arbitrary: Any = False
+    is_arbitrary: bool | jax.Array = False
     if plan and is_needed:
-        # What f only compares need not have a derivative.
+        # A value that f only compares need not have a derivative. If it has none, f's decisions are untracked.
         with contextlib.suppress(NoDerivativeError):
             recorded = _record(expand, len(point), plan)
-    outcomes = recorded.at_point(cut.decisions) if recorded else {}
+    outcomes = recorded.at_point(sliced.decisions) if recorded else {}
     if plan and recorded:
         branches = _branches(plan, point, recorded) if plan.leaving else None
         edges, is_arbitrary = _edges(analysis, plan, recorded, point, rounding)
 
-    is_tracked = cut.is_whole and bool(recorded or not is_needed) and not has_untracked_decisions(analysis)
-    is_complete: Any = analysis.output_degrees() <= top
+    is_tracked = (
+        sliced.is_fully_replayable and bool(recorded or not is_needed) and not has_untracked_decisions(analysis)
+    )
+    is_complete: np.ndarray | jax.Array = analysis.output_degrees() <= top
     if is_tracked and analysis.degrees[flow.outputs[0]] <= top and not analysis.unseen():
         is_complete |= True
     elif is_tracked and outcomes:
-        is_complete |= sensitivities.avoids(cut, point, outcomes, analysis.beyond_degree(top) | analysis.unseen())
+        is_complete |= sensitivities.unaffected_outputs(
+            sliced, point, outcomes, analysis.beyond_degree(top) | analysis.unseen()
+        )
     sources = ErrorSources.of(is_complete, is_arbitrary | (not is_tracked), point.dtype)
     sources = dataclasses.replace(sources, rounding=rounding, branches=branches, edges=edges)
     return recorded.data if recorded else expand(None, order)[0], sources
@@ -157,7 +180,7 @@ def _expand(f: Program, point: jax.Array, order: int, top: int, request: Request
     analysis = Analysis(flatten(traced))
     expand = functools.partial(differentiate_recording, f, analysis, point, order, request)
     if is_replicable(traced.jaxpr):
-        return _inspect(expand, analysis, point, order, top)
+        return _expand_and_gather(expand, analysis, point, order, top)
     sources = ErrorSources.of(analysis.output_degrees() <= top, decides(traced.jaxpr), point.dtype)
     return expand(None, order)[0], sources
 
@@ -175,5 +198,8 @@ def _differentiate(
 def differentiate_with_error_sources(
     f: Program, point: jax.Array, order: int, top: int, method: str
 ) -> tuple[Derivatives, ErrorSources]:
-    """The derivatives to `order`, and what they cannot show. `top` is the highest degree that the error bars see."""
+    """The derivatives of f to `order`, and the sources of error that they cannot show.
+
+    `top` is the highest degree that the error bars use, which is the last degree of the look-ahead.
+    """
     return screened(lambda request: _differentiate(f, point, order, top, request), f, point, order, method)

@@ -1,4 +1,4 @@
-"""Results in files."""
+"""Saves results to files, and loads them."""
 
 from taylorjax.storage.archive import load, save
 

@@ -1,8 +1,8 @@
-"""A result as JSON and a list of arrays, and back. Nothing in the JSON names code to import or to run."""
+"""Converts a result to JSON and a list of arrays, and back. Nothing in the JSON names code to import or to run."""
 
 import collections
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -16,40 +16,41 @@ _SEQUENCES = {"list": list, "tuple": tuple}
 _MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
 
 
-def checked_dtype(name: Any) -> np.dtype:
+def checked_dtype(name: str | np.dtype) -> np.dtype:
+    """The dtype with this name, which must be boolean, integer or real."""
     dtype = np.dtype(name)
     if dtype.kind not in "biuf":
-        raise ValueError(f"it holds the dtype {dtype}")
+        raise ValueError(f"it holds the dtype {dtype}, which is not boolean, integer or real")
     return dtype
 
 
-def _plain_key(key: Any) -> Any:
-    """NumPy's scalars equal Python's as keys, and only Python's can be read back as keys."""
+def _plain_key(key: object) -> object:
+    """Convert NumPy scalars in a dict key to equal Python scalars. They would be read back as unhashable arrays."""
     if type(key) is tuple:
         return tuple(map(_plain_key, key))
     return key.item() if isinstance(key, np.generic | np.ndarray) else key
 
 
 def _named_tuple(module: str, name: str, fields: list[str]) -> Any:
-    """The class, if its module has been imported already."""
+    """The named tuple class with this name and these fields, or None. Only modules already imported are searched."""
     found: Any = sys.modules.get(module)
     for part in name.split("."):
         found = getattr(found, "__dict__", {}).get(part)
-    is_one = isinstance(found, type) and issubclass(found, tuple) and getattr(found, "_fields", ()) == tuple(fields)
-    return found if is_one else None
+    is_match = isinstance(found, type) and issubclass(found, tuple) and getattr(found, "_fields", ()) == tuple(fields)
+    return found if is_match else None
 
 
 def _dtype_name(dtype: np.dtype) -> str:
     if dtype.kind not in "biuf":
-        refuse(f"its error bars replay decisions of f in {dtype}")
+        refuse(f"its error bars replay decisions of f in {dtype}, a dtype that a file cannot hold")
     return dtype.name
 
 
-def encode(thing: Any, arrays: list[np.ndarray]) -> Any:
-    """Appends to `arrays`."""
+def encode(thing: Any, arrays: list[np.ndarray]) -> object:
+    """Return `thing` as JSON data. Its arrays are appended to `arrays`, and the JSON refers to them by index."""
     kind = type(thing)
 
-    def each(things: Any) -> list[Any]:
+    def each(things: Iterable[object]) -> list[object]:
         return [encode(part, arrays) for part in things]
 
     if isinstance(thing, jax.core.Tracer):
@@ -83,8 +84,10 @@ def encode(thing: Any, arrays: list[np.ndarray]) -> Any:
     )
 
 
-def decode(node: Any, array: Callable[[int], np.ndarray]) -> Any:
-    def each(nodes: Any) -> list[Any]:
+def decode(node: object, array: Callable[[int], np.ndarray]) -> Any:
+    """Invert `encode`. `array` returns the array with a given index."""
+
+    def each(nodes: Iterable[object]) -> list[Any]:
         return [decode(part, array) for part in nodes]
 
     if not isinstance(node, dict):

@@ -121,7 +121,7 @@ def test_measured_data_are_calibrated_as_a_function_is():
 def test_trust_radius_is_the_first_crossing():
     post = tj.expand(lambda x: jnp.stack([x**2 * (1 - x), 1e-9 * x**2, x]), 0.0, 1)
     first = min(root.real for root in np.roots([-1, 1, 0, -0.1]) if root.real > 0)
-    # The last is exact, but for its rounding.
+    # The last output's polynomial is exact, so only rounding error limits its radius.
     assert_allclose(post.trust_radius(2.0, 0.1), [first / 2, 5e3, 0.05 / np.finfo(float).eps], rtol=1e-12)
 
 

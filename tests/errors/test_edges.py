@@ -1,4 +1,4 @@
-"""Beyond an edge the variance is infinite, unless f does not depend on which side it is."""
+"""Beyond an edge the variance is infinite, unless f does not depend on which side of the edge x is."""
 
 import diffrax
 import jax

@@ -54,7 +54,7 @@ def test_float32_intervals_hold_the_exact_value(name):
         mean, variance = map(np.asarray, jax.vmap(lambda a, xs: tj.expand(f, a, 4)(xs))(points, xs))
     width = 1.96 * np.sqrt(variance) / abs(truth - mean)
     assert variance.dtype == np.float32 and np.mean(width >= 1) >= 0.93
-    # The solver's backward error is a worst case.
+    # A solver's backward error is a worst case, so its intervals may be wider.
     assert np.median(width) <= (20 if "solve" in name else 10)
 
 

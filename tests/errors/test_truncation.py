@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from taylorjax.errors import Extrapolated
 
-# Of log(1 + t), from degree 1 up.
+# The Taylor coefficients of log(1 + t), from degree 1 up.
 LOG = jnp.array([-((-1.0) ** k) / k for k in range(1, 7)])
 
 

@@ -17,10 +17,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import taylorjax as tj
-from taylorjax.errors import Portable
+from taylorjax.errors import PortableOperation
 from taylorjax.errors.decisions import portable, slicing
 
-KEPT = pathlib.Path(__file__).parent / "version_1"
+VERSION_1 = pathlib.Path(__file__).parent / "version_1"
 Pair = collections.namedtuple("Pair", "left right")
 XS = np.array([-0.7, 0.1, 0.45, 0.9])
 
@@ -35,8 +35,9 @@ def measured():
     return tj.Derivatives.from_values(0.2, [1.0, 2.0, -1.0, 0.5], 3)
 
 
-# Each was written by the release that brought in version 1, with its answers at XS in answers.json. Never rewrite them.
-THINGS = {
+# The release that introduced version 1 saved each of these in version_1/, with its answers at XS in answers.json. Never
+# rewrite those files.
+RESULTS = {
     "branching": lambda: tj.expand(branching, 0.2, 2),
     "derivatives": lambda: tj.derivatives(lambda x: {"a": Pair(x, [jnp.exp(x)]), "b": (None, jnp.sin(x))}, 0.2, 2),
     "surrogate": lambda: tj.approximate(jnp.log, -1.0, 1.0, 1e-2, order=2, max_pieces=12),
@@ -58,17 +59,17 @@ def path(tmp_path):
     return tmp_path / "saved.tj"
 
 
-@pytest.mark.parametrize("name", THINGS)
+@pytest.mark.parametrize("name", RESULTS)
 def test_files_of_version_1_give_the_numbers_that_they_gave(name):
-    expected = json.loads((KEPT / "answers.json").read_text())[name]
-    for found, value in zip(answers(tj.load(KEPT / f"{name}.tj")), expected, strict=True):
+    expected = json.loads((VERSION_1 / "answers.json").read_text())[name]
+    for found, value in zip(answers(tj.load(VERSION_1 / f"{name}.tj")), expected, strict=True):
         assert_allclose(found, value, rtol=1e-5 if name == "float32" else 1e-12)
 
 
-@pytest.mark.parametrize("name", THINGS)
+@pytest.mark.parametrize("name", RESULTS)
 @pytest.mark.sweep
 def test_a_round_trip_changes_nothing(name, path):
-    tj.save(path, thing := THINGS[name]())
+    tj.save(path, thing := RESULTS[name]())
     tj.save(path, tj.load(path))
     loaded = tj.load(path)
     assert type(loaded) is type(thing) and repr(loaded) == repr(thing)
@@ -132,7 +133,7 @@ def test_every_operation_that_may_be_replayed_has_a_portable_form():
             name = eqn.primitive.name
             if name in portable.REPLAYABLE:
                 types = [var.aval for var in eqn.invars]
-                found = jax.make_jaxpr(Portable.of(name, eqn.params).bind)(*types)
+                found = jax.make_jaxpr(PortableOperation.of(name, eqn.params).bind)(*types)
                 assert [(x.shape, x.dtype) for x in found.out_avals] == [
                     (x.aval.shape, x.aval.dtype) for x in eqn.outvars
                 ]
@@ -147,7 +148,7 @@ def test_every_operation_that_may_be_replayed_has_a_portable_form():
     assert portable.REPLAYABLE - seen <= {"name", "pvary", "reshard", "fusion_barrier", "sharding_constraint"}
 
 
-class Own(tj.SeriesKernel):
+class CustomKernel(tj.SeriesKernel):
     def log_coefficient(self, p):
         return 0.0
 
@@ -160,7 +161,7 @@ class Model(eqx.Module):
     ("make", "text"),
     [
         (lambda: tj.condition(tj.Szego(1.0, 1.0), measured(), prior_mean=jnp.floor), "`prior_mean`.*tj.calibrate"),
-        (lambda: tj.condition(Own(1.0, 1.0), measured()), "Own.*Save the data"),
+        (lambda: tj.condition(CustomKernel(1.0, 1.0), measured()), "CustomKernel.*Save the data"),
         (lambda: tj.condition(tj.InnerProductKernel(math.factorial, 1.0, 1.0), measured()), "`c` is a function"),
         (lambda: tj.Derivatives.from_values(Model(jnp.ones(1)), [1.0], 0), "Model.*dicts"),
         (lambda: np.ones(3), "`thing` must be"),
@@ -188,7 +189,7 @@ def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
 @settings(max_examples=200)
 @given(st.floats(0, 1, exclude_max=True), st.integers(0, 255))
 def test_damage_gives_an_error_or_changes_nothing(tmp_path_factory, where, change):
-    path, content = tmp_path_factory.getbasetemp() / "damaged.tj", bytearray((KEPT / "surrogate.tj").read_bytes())
+    path, content = tmp_path_factory.getbasetemp() / "damaged.tj", bytearray((VERSION_1 / "surrogate.tj").read_bytes())
     at = int(where * len(content))
     content[at] ^= change
     path.write_bytes(content if change else content[:at])
@@ -197,7 +198,7 @@ def test_damage_gives_an_error_or_changes_nothing(tmp_path_factory, where, chang
     except ValueError as error:
         assert "damaged.tj" in str(error)
     else:
-        jax.tree.map(assert_array_equal, loaded, tj.load(KEPT / "surrogate.tj"))
+        jax.tree.map(assert_array_equal, loaded, tj.load(VERSION_1 / "surrogate.tj"))
 
 
 def header(shape, descr="<f8"):
@@ -219,7 +220,7 @@ def header(shape, descr="<f8"):
     ],
 )
 def test_files_that_cannot_be_trusted(member, change, text, path):
-    with zipfile.ZipFile(KEPT / "surrogate.tj") as old, zipfile.ZipFile(path, "w") as new:
+    with zipfile.ZipFile(VERSION_1 / "surrogate.tj") as old, zipfile.ZipFile(path, "w") as new:
         for name in old.namelist():
             new.writestr(name, change(old.read(name)) if name == member else old.read(name))
     with pytest.raises(ValueError, match=text):
@@ -235,7 +236,7 @@ def test_foreign_files(tmp_path):
 
 def test_float64_is_not_rounded_in_silence():
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
-        tj.load(KEPT / "surrogate.tj")
+        tj.load(VERSION_1 / "surrogate.tj")
 
 
 @pytest.mark.parametrize("key", [np.int64(3), np.str_("a"), np.float32(0.5)])

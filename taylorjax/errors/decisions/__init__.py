@@ -1,1 +1,1 @@
-"""What f's decisions add to the error, where they fall otherwise than at the expansion point."""
+"""The error that arises when one of f's decisions flips between the expansion point and the query point."""

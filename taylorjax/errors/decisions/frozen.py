@@ -1,7 +1,8 @@
-"""The operations that decide. Each has an *outcome*, and a *frozen* form that keeps to a given outcome.
+"""The operations that take decisions, each with its *outcome* and its *frozen* form.
 
-The frozen form is smooth, and is what a Taylor expansion follows. Outcomes are computed beside the series, so at a
-tie they fall as the series does.
+The outcome records what was decided, such as which operand of `max` was larger. The frozen form keeps to a given
+outcome. It is smooth, and is what a Taylor expansion follows. Outcomes are computed in the same run as the series, so a
+tie is broken the same way in both.
 """
 
 import math
@@ -19,20 +20,23 @@ Arrays = list[jax.Array]
 
 
 class Operation(Protocol):
+    """A primitive with its parameters, which can be applied to operands."""
+
     @property
     def params(self) -> Mapping[str, Any]: ...
 
-    def bind(self, *values: Any) -> list[Any]: ...
+    def bind(self, *values: jax.Array) -> Arrays: ...
 
 
 class Decision(NamedTuple):
-    outcome: Callable[[Operation, Arrays, Arrays], jax.Array]  # of the operands and the results
-    frozen: Callable[[Operation, jax.Array, Arrays], Arrays]  # of the outcome and the operands
+    outcome: Callable[[Operation, Arrays, Arrays], jax.Array]  # (operation, operands, results) -> outcome
+    frozen: Callable[[Operation, jax.Array, Arrays], Arrays]  # (operation, outcome, operands) -> results
 
 
-def _frozen_extreme(op: Operation, is_leading: jax.Array, operands: Arrays) -> Arrays:
+def _frozen_extreme(op: Operation, is_extreme: jax.Array, operands: Arrays) -> Arrays:
+    """A frozen `reduce_max` or `reduce_min`: the mean of the elements that were extreme."""
     axes = tuple(op.params["axes"])
-    total, count = (jnp.sum(jnp.where(is_leading, x, 0), axes) for x in (operands[0], jnp.ones_like(operands[0])))
+    total, count = (jnp.sum(jnp.where(is_extreme, x, 0), axes) for x in (operands[0], jnp.ones_like(operands[0])))
     return [total / jnp.maximum(count, 1)]
 
 
@@ -41,19 +45,21 @@ def _permutation(op: Operation, operands: Arrays, _: Arrays) -> jax.Array:
     return jax.lax.sort([*keys, jax.lax.broadcasted_iota(np.int32, keys[0].shape, axis)], axis, num_keys=len(keys))[-1]
 
 
-def _pool(operands: Arrays) -> jax.Array:
+def _flat_operands(operands: Arrays) -> jax.Array:
+    """All the real operands, flattened into one vector."""
     return jnp.concatenate([jnp.ravel(x) for x in operands if is_real(x)])
 
 
-def _sources(op: Operation, operands: Arrays, _: Arrays) -> jax.Array:
-    """Where in the pool each result came from, found by running the operation on ranks."""
-    order, reals = jnp.argsort(_pool(operands)), list(filter(is_real, operands))
+def _source_indices(op: Operation, operands: Arrays, _: Arrays) -> jax.Array:
+    """For each element of the result, its index in `_flat_operands`, found by running the operation on ranks."""
+    order, reals = jnp.argsort(_flat_operands(operands)), list(filter(is_real, operands))
     ranks = iter(jnp.split(jnp.argsort(order).astype(reals[0].dtype), np.cumsum([x.size for x in reals])[:-1]))
     (rank,) = op.bind(*(next(ranks).reshape(x.shape) if is_real(x) else x for x in operands))
     return order[jnp.clip(rank, 0, len(order) - 1).astype(np.int32)]
 
 
 def _unwrapped(op: Operation, angle: jax.Array, operands: Arrays) -> Arrays:
+    """A frozen `atan2`: the result is shifted by whole turns to be nearest `angle`, so it has no branch cut."""
     (wrapped,) = op.bind(*operands)
     return [wrapped - 2 * math.pi * jnp.round((wrapped - angle) / (2 * math.pi))]
 
@@ -61,13 +67,13 @@ def _unwrapped(op: Operation, angle: jax.Array, operands: Arrays) -> Arrays:
 _CONSTANT = Decision(lambda op, xs, ys: ys[0], lambda op, outcome, xs: [outcome])
 _EXTREME = Decision(lambda op, xs, ys: ys[0] == xs[1], lambda op, is_second, xs: [jnp.where(is_second, xs[1], xs[0])])
 _REDUCED = Decision(lambda op, xs, ys: xs[0] == jnp.expand_dims(ys[0], tuple(op.params["axes"])), _frozen_extreme)
-_POOLED = Decision(_sources, lambda op, sources, xs: [_pool(xs)[sources]])
+_SELECTED_ELEMENTS = Decision(_source_indices, lambda op, sources, xs: [_flat_operands(xs)[sources]])
 DECISIONS: dict[str, Decision] = {
     **dict.fromkeys([*names_of(Kind.STEP), "convert_element_type"], _CONSTANT),
     **dict.fromkeys(["max", "min"], _EXTREME),
     **dict.fromkeys(["reduce_max", "reduce_min"], _REDUCED),
     **dict.fromkeys(
-        ["cummax", "cummin", "reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min"], _POOLED
+        ["cummax", "cummin", "reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min"], _SELECTED_ELEMENTS
     ),
     "abs": Decision(
         lambda op, xs, ys: ys[0] == xs[0], lambda op, is_positive, xs: [jnp.where(is_positive, xs[0], -xs[0])]

@@ -1,49 +1,57 @@
-"""The operations of a slice in a form that a file can hold.
+"""The operations of a slice, in a form that can be saved to a file.
 
-A primitive's parameters change between releases of JAX. So each is kept as a name and plain values, and is run
-through the public function that gives it.
+A primitive's parameters change between releases of JAX. So each operation is stored as a name and plain values, and is
+run through the public JAX function that binds the primitive.
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import primitives
+from jax.typing import DTypeLike
 
-_Call = tuple[Callable[..., Any], str]
+# A function of the operands followed by the parameters, and the names of those parameters, separated by spaces.
+_Call = tuple[Callable[..., jax.Array | Sequence[jax.Array]], str]
 
 
-def _window(reducer: Callable[..., Any], start: float) -> _Call:
-    def run(x: Any, *params: Any) -> Any:
+def _window(reducer: Callable[..., jax.Array], start: float) -> _Call:
+    def through(x: jax.Array, *params: Any) -> jax.Array:
         return lax.reduce_window(x, np.array(start, x.dtype), reducer, *params)
 
-    return run, "window_dimensions window_strides padding base_dilation window_dilation"
+    return through, "window_dimensions window_strides padding base_dilation window_dilation"
 
 
-def _scatter(function: Callable[..., Any]) -> _Call:
-    def run(x: Any, indices: Any, updates: Any, numbers: Any, mode: str) -> Any:
+def _scatter(function: Callable[..., jax.Array]) -> _Call:
+    def through(
+        x: jax.Array, indices: jax.Array, updates: jax.Array, numbers: tuple[tuple[int, ...], ...], mode: str
+    ) -> jax.Array:
         return function(x, indices, updates, lax.ScatterDimensionNumbers(*numbers), mode=lax.GatherScatterMode[mode])
 
-    return run, "dimension_numbers mode"
+    return through, "dimension_numbers mode"
 
 
-def _position(function: Callable[..., Any]) -> _Call:
+def _arg_reduction(function: Callable[..., jax.Array]) -> _Call:
     # JAX cannot lower a 64-bit search while x64 is off.
     return lambda x, axes, dtype: function(x, *axes, np.int32).astype(dtype), "axes index_dtype"
 
 
-def _gather(x: Any, indices: Any, numbers: Any, sizes: Any, mode: str, fill: Any) -> Any:
+def _gather(
+    x: jax.Array, indices: jax.Array, numbers: Any, sizes: Sequence[int], mode: str, fill: float | None
+) -> jax.Array:
     numbers = lax.GatherDimensionNumbers(*numbers)
     return lax.gather(x, indices, numbers, sizes, mode=lax.GatherScatterMode[mode], fill_value=fill)
 
 
-def _dot(x: Any, y: Any, numbers: Any, dtype: Any) -> Any:
+def _dot(x: jax.Array, y: jax.Array, numbers: lax.DotDimensionNumbers, dtype: DTypeLike | None) -> jax.Array:
     return lax.dot_general(x, y, numbers, precision="highest", preferred_element_type=dtype)
 
 
+# The primitives that have a function of the same name in `lax`, keyed by the parameters that they take.
 _NAMED_AS_IN_LAX = {
     "": """abs add atan2 ceil clamp div eq floor ge gt le lt max min mul ne neg pow rem select_n shift_left
         shift_right_arithmetic shift_right_logical sign square sub acos acosh asin asinh atan atanh cbrt cos cosh erf
@@ -60,7 +68,7 @@ _NAMED_AS_IN_LAX = {
     "start_indices limit_indices strides": "slice",
     "y": "integer_pow",
 }
-# By primitive: a function of the operands and then of these parameters.
+# How to run each primitive.
 _CALLS: dict[str, _Call] = {
     **{name: (getattr(lax, name), params) for params, names in _NAMED_AS_IN_LAX.items() for name in names.split()},
     **{name: (getattr(lax, f"bitwise_{name}"), "") for name in ("and", "or", "xor", "not")},
@@ -68,8 +76,8 @@ _CALLS: dict[str, _Call] = {
     **{f"scatter-{name}": _scatter(getattr(lax, f"scatter_{name}")) for name in ("add", "max", "min")},
     **dict.fromkeys(["copy", "fusion_barrier", "name", "pvary", "reshard", "sharding_constraint"], (lambda x: x, "")),
     "add_any": (lax.add, ""),
-    "argmax": _position(lax.argmax),
-    "argmin": _position(lax.argmin),
+    "argmax": _arg_reduction(lax.argmax),
+    "argmin": _arg_reduction(lax.argmin),
     "concatenate": (lambda *args: lax.concatenate(args[:-1], args[-1]), "dimension"),
     "dot_general": (_dot, "dimension_numbers preferred_element_type"),
     "dynamic_slice": (
@@ -93,7 +101,8 @@ _CALLS: dict[str, _Call] = {
 REPLAYABLE = frozenset(_CALLS)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
+    """Convert a parameter to plain Python values. An enum becomes its name."""
     if isinstance(value, tuple | list):
         return tuple(map(_plain, value))
     if isinstance(value, lax.GatherScatterMode | lax.RoundingMethod):
@@ -102,21 +111,26 @@ def _plain(value: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Portable:
+class PortableOperation:
+    """An operation as the name of its primitive and plain parameters, independent of the release of JAX."""
+
     name: str
     params: Mapping[str, Any]
 
     def __post_init__(self) -> None:
         if self.name not in _CALLS or list(self.params) != _CALLS[self.name][1].split():
-            raise ValueError(f"the operation `{self.name}` is not known")
+            raise ValueError(f"the operation `{self.name}` is not known, or has other parameters than expected")
 
     @classmethod
-    def of(cls, name: str, params: Mapping[str, Any]) -> "Portable | None":
-        """None for one that holds code, as `.at[].apply` does, or that would be run otherwise than it was traced."""
+    def of(cls, name: str, params: Mapping[str, Any]) -> "PortableOperation | None":
+        """Convert an operation, or return None if it cannot be stored.
+
+        That is so if it is unknown, holds code as `.at[].apply` does, or would not run as it was traced.
+        """
         if name not in _CALLS or params.get("out_dtype") or (name == "scatter" and params.get("update_jaxpr")):
             return None
         return cls(name, {key: _plain(params[key]) for key in _CALLS[name][1].split()})
 
-    def bind(self, *values: Any) -> list[Any]:
+    def bind(self, *values: jax.Array) -> list[Any]:
         results = _CALLS[self.name][0](*values, *self.params.values())
         return list(results) if isinstance(results, list | tuple) else [results]

@@ -1,8 +1,9 @@
-"""What f's decisions add to the error at an offset.
+"""Replays f's decisions at a query point, to estimate the error from those that flip.
 
-The slice is run twice on the polynomials of the values that enter it: deciding afresh, and frozen as at the expansion
-point. The difference δ in each value that leaves it moves the outputs by w · δ, for the sensitivity w at that point.
-It moves the values that enter later in the same way, so one decision can set off another.
+The slice (see `slicing`) is run twice on the Taylor polynomials of the values that enter it: once deciding afresh, and
+once frozen as at the expansion point. The difference δ in each value that leaves the slice changes the outputs by w ·
+δ, where w is the sensitivity at the expansion point. The *coupled* values that enter the slice later are changed in the
+same way, so one flip can cause another.
 """
 
 import dataclasses
@@ -13,9 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from taylorjax.errors.decisions.frozen import DECISIONS
-from taylorjax.errors.decisions.portable import Portable
+from taylorjax.errors.decisions.portable import PortableOperation
 from taylorjax.errors.decisions.slicing import ENTER, FUNCTIONS, LEAVE
 from taylorjax.errors.polynomials import Polynomials
 from taylorjax.layout import PyTree
@@ -25,19 +27,20 @@ from taylorjax.program.flow import CUSTOM_RULE, Step, Walker, walk
 from taylorjax.program.jaxprs import is_wide, x64_if
 from taylorjax.sharding import varying_like
 
-# Sensitivities change on the way to x, so each w · δ is uncertain by a share of itself. That is larger if some
-# decisions do not see the changes of earlier ones. Chosen on the training half of the branching programs.
-_CLOSED_SHARE, _OPEN_SHARE = 0.25, 0.5
-# The slice is also run with its inputs off by this many times their estimated remainders, either way.
-_INPUT_MARGIN = 2.0
-# What that changes counts as a standard deviation with this weight, so that the 95% interval holds a jump.
-_INPUT_SHARE = 0.6
-# Most of these say how a value is spread over devices, which a query may do otherwise than the expansion did.
+# Sensitivities change between a and x, so each w · δ has a std of this fraction of itself. The first applies if every
+# input downstream of a decision is coupled, and the second if not. Chosen on the training half of the branching
+# programs.
+_COUPLED_RELATIVE_STD, _UNCOUPLED_RELATIVE_STD = 0.25, 0.5
+# The slice is also run with its inputs shifted by this many times their estimated remainders, in both directions.
+_REMAINDER_MULTIPLE = 2.0
+# The largest change in those runs, times this weight, counts as a std, so that the 95% interval holds a jump.
+_REMAINDER_WEIGHT = 0.6
+# Operations that the replay skips. Most set a value's sharding, which may differ between a query and the expansion.
 _IDENTITIES = frozenset(["copy", "name", "pvary", "reshard", "sharding_constraint"])
 
 
-class Place(NamedTuple):
-    """Where an array is among the columns of some `Polynomials`."""
+class ColumnRange(NamedTuple):
+    """Where the array with this `key` is stored: in which `group` of `Polynomials`, and from which column."""
 
     key: int
     group: int
@@ -51,32 +54,41 @@ class Place(NamedTuple):
 
 
 class _Operation(NamedTuple):
-    """An equation without its variables or its place on devices."""
+    """A jaxpr equation without its variables or its sharding."""
 
-    primitive: Any
+    primitive: core.Primitive
     params: Mapping[str, Any]
 
-    def bind(self, *values: Any) -> list[Any]:
+    def bind(self, *values: jax.Array) -> list[jax.Array]:
         values = tuple(varying_like(x, values) for x in values)
         results = self.primitive.bind(*values, **self.params)
         return list(results) if self.primitive.multiple_results else [results]
 
 
 def _detached(step: Step) -> Step:
+    """A copy of the step that holds no reference to f's jaxpr or to its sharding."""
     if step.loop:
         loop = dataclasses.replace(step.loop, body=tuple(map(_detached, step.loop.body)))
         return dataclasses.replace(step, loop=loop)
-    if step.eqn is None or isinstance(step.eqn, Portable):
+    if step.eqn is None or isinstance(step.eqn, PortableOperation):
         return step
     params = {name: None if name.endswith("sharding") else value for name, value in step.params.items()}
     return dataclasses.replace(step, eqn=_Operation(step.eqn.primitive, params))
 
 
 class ReplayCode:
-    """The slice that a query replays. It is static, holds nothing else of f, and compares by structure."""
+    """The slice that a query replays. It is static, holds nothing else of f, and compares by structure.
+
+    Attributes:
+        steps: The steps of the slice.
+        places: Where each outcome and each input of the slice is among `Branches.inputs`.
+        coupled: Where each coupled input is along the last axis of `Branches.weights`.
+        is_closed: Whether every input that depends on an earlier decision is coupled.
+        is_wide: Whether the slice uses a 64-bit dtype.
+    """
 
     def __init__(
-        self, steps: Sequence[Step], places: Sequence[Place], coupled: Sequence[Place], is_closed: bool
+        self, steps: Sequence[Step], places: Sequence[ColumnRange], coupled: Sequence[ColumnRange], is_closed: bool
     ) -> None:
         self.steps, self.places, self.coupled = tuple(map(_detached, steps)), tuple(places), tuple(coupled)
         self.is_closed = is_closed
@@ -88,7 +100,9 @@ class ReplayCode:
 
     @staticmethod
     def _describe(step: Step) -> Hashable:
-        operation = repr(step.eqn) if isinstance(step.eqn, Portable) else step.eqn and fingerprint.operation(step.eqn)
+        operation = (
+            repr(step.eqn) if isinstance(step.eqn, PortableOperation) else step.eqn and fingerprint.operation(step.eqn)
+        )
         loop = step.loop and (dataclasses.replace(step.loop, body=()), len(step.loop.body))
         literal = None if step.literal is None else (step.literal.dtype, step.literal.shape, step.literal.tobytes())
         return step.name, step.operands, step.results, operation, loop, literal
@@ -103,13 +117,16 @@ class ReplayCode:
         return f"ReplayCode({len(self._key[0])} steps)"
 
 
-def _finite(x: jax.Array) -> jax.Array:
-    """What is not known counts as huge: 0 times it is 0, and anything else times it has an infinite square."""
+def _unknown_as_huge(x: jax.Array) -> jax.Array:
+    """Replace NaN and ±inf by the largest float. Times 0 that is still 0, and otherwise its square overflows."""
     return jnp.where(jnp.isfinite(x), x, jnp.finfo(x.dtype).max)
 
 
-def _guarded(step: Step, operands: list[jax.Array]) -> jax.Array:
-    """Where an elementwise step has no slope, as on a branch that is not taken, it passes no NaN to a gradient."""
+def _apply_guarded(step: Step, operands: list[jax.Array]) -> jax.Array:
+    """Apply an elementwise step, stopping the gradient where it has no finite slope.
+
+    Otherwise a branch that is not taken could put NaN in the gradient of a query.
+    """
     held = jax.lax.stop_gradient(operands)
     is_regular = jnp.isfinite(step.eqn.bind(*held)[0])
     if step.name in ("sqrt", "cbrt", "pow"):
@@ -118,7 +135,10 @@ def _guarded(step: Step, operands: list[jax.Array]) -> jax.Array:
 
 
 class _Replay(Walker):
-    """Values are pairs (afresh, frozen). The state is Σ w · δ, and Σ (w · δ)² of the outputs."""
+    """Runs the slice on pairs of values: (deciding afresh, frozen).
+
+    The state is Σ w · δ for the outputs and the coupled inputs, and Σ (w · δ)² for the outputs alone.
+    """
 
     def apply(self, step: Step, values: dict[int, PyTree]) -> Sequence[PyTree]:
         given: PyTree = self.given.get(step.results[0])
@@ -132,15 +152,17 @@ class _Replay(Walker):
             return [values[step.operands[-1]]]
         afresh, frozen = map(list, zip(*(values[x] for x in step.operands)))
         if step.name == LEAVE:
-            change = _finite(jnp.where(afresh[0] == frozen[0], 0, afresh[0] - frozen[0]).astype(shifts.dtype)).ravel()
-            # Otherwise XLA would compute it again for each shift, and so could not update those in place.
+            change = _unknown_as_huge(
+                jnp.where(afresh[0] == frozen[0], 0, afresh[0] - frozen[0]).astype(shifts.dtype)
+            ).ravel()
+            # Unless `change` is stored, XLA computes it again for each shift, and so cannot update those in place.
             change = stored(change)
-            weights = _finite(given).reshape(len(change), len(shifts))
+            weights = _unknown_as_huge(given).reshape(len(change), len(shifts))
             effects = weights[:, : len(squares)] * change[:, None]
             self.state = shifts + matmul(change, weights), squares + jnp.sum(effects**2, axis=0)
             return [None]
         if step.name in FUNCTIONS or step.name in ("mul", "div"):
-            return [(_guarded(step, afresh), _guarded(step, frozen))]
+            return [(_apply_guarded(step, afresh), _apply_guarded(step, frozen))]
         held = step.eqn.bind(*frozen) if given is None else DECISIONS[step.name].frozen(step.eqn, given[0], frozen)
         return list(zip(step.eqn.bind(*afresh), held))
 
@@ -148,27 +170,36 @@ class _Replay(Walker):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Branches:
-    inputs: list[Polynomials]  # of the values that enter the slice, and the outcomes
-    weights: dict[int, jax.Array]  # for each value that leaves: w, with a last axis of outputs, then coupled inputs
-    jump: jax.Array  # by output: what the frozen f exceeds f by at the expansion point, if that is on a jump
+    """What a posterior keeps of f's decisions."""
+
+    inputs: list[Polynomials]  # the values that enter the slice, and the outcomes of the decisions
+    # the sensitivity w to each value that leaves the slice. Its last axis runs over the outputs, then the coupled
+    # inputs.
+    weights: dict[int, jax.Array]
+    jump: jax.Array  # for each output: the frozen f(a) minus the true f(a), which is 0 unless a is on a jump
     code: ReplayCode = dataclasses.field(metadata={"static": True})
 
     def error(self, h: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """By output: the estimate of f minus its frozen form, and the standard deviation of that."""
-        values, rests = zip(*(each.at(h) for each in self.inputs))
+        """For each output, the estimate of f minus its frozen form at offset `h`, and the std of that estimate."""
+        values, remainders = zip(*(each.at(h) for each in self.inputs))
         if all(each.is_complete for each in self.inputs):
-            (shift, squares), doubt = self._run(values), jnp.zeros_like(self.jump)
+            (shift, squares), input_std = self._run(values), jnp.zeros_like(self.jump)
         else:
-            margins = np.array([0, _INPUT_MARGIN, -_INPUT_MARGIN], h.dtype)
-            shifts, squares = jax.vmap(lambda t: self._run([x + t * rest for x, rest in zip(values, rests)]))(margins)
+            multiples = np.array([0, _REMAINDER_MULTIPLE, -_REMAINDER_MULTIPLE], h.dtype)
+            shifts, squares = jax.vmap(
+                lambda t: self._run([x + t * remainder for x, remainder in zip(values, remainders)])
+            )(multiples)
             shift, squares = shifts[0], squares[0]
-            doubt = _INPUT_SHARE * jnp.max(jnp.abs(shifts[1:] - shifts[:1]), axis=0)
-        variance = (_CLOSED_SHARE if self.code.is_closed else _OPEN_SHARE) ** 2 * squares + doubt**2
+            input_std = _REMAINDER_WEIGHT * jnp.max(jnp.abs(shifts[1:] - shifts[:1]), axis=0)
+        variance = (
+            _COUPLED_RELATIVE_STD if self.code.is_closed else _UNCOUPLED_RELATIVE_STD
+        ) ** 2 * squares + input_std**2
         is_known = jnp.isfinite(variance) & jnp.isfinite(shift**2)
         std = jnp.where(is_known, safe_sqrt(jnp.where(is_known, variance, 0)), jnp.inf)
         return jnp.where(is_known, shift, 0) + self.jump, std
 
     def _run(self, groups: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """Replay the slice on these values of `inputs`. Returns Σ w · δ and Σ (w · δ)² for each output."""
         size = len(self.jump) + sum(math.prod(place.shape) for place in self.code.coupled)
         rows = {place.key: place.read([np.arange(size)]) for place in self.code.coupled}  # type: ignore[list-item]
         # A float32 posterior that was made with x64 on has 64-bit indices, and may be queried with it off.

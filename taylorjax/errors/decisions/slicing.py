@@ -1,7 +1,8 @@
-"""Cuts the decisions out of a flow, with the little arithmetic that joins them.
+"""Extracts the *slice* of f that a query replays: its decisions, and the little arithmetic that joins them.
 
-What follows a decision is kept only as far as a linear model of it would be wrong: to the square of a hinge, say, or to
-the sum in which two kinks cancel. Markers show where a value enters that slice, and where one leaves it.
+Operations after a decision are included only as far as a linear model of them would be wrong: up to the square of a
+hinge, say, or to the sum in which two kinks cancel. Marker steps show where a value enters the slice, and where one
+leaves it.
 """
 
 import dataclasses
@@ -16,12 +17,13 @@ from taylorjax.program.jaxprs import is_discrete, is_real
 from taylorjax.program.primitives import TABLE, Kind
 
 ENTER, LEAVE = "enter", "leave"
-# The slice reaches this many operations past a decision, which takes in a stable softplus, hypot or logsumexp.
-_REACH = 8
-# And no operation in it does more than this many times the decision's own work.
-_MOST_GROWTH = 4
-# Further on, so many nonlinear steps join it, which together read so many numbers.
-_MOST_BENDS, _MOST_BENT_VALUES = 6, 64
+# The slice extends at most this many operations past a decision, which covers a stable softplus, hypot or logsumexp.
+_MAX_DISTANCE = 8
+# No operation in the slice does more than this many times the work of the decision that it follows.
+_MAX_WORK_RATIO = 4
+# Further downstream, at most this many nonlinear steps join the slice, and together they read at most this many
+# scalars.
+_MAX_NONLINEAR_STEPS, _MAX_NONLINEAR_INPUTS = 6, 64
 
 # The elementwise functions that a slice may hold, other than powers and quotients.
 FUNCTIONS = frozenset(
@@ -32,21 +34,26 @@ FUNCTIONS = frozenset(
 
 
 class Slice(NamedTuple):
+    """The part of f that a query replays. Each integer is the number of a value in `flow`."""
+
     flow: Flow  # all of f, with the markers
     steps: tuple[Step, ...]  # the slice alone
-    decisions: set[int]  # the first result of each
-    sources: dict[int, int]  # for each value that enters, the one that it is
-    downstream: set[int]  # those of them that depend on a value that has left
-    is_whole: bool  # False if a decision feeds an operation that cannot be replayed
+    decisions: set[int]  # the first result of each decision
+    sources: dict[int, int]  # maps the result of each `ENTER` marker to the value of f that it copies
+    downstream: set[int]  # the entering values that depend on a value that has left the slice
+    is_fully_replayable: bool  # False if a decision feeds an operation that cannot be replayed
 
 
-class _Reach(NamedTuple):
-    distance: int
-    budget: int  # of work
-    is_pure: bool  # it depends on nothing but decisions and what they read
+class _Proximity(NamedTuple):
+    """How a value is related to the decisions that it follows."""
+
+    distance: int  # the number of operations since the nearest decision, other than data movement
+    max_work: int  # the most work that an operation on this value may do within the slice
+    is_pure: bool  # whether it depends on x only through decisions and their operands
 
 
 def _work(step: Step, analysis: Analysis) -> int:
+    """A rough cost of the step: its number of multiplications for a matrix product, or else its largest array."""
     sizes = [analysis.types[x].size for x in (*step.results, *step.value_operands)]
     if step.name != "dot_general":
         return max(sizes)
@@ -61,26 +68,34 @@ def _is_replayable(step: Step, analysis: Analysis) -> bool:
 
 
 def _members(analysis: Analysis, seeds: set[Step]) -> set[Step]:
-    """The steps of the slice, other than loops."""
+    """The steps of the slice, other than loops.
+
+    These are the `seeds`, the nearby steps after them that are nonlinear or join two paths, and the steps in between.
+    """
     read = {x for step in seeds for x in step.operands}
-    reach: dict[int, _Reach] = {}
+    proximity: dict[int, _Proximity] = {}
     candidates = []
     for step in filter(analysis.matters, walk(analysis.flow.steps, is_thorough=False)):
-        near = [reach[x] for x in set(step.value_operands) if x in reach]
+        near = [proximity[x] for x in set(step.value_operands) if x in proximity]
         if step in seeds:
-            here = _Reach(0, _MOST_GROWTH * _work(step, analysis), True)
+            here = _Proximity(0, _MAX_WORK_RATIO * _work(step, analysis), True)
         elif near and _is_replayable(step, analysis):
             distance = min(x.distance for x in near) + (step.row.kind is not Kind.MOVE)
             is_pure = all(
-                reach[x].is_pure if x in reach else x in read for x in step.value_operands if analysis.moves[x]
+                proximity[x].is_pure if x in proximity else x in read for x in step.value_operands if analysis.moves[x]
             )
-            here = _Reach(distance, max(x.budget for x in near), is_pure)
-            # A function of the wider state is part of the simulation, which a query must not repeat.
-            if distance > _REACH or _work(step, analysis) > here.budget or (step.name in FUNCTIONS and not is_pure):
+            here = _Proximity(distance, max(x.max_work for x in near), is_pure)
+            # An elementwise function that also reads f's other state belongs to f's main computation, which a query
+            # must not repeat.
+            if (
+                distance > _MAX_DISTANCE
+                or _work(step, analysis) > here.max_work
+                or (step.name in FUNCTIONS and not is_pure)
+            ):
                 continue
         else:
             continue
-        reach.update({value: here for value in step.results if is_real(analysis.types[value])})
+        proximity.update({value: here for value in step.results if is_real(analysis.types[value])})
         candidates.append((step, step in seeds or len(near) > 1 or not analysis.is_linear(step)))
 
     members: set[Step] = set()
@@ -92,8 +107,8 @@ def _members(analysis: Analysis, seeds: set[Step]) -> set[Step]:
     return members
 
 
-def _bends(analysis: Analysis, members: set[Step]) -> set[Step]:
-    """The last few small steps outside the slice at which f is not linear in what leaves it, as a final cost is not."""
+def _final_nonlinear_steps(analysis: Analysis, members: set[Step]) -> set[Step]:
+    """The last few small steps outside the slice that are nonlinear in its results, such as a final cost."""
     steps, shapes = (
         list(walk(analysis.flow.steps, is_thorough=False)),
         stacked_shapes(analysis.flow.steps, analysis.types),
@@ -102,26 +117,36 @@ def _bends(analysis: Analysis, members: set[Step]) -> set[Step]:
         analysis.flow.steps, {}, lambda step, _, after: step in members or (any(after) and not is_blind(step))
     )
     repeated = {inner for step in steps if step.loop for inner in walk(step.loop.body)}
-    bends: set[Step] = set()
-    room = _MOST_BENT_VALUES
+    nonlinear: set[Step] = set()
+    room = _MAX_NONLINEAR_INPUTS
     for step in filter(analysis.matters, reversed(steps)):
         if step in members or not _is_replayable(step, analysis) or analysis.is_linear(step):
             continue
-        passes = math.prod(shapes[step.results[0]][: -analysis.types[step.results[0]].ndim or None])
-        size = passes * sum(analysis.types[x].size for x in set(step.operands) if analysis.moves[x])
-        is_simulation = step.name in FUNCTIONS and step in repeated
-        if follows[step.results[0]] and size <= room and len(bends) < _MOST_BENDS and not is_simulation:
-            bends.add(step)
+        iterations = math.prod(shapes[step.results[0]][: -analysis.types[step.results[0]].ndim or None])
+        size = iterations * sum(analysis.types[x].size for x in set(step.operands) if analysis.moves[x])
+        is_function_in_loop = step.name in FUNCTIONS and step in repeated
+        if (
+            follows[step.results[0]]
+            and size <= room
+            and len(nonlinear) < _MAX_NONLINEAR_STEPS
+            and not is_function_in_loop
+        ):
+            nonlinear.add(step)
             room -= size
-    return bends
+    return nonlinear
 
 
-class _Cutter:
+class _Slicer:
+    """Inserts the `ENTER` and `LEAVE` markers into a flow, and collects the steps of the slice.
+
+    `decided` holds the discrete values that depend on a decision.
+    """
+
     def __init__(self, analysis: Analysis, members: set[Step], decided: set[int]) -> None:
         self.analysis, self.members, self.types = analysis, members, list(analysis.types)
         steps = list(walk(analysis.flow.steps, is_thorough=False))
         scans = [step.loop for step in steps if step.loop and step.name == "scan"]
-        # Only discrete values pass from one step of a scan to the next inside the slice.
+        # Inside the slice, only discrete values pass from one iteration of a `scan` to the next.
         self.decided = decided & analysis.live
         inside = {value for step in members for value in step.results}
         read_inside = {x for step in members for x in step.value_operands}
@@ -151,16 +176,20 @@ class _Cutter:
         tables = (ENTER, self.entered), (LEAVE, self.left)
         return [Step(name, (x,), (table[x],)) for x in values for name, table in tables if x in table]
 
-    def _is_idle(self, step: Step) -> bool:
-        """Whether it is the `abs` of what is never negative in f. Frozen, that value can be, and must stay so."""
+    def _is_redundant_abs(self, step: Step) -> bool:
+        """Whether the step is the `abs` of a value that is never negative in f.
+
+        With the decisions frozen that value can be negative, and must keep its sign, so the `abs` becomes a copy.
+        """
         x = step.operands[0]
         return step.name == "abs" and is_real(self.types[x]) and not self.analysis.may_be_negative[x]
 
-    def name(self, value: int, is_inside: bool) -> int:
+    def renumbered(self, value: int, is_inside: bool) -> int:
+        """The number by which a step inside or outside the slice reads `value`: that of its marker, if it has one."""
         return (self.entered if is_inside else self.left).get(value, value)
 
     def block(self, steps: Sequence[Step], inputs: Sequence[int]) -> tuple[tuple[Step, ...], tuple[Step, ...]]:
-        """All the steps with markers, and those of the slice."""
+        """Process a block of steps. Returns all of them with markers inserted, and those of the slice alone."""
         whole = self._markers(inputs)
         kept = list(whole)
         for step in steps:
@@ -172,8 +201,8 @@ class _Cutter:
             else:
                 is_member = step in self.members
                 skipped = step.operands[: len(step.operands) - len(step.value_operands)] if is_member else ()
-                operands = (self.name(x, is_member) for x in step.operands[len(skipped) :])
-                name = "copy" if is_member and self._is_idle(step) else step.name
+                operands = (self.renumbered(x, is_member) for x in step.operands[len(skipped) :])
+                name = "copy" if is_member and self._is_redundant_abs(step) else step.name
                 whole.append(dataclasses.replace(step, name=name, operands=(*skipped, *operands)))
                 kept += whole[-1:] if is_member or not self.literals.isdisjoint(step.results) else []
             whole += self._markers(step.results)
@@ -181,14 +210,20 @@ class _Cutter:
         return tuple(whole), tuple(kept)
 
     def _loop(self, loop: Loop) -> tuple[Loop, Loop]:
+        """Process a `scan`. Returns the whole loop with markers inserted, and the loop of the slice alone."""
         whole, kept = self.block(loop.body, [*(c.before for c in loop.carry), *(x.row for x in loop.xs)])
         is_kept = self.decided.__contains__
         carry = [
-            Carry(self.name(c.start, is_kept(c.before)), c.before, self.name(c.after, is_kept(c.before)), c.end)
+            Carry(
+                self.renumbered(c.start, is_kept(c.before)),
+                c.before,
+                self.renumbered(c.after, is_kept(c.before)),
+                c.end,
+            )
             for c in loop.carry
         ]
-        xs = [Stack(self.name(x.whole, is_kept(x.row)), x.row) for x in loop.xs]
-        ys = [Stack(y.whole, self.name(y.row, is_kept(y.whole))) for y in loop.ys]
+        xs = [Stack(self.renumbered(x.whole, is_kept(x.row)), x.row) for x in loop.xs]
+        ys = [Stack(y.whole, self.renumbered(y.row, is_kept(y.whole))) for y in loop.ys]
         full = dataclasses.replace(loop, body=whole, carry=tuple(carry), xs=tuple(xs), ys=tuple(ys))
         return full, dataclasses.replace(
             loop,
@@ -199,7 +234,8 @@ class _Cutter:
         )
 
 
-def cut(analysis: Analysis) -> Slice:
+def slice_decisions(analysis: Analysis) -> Slice:
+    """Find f's decisions and the slice around them."""
     flow = analysis.flow
     decisions = set(filter(analysis.is_decision, walk(flow.steps, is_thorough=False)))
 
@@ -211,12 +247,12 @@ def cut(analysis: Analysis) -> Slice:
     needed = decisions | {step for step in steps if not decided.isdisjoint(step.value_operands)}
     seeds = {step for step in needed if _is_replayable(step, analysis)}
     members = _members(analysis, seeds)
-    if members and (bends := _bends(analysis, members)):
-        members = _members(analysis, seeds | bends)
-    cutter = _Cutter(analysis, members, decided)
-    whole, kept = cutter.block(flow.steps, [*flow.inputs, *flow.constants])
-    marked = flow._replace(steps=whole, outputs=(cutter.name(flow.outputs[0], False),), types=cutter.types)
+    if members and (nonlinear := _final_nonlinear_steps(analysis, members)):
+        members = _members(analysis, seeds | nonlinear)
+    slicer = _Slicer(analysis, members, decided)
+    whole, kept = slicer.block(flow.steps, [*flow.inputs, *flow.constants])
+    marked = flow._replace(steps=whole, outputs=(slicer.renumbered(flow.outputs[0], False),), types=slicer.types)
     after = forward(whole, {}, lambda step, _, operands: step.name == LEAVE or (any(operands) and not is_blind(step)))
-    sources = {new: old for old, new in cutter.entered.items()}
-    downstream = {value for value in sources if after[value] and is_real(cutter.types[value])}
+    sources = {new: old for old, new in slicer.entered.items()}
+    downstream = {value for value in sources if after[value] and is_real(slicer.types[value])}
     return Slice(marked, kept, {step.results[0] for step in decisions & members}, sources, downstream, seeds == needed)

@@ -1,4 +1,4 @@
-"""Finds the decisions that the error bars cannot follow, so that a flag can say so."""
+"""Finds the decisions that the error bars cannot follow, for which `Status.UNTRACKED` is set."""
 
 import numpy as np
 from jax.extend import core
@@ -9,23 +9,24 @@ from taylorjax.program.flow import SMOOTH_CALL, Loop, Step, walk
 from taylorjax.program.library import vector_field
 from taylorjax.program.primitives import Kind
 
-# A loop that stops once a norm passes a number this large is waiting for an event, not for convergence.
+# A loop whose test compares with a literal at least this large is assumed to wait for an event, not for convergence.
 _LOOSEST_TOLERANCE = 0.1
 
 
 def _is_event(analysis: Analysis, loop: Loop, step: Step) -> bool:
-    """Whether a step that controls the loop is anything but a test of some norm against a tolerance."""
+    """Whether a comparison that controls the loop detects an event, instead of testing a norm against a tolerance."""
     if step.name not in ("lt", "le", "gt", "ge") or is_blind(step):
         return False
     limits = [var.val for var in step.eqn.invars if isinstance(var, core.Literal)]
-    # In the body, a solver holds an error that it has scaled to 1.
+    # Only the loop's test counts here: in the body, an adaptive solver compares its scaled error with 1.
     is_loose = step in loop.test and any(np.all(limit >= _LOOSEST_TOLERANCE) for limit in limits)
     return is_loose or any(analysis.degrees[x] and analysis.may_be_negative[x] for x in step.operands)
 
 
 def _hides_decisions(analysis: Analysis, step: Step) -> bool:
+    """Whether the step contains decisions that the slice cannot include."""
     if step.loop and step.name == "while":
-        # Its length is not known, so nothing can be stored for each pass.
+        # The number of iterations is not known, so nothing can be stored for each of them.
         inside = walk(step.loop.test + step.loop.body)
         return any(
             analysis.is_decision(x) or (x in analysis.loop_control and _is_event(analysis, step.loop, x))
@@ -35,27 +36,29 @@ def _hides_decisions(analysis: Analysis, step: Step) -> bool:
         field = vector_field(step.eqn)
         return field is not None and decides(field)
     if step.name == "custom_linear_solve":
-        # The operator may decide on constants, as a floor under a diagonal does.
+        # A decision in the operator is harmless if it reads only constants, as a floor under a diagonal does.
         matvec, count = step.params["jaxprs"].matvec, step.params["const_lengths"].matvec
-        moves = [index >= count or bool(analysis.moves[step.operands[index]]) for index in range(len(matvec.in_avals))]
-        inner = Analysis(flatten(matvec, moves))
+        depends_on_x = [
+            index >= count or bool(analysis.moves[step.operands[index]]) for index in range(len(matvec.in_avals))
+        ]
+        inner = Analysis(flatten(matvec, depends_on_x))
         return any(map(inner.is_decision, walk(inner.flow.steps))) or has_untracked_decisions(inner)
     return step.eqn is not None and not step.loop and hides_decisions(step.eqn)
 
 
-def _jumps_behind_a_stop(analysis: Analysis) -> bool:
+def _jumps_behind_stop_gradient(analysis: Analysis) -> bool:
     """Whether f jumps behind `stop_gradient`, as a straight-through estimator does.
 
-    A `max` there, as in `softmax`, is taken to cancel.
+    A `max` behind `stop_gradient`, as in `softmax`, is assumed to cancel.
     """
     steps = list(walk(analysis.flow.steps, is_thorough=False))
     if not any(step.name == "stop_gradient" for step in steps):
         return False
-    seeing = Analysis(analysis.flow, sees_through_stops=True)
+    without_stops = Analysis(analysis.flow, sees_through_stops=True)
     jumps = (step for step in steps if step.row.kind is Kind.STEP or step.name in ("top_k", "sort"))
-    return any(seeing.is_decision(step) and not analysis.is_decision(step) for step in jumps)
+    return any(without_stops.is_decision(step) and not analysis.is_decision(step) for step in jumps)
 
 
 def has_untracked_decisions(analysis: Analysis) -> bool:
     steps = filter(analysis.matters, walk(analysis.flow.steps))
-    return any(_hides_decisions(analysis, step) for step in steps) or _jumps_behind_a_stop(analysis)
+    return any(_hides_decisions(analysis, step) for step in steps) or _jumps_behind_stop_gradient(analysis)

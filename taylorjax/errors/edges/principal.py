@@ -1,7 +1,8 @@
-"""Operations that pick one of several valid results: roots, inverse functions and matrix factorisations.
+"""The edges of operations that pick one of several valid results: roots, inverse functions and factorisations.
 
-A series continues analytically, while the operation keeps to its principal branch. They part where the series leaves
-the principal range: a norm turns negative, a logarithm's imaginary part passes π, two sorted eigenvalues cross.
+A series continues analytically, while the operation keeps to its principal branch. The two differ once the series
+leaves the principal range: a norm turns negative, a logarithm's imaginary part passes π, or two sorted eigenvalues
+cross.
 """
 
 import functools
@@ -17,34 +18,38 @@ from taylorjax import loops
 
 Arrays = list[jax.Array]
 _PI = math.pi
-# A pivot that is 0 at the point counts as this many roundings from it, so that its margin can be normalised.
+# The slack added to the margin of a pivot, in units of eps. A margin that is 0 at the expansion point could not be
+# normalised without it.
 _PIVOT_ULPS = 8
-# A row is scaled by at most this to make it a pivot. More would cost too many digits, so any result then counts as
-# changed.
-_LARGEST_ROW_SCALE = 64
+# The largest factor by which `_other_lu` scales a row to make it a pivot. More would cost too many digits, so every
+# result then counts as changed.
+_MAX_ROW_SCALE = 64
 
 
 class Principal(NamedTuple):
-    """Both functions take the operands and the results. `other` first takes a mask like the margins."""
+    """Where an operation's principal branch ends, and what its results would be on the next branch.
+
+    Both functions take the operands and the results. Before those, `other_branch` takes a mask shaped like the margins.
+    """
 
     margins: Callable[[Arrays, Arrays], jax.Array]  # each changes sign where the series leaves the principal branch
-    other: Callable[[jax.Array, Arrays, Arrays], Arrays]  # the results on the branches beyond the masked margins
+    other_branch: Callable[[jax.Array, Arrays, Arrays], Arrays]  # the results on the branches beyond the masked margins
 
 
 def _elementwise(*ends: Callable[..., tuple[jax.Array, jax.Array]]) -> Principal:
-    """Each of the `ends` maps the result and the operands to a margin, and to the result beyond it."""
+    """Describe an elementwise function. Each of `ends` maps (result, *operands) to (margin, result beyond it)."""
 
     def margins(xs: Arrays, ys: Arrays) -> jax.Array:
         return jnp.stack([jnp.broadcast_to(end(ys[0], *xs)[0], ys[0].shape) for end in ends], axis=-1)
 
-    def other(mask: jax.Array, xs: Arrays, ys: Arrays) -> Arrays:
+    def other_branch(mask: jax.Array, xs: Arrays, ys: Arrays) -> Arrays:
         return [jnp.select(list(jnp.moveaxis(mask, -1, 0)), [end(ys[0], *xs)[1] for end in ends], ys[0])]
 
-    return Principal(margins, other)
+    return Principal(margins, other_branch)
 
 
 def _reflected(*bounds: complex) -> list[Callable[..., tuple[jax.Array, jax.Array]]]:
-    """The ends of a range that lies along the real or the imaginary axis, beyond which the branch is mirrored."""
+    """Ends at these `bounds`, on the real or the imaginary axis, beyond which the next branch is a reflection."""
     return [lambda y, *_, b=b: ((jnp.imag if b.imag else jnp.real)(y - b), 2 * b - y) for b in bounds]
 
 
@@ -57,26 +62,29 @@ def _logarithm(half: complex, origin: int = 0) -> Principal:
     return _elementwise(*_periodic(half), lambda y, z: (jnp.abs(z - origin), y + half))
 
 
-def _turned(y: jax.Array, power: jax.Array, angle: float) -> jax.Array:
-    """A power y, once its base has gone round 0 by this angle."""
+def _rotated(y: jax.Array, power: jax.Array, angle: float) -> jax.Array:
+    """The value of y = z ** `power` once z has been rotated about 0 by `angle`."""
     power = jnp.asarray(power, y.dtype)
     return y * (jnp.exp(1j * angle * power) if jnp.iscomplexobj(y) else jnp.cos(angle * power))
 
 
+# A result that is never negative, while its series may change sign.
 _LENGTH = _elementwise(*_reflected(0))
-_EITHER_TYPE = {
+_REAL_OR_COMPLEX = {
     "sqrt": _LENGTH,
     "rsqrt": _elementwise(lambda y, _: (jnp.real(1 / y), -y)),
     "acos": _elementwise(*_reflected(0, _PI)),
     "asin": _elementwise(*_reflected(-_PI / 2, _PI / 2)),
 }
 # A real function reaches the end of its range, and turns back, where its operand only touches the end of its domain.
-TOUCHING = _EITHER_TYPE | {
+TOUCHING = _REAL_OR_COMPLEX | {
     "acosh": _LENGTH,
-    "pow": _elementwise(lambda y, x, power: (jnp.sqrt(x), _turned(y, power, 2 * _PI))),
+    "pow": _elementwise(lambda y, x, power: (jnp.sqrt(x), _rotated(y, power, 2 * _PI))),
 }
+# Functions of a point in the plane, whose edge is at the origin.
 PLANAR = {"hypot": _LENGTH, "atan2": _elementwise(lambda angle, y, x: (jnp.hypot(x, y), angle + _PI))}
-COMPLEX = _EITHER_TYPE | {
+# Functions of a complex operand.
+COMPLEX = _REAL_OR_COMPLEX | {
     "abs": _LENGTH,
     "sign": _elementwise(lambda y, z: (jnp.abs(z), -y)),
     "log": _logarithm(_PI * 1j),
@@ -87,7 +95,7 @@ COMPLEX = _EITHER_TYPE | {
     "asinh": _elementwise(*_reflected(-_PI / 2 * 1j, _PI / 2 * 1j)),
     "acosh": _elementwise(*_reflected(0), *_periodic(_PI * 1j)),
     "pow": _elementwise(
-        *(lambda y, z, power, b=b: (jnp.log(z).imag - b, _turned(y, power, -2 * b)) for b in (_PI, -_PI))
+        *(lambda y, z, power, b=b: (jnp.log(z).imag - b, _rotated(y, power, -2 * b)) for b in (_PI, -_PI))
     ),
 }
 
@@ -97,7 +105,7 @@ def _diagonal(matrix: jax.Array) -> jax.Array:
 
 
 def _gaps(spectrum: jax.Array) -> jax.Array:
-    """Between all pairs, since a result that ignores one crossing may still depend on the next."""
+    """The differences between all pairs of values. Neighbours are not enough: f may ignore only the first crossing."""
     first, second = np.triu_indices(spectrum.shape[-1], 1)
     return spectrum[..., second] - spectrum[..., first]
 
@@ -110,7 +118,7 @@ def _reordering(mask: jax.Array, size: int) -> jax.Array:
 
 
 def _columns(function: Callable[[jax.Array], jax.Array], matrix: jax.Array, count: int) -> jax.Array:
-    """With `function` applied to its first `count` columns. A full factorisation has further ones."""
+    """Apply `function` to the first `count` columns of `matrix`. A full factorisation has further columns."""
     return jnp.concatenate([function(matrix[..., :count]), matrix[..., count:]], axis=-1)
 
 
@@ -138,10 +146,11 @@ def _other_svd(mask: jax.Array, _: Arrays, results: Arrays) -> Arrays:
 
 @functools.partial(jnp.vectorize, signature="(m,k)->(k)")
 def _householder_pivots(q: jax.Array) -> jax.Array:
-    """Each reflection's pivot over the length of its column, whose sign LAPACK gives the opposite of to R.
+    """The margins of a QR factorisation: each Householder pivot over the length of its column, up to sign.
 
-    That is τ − 1, and the τ are the pivots of the elimination of I − Q (Ballard et al., "Reconstructing Householder
-    vectors from tall-skinny QR"). A column that is already reduced has τ = 0, and is reflected once it is no longer.
+    LAPACK gives R's diagonal the sign opposite to the pivot's. The ratio is τ − 1, and the τ are the pivots of the
+    elimination of I − Q (Ballard et al., "Reconstructing Householder vectors from tall-skinny QR"). A column that is
+    already reduced has τ = 0, and is reflected as soon as it stops being reduced.
     """
     rows, size = q.shape
     slack = _PIVOT_ULPS * float(jnp.finfo(q.dtype).eps)
@@ -155,8 +164,8 @@ def _householder_pivots(q: jax.Array) -> jax.Array:
     return loops.scan(eliminate, np.eye(rows, size, dtype=q.dtype) - q, np.arange(size))[1]
 
 
-def _pivot_leads(_: Arrays, results: Arrays) -> jax.Array:
-    """By how much the square of each pivot exceeds that of each entry which it eliminates."""
+def _lu_margins(_: Arrays, results: Arrays) -> jax.Array:
+    """The margins of an LU factorisation: by how much each squared pivot exceeds each squared entry below it."""
     factors, slack = results[0], _PIVOT_ULPS * float(jnp.finfo(results[0].dtype).eps)
     rows, columns = np.tril_indices(factors.shape[-2], -1, factors.shape[-1])
     multipliers, pivots = (
@@ -167,7 +176,7 @@ def _pivot_leads(_: Arrays, results: Arrays) -> jax.Array:
 
 @functools.partial(jnp.vectorize, signature="(p),(m,n),(m,n),(m)->(m,n),(k),(m)")
 def _other_lu(mask: jax.Array, matrix: jax.Array, factors: jax.Array, order: jax.Array) -> tuple[jax.Array, ...]:
-    """The rows of the masked multipliers are scaled up until they are chosen as pivots, and then scaled back."""
+    """The LU factors with other pivots. The rows of the masked multipliers are scaled up to be chosen, then back."""
     height, width = matrix.shape
     rows, columns = np.tril_indices(height, -1, width)
     wanted = jnp.where(mask, 2 / jnp.abs(factors[rows, columns]), 1)
@@ -175,10 +184,11 @@ def _other_lu(mask: jax.Array, matrix: jax.Array, factors: jax.Array, order: jax
     factors, pivots, order = jax.lax.linalg.lu(matrix * scales[:, None])
     of_pivots = scales[order][np.minimum(np.arange(width), height - 1)]
     factors *= jnp.where(np.tri(height, width, -1, bool), of_pivots[None], 1) / scales[order][:, None]
-    return jnp.where(jnp.max(scales) <= _LARGEST_ROW_SCALE, factors, jnp.nan), pivots, order
+    return jnp.where(jnp.max(scales) <= _MAX_ROW_SCALE, factors, jnp.nan), pivots, order
 
 
 def _no_value(mask: jax.Array, _: Arrays, results: Arrays) -> Arrays:
+    """The results of a factorisation that does not exist beyond its margins: NaN if any margin is masked."""
     is_lost = jnp.any(mask, axis=-1)
     return [jnp.where(jnp.expand_dims(is_lost, range(is_lost.ndim, y.ndim)), jnp.nan, y) for y in results]
 
@@ -188,7 +198,7 @@ _DETERMINANT = Principal(
     lambda mask, _, ys: [jnp.where(mask[..., 0], -ys[0], ys[0]), ys[1]],
 )
 FACTORISATIONS = {
-    # A pivot may change sign, or only touch 0.
+    # A pivot, which is the square of a diagonal entry, may change sign or only touch 0. Each case has a margin.
     "cholesky": Principal(lambda _, ys: jnp.concatenate([_diagonal(ys[0]) ** 2, _diagonal(ys[0])], -1), _no_value),
     **dict.fromkeys(["slogdet_lu", "slogdet_qr", "slogdet_small"], _DETERMINANT),
     "eigh": Principal(lambda _, ys: _gaps(ys[1]), _other_eigh),
@@ -197,22 +207,22 @@ FACTORISATIONS = {
         lambda xs, ys: _householder_pivots(ys[0][..., : min(xs[0].shape[-2:])]),
         lambda mask, _, ys: [_negated(mask, ys[0]), _negated(mask, ys[1].mT).mT],
     ),
-    "lu": Principal(_pivot_leads, lambda mask, xs, ys: list(_other_lu(mask, xs[0], ys[0], ys[2]))),
+    "lu": Principal(_lu_margins, lambda mask, xs, ys: list(_other_lu(mask, xs[0], ys[0], ys[2]))),
 }
 
 
-def _rolled_eig(mask: jax.Array, _: Arrays, results: Arrays) -> Arrays:
-    """Each masked eigenvalue goes to the end, and its vectors change sign."""
+def _other_eig(mask: jax.Array, _: Arrays, results: Arrays) -> Arrays:
+    """Move each masked eigenvalue to the end, and negate its vectors."""
     (values, *vectors), order = results, jnp.argsort(mask, axis=-1)
     return [jnp.take_along_axis(values, order, -1), *(_reordered(order, _negated(mask, each)) for each in vectors)]
 
 
-# The signs of eigenvectors, and the order of complex eigenvalues, can change anywhere. No margin says where, so those
-# here only give the mask its shape.
+# The signs of eigenvectors, and the order of complex eigenvalues, can change anywhere. No margin says where, so the
+# margins in this table only give the mask its shape.
 ARBITRARY = {
     "eigh": Principal(lambda _, ys: ys[1], lambda mask, _, ys: [_negated(mask, ys[0]), ys[1]]),
     "svd": Principal(
         lambda _, ys: ys[0], lambda mask, _, ys: [ys[0], _negated(mask, ys[1]), _negated(mask, ys[2].mT).mT]
     ),
-    "eig": Principal(lambda _, ys: ys[0], _rolled_eig),
+    "eig": Principal(lambda _, ys: ys[0], _other_eig),
 }

@@ -1,4 +1,7 @@
-"""Which outputs an edge reaches. A result that is even in a norm, or symmetric in eigenvalues, has no edge there."""
+"""Finds which outputs each edge reaches.
+
+For example, an output that is even in a norm, or symmetric in eigenvalues, is not affected by their edges.
+"""
 
 import enum
 import math
@@ -11,28 +14,34 @@ from jax.extend import core
 
 from taylorjax.errors import sensitivities
 from taylorjax.errors.budget import MAX_STORED, Plan
-from taylorjax.errors.edges.finding import Edge
+from taylorjax.errors.edges.detection import Edge
 from taylorjax.program.analysis import Analysis
 from taylorjax.program.flow import CUSTOM_RULE, Flow, Step, Walker, backward, forward, stacked_shapes, walk
 from taylorjax.program.jaxprs import contains, is_discrete
 from taylorjax.program.primitives import CALLBACKS
 
-# Up to so many margins get runs of f to themselves, if those hold no more than so many numbers. More share a few runs.
-_MOST_TESTED, _MOST_NUMBERS, _SHARED_RUNS = 32, 2**20, 4
-# The runs are this share of each coordinate away from the point, where a factor of a norm may be 0 by accident.
-_DISPLACEMENT = 1e-3
-# An output has changed if it moves by more than so many times its rounding error.
+# Each margin is tested in runs of f of its own if there are at most `_MAX_TESTED_MARGINS`, and those runs hold at most
+# `_MAX_TESTED_SCALARS` scalars. Otherwise the margins share `_SHARED_RUNS` runs.
+_MAX_TESTED_MARGINS, _MAX_TESTED_SCALARS, _SHARED_RUNS = 32, 2**20, 4
+# The test runs are displaced from the expansion point by up to this fraction of each coordinate, because at the point
+# itself a factor that multiplies a norm may be 0 by accident.
+_RELATIVE_DISPLACEMENT = 1e-3
+# An output counts as changed if it differs by more than this many times its rounding error.
 _CHANGED_ULPS = 16
-# These may fail, or never end, on values that f itself would not give them.
+# Operations that may fail, or never end, on values that f itself would not give them.
 _UNSAFE = ("while", "call_hi_primitive", *CALLBACKS)
 
 
 def of_domains(
     analysis: Analysis, plan: Plan, edges: Sequence[Edge], point: jax.Array, outcomes: sensitivities.Arrays
 ) -> list[jax.Array]:
-    """For each, (outputs, margins): would a NaN from there reach the output? Unlike a derivative, NaN survives a 0."""
-    flow, outputs, keys = plan.cut.flow, plan.outputs, [edge.step.results[0] for edge in edges]
-    # A comparison has no tangent to pass on, though a NaN would change it.
+    """For each end of a domain, a mask of shape (outputs, margins) that says which outputs it reaches.
+
+    The test is whether a NaN there would reach the output. Unlike a derivative, a NaN survives multiplication by 0.
+    """
+    flow, outputs, keys = plan.sliced.flow, plan.num_outputs, [edge.step.results[0] for edge in edges]
+    # A comparison passes on no tangent, though a NaN would change it. So an edge that feeds one is assumed to reach
+    # every output.
     steps = filter(analysis.is_decision, walk(analysis.flow.steps, is_thorough=False))
     decisions = (step for step in steps if is_discrete(analysis.types[step.results[-1]]))
     decided_on = backward(
@@ -44,8 +53,8 @@ def of_domains(
     found = {}
     if shapes and (outputs > 1 or may_drop) and outputs * plan.size(shapes) <= MAX_STORED:
         constants, point, outcomes = jax.lax.stop_gradient((flow.constants, point, outcomes))
-        cut = plan.cut._replace(flow=flow._replace(constants=constants))
-        found = sensitivities.jacobian(cut, point, outcomes, shapes, [], seed=math.nan)
+        sliced = plan.sliced._replace(flow=flow._replace(constants=constants))
+        found = sensitivities.jacobian(sliced, point, outcomes, shapes, [], seed=math.nan)
     return [
         jnp.isnan(found[key]).reshape(-1, outputs).T if key in found else jnp.ones((outputs, plan.size([key])), bool)
         for key in keys
@@ -58,24 +67,25 @@ def _is_unsafe(step: Step) -> bool:
 
 
 class _Trial(enum.IntEnum):
-    """What takes the place of a result that has another branch."""
+    """What a test run substitutes for a result that has another branch."""
 
-    OTHER = 0
-    CONTROL = 1  # a change of the same size that is no symmetry: does f show a change so small at all?
-    NAN = 2  # does f depend on the result at all?
+    OTHER = 0  # the result on the other branch
+    CONTROL = 1  # an arbitrary change of the same size, to see whether f shows so small a change at all
+    NAN = 2  # NaN, to see whether f depends on the result at all
 
 
 def _replaced(trial: jax.Array, index: int, y: jax.Array, other: jax.Array) -> jax.Array:
+    """The value that `trial` substitutes for the step's result `y`, which is `other` on the other branch."""
     if is_discrete(y):
         return jnp.where(trial == _Trial.OTHER, other, y)
-    # The factors differ between elements and results, so that the control is no symmetry by accident.
+    # The factors differ between elements and results, so that the control is not a symmetry of f by accident.
     factors = 1 + jnp.cos(index + jnp.arange(y.size, dtype=jnp.finfo(y.dtype).dtype)).reshape(y.shape) / 2
     control, nan = y + factors * jnp.abs(other - y), jnp.where(other == y, y, jnp.nan)
     return jnp.where(trial == _Trial.OTHER, other, jnp.where(trial == _Trial.CONTROL, control, nan))
 
 
 class _OtherBranchRun(Walker):
-    """It is given the masks of each step's edges, and records the operands of the `watched` steps."""
+    """Runs f with the results beyond the masked margins substituted. Records the operands of the `watched` steps."""
 
     def __init__(self, edges: Sequence[Edge], masks: Sequence[jax.Array], trial: jax.Array, watched: set[Step]) -> None:
         super().__init__()
@@ -89,7 +99,7 @@ class _OtherBranchRun(Walker):
         key, operands = step.results[0], [values[x] for x in step.value_operands]
         results = operands if step.name == CUSTOM_RULE else step.bind(*operands)
         for edge, mask in zip((edge for edge in self.edges if edge.step is step), self.given.get(key, ())):
-            others = edge.other(mask, values | dict(zip(step.results, results)))  # type: ignore[misc]
+            others = edge.other_branch(mask, values | dict(zip(step.results, results)))  # type: ignore[misc]
             results = [_replaced(self.trial, i, *pair) for i, pair in enumerate(zip(results, others))]
         if step in self.watched:
             self.recorded[key] = [x for x in operands if not is_discrete(x)]
@@ -97,7 +107,7 @@ class _OtherBranchRun(Walker):
 
 
 def _numbered(flow: Flow, edges: Sequence[Edge]) -> list[np.ndarray]:
-    """For each edge, an array like its margins in all passes of a `scan`. Together they count from 0."""
+    """Number all the margins from 0. Returns an array for each edge, with an axis for each enclosing `scan`."""
 
     def plain(x: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(flow.types[x].shape, flow.types[x].dtype)
@@ -112,50 +122,58 @@ def _numbered(flow: Flow, edges: Sequence[Edge]) -> list[np.ndarray]:
 
 
 def _has_changed(runs: jax.Array, tolerance: jax.Array) -> jax.Array:
-    """Against the last run, which keeps to the principal branches."""
+    """Whether each run differs from the last run, which keeps to the principal branches."""
     return ~(jnp.abs(runs - runs[-1:]) <= tolerance) & ~(jnp.isnan(runs) & jnp.isnan(runs[-1:])) & (runs != runs[-1:])
 
 
 def of_branches(
     analysis: Analysis, edges: Sequence[Edge], conventions: Sequence[Edge], point: jax.Array, rounding: jax.Array
 ) -> tuple[list[jax.Array], jax.Array]:
-    """Runs f with other branches, to see which outputs change. `rounding` is their rounding error.
+    """Run f on other branches to see which outputs change. `rounding` is the rounding error of each output.
 
     Returns:
-        For each edge, (outputs, margins) of whether it reaches them; and whether any depends on a convention.
+        For each edge, a mask of shape (outputs, margins) that says which outputs it reaches; and whether any output
+        depends on one of the arbitrary `conventions`.
     """
-    flow, every = analysis.flow, [*edges, *conventions]
-    steps, sources = list(walk(flow.steps, is_thorough=False)), {edge.step for edge in every}
+    flow, all_edges = analysis.flow, [*edges, *conventions]
+    steps, sources = list(walk(flow.steps, is_thorough=False)), {edge.step for edge in all_edges}
     after = forward(flow.steps, {}, lambda step, _, operands: step in sources or any(operands))
     later = [step for step in steps if any(after[x] for x in step.operands)]
     numbers, is_in_while_loop = _numbered(flow, edges), not sources <= set(steps)
-    if not every or is_in_while_loop or any(_is_unsafe(step) for step in later if step.name != "scan"):
+    if not all_edges or is_in_while_loop or any(_is_unsafe(step) for step in later if step.name != "scan"):
         return [jnp.ones((len(rounding), each.size), bool) for each in numbers], jnp.array(bool(conventions))
 
     signs = _numbered(flow, conventions)
     count = sum(each.size for each in numbers)
     work = sum(map(math.prod, stacked_shapes(flow.steps, flow.types).values()))
     # Two changes in one run may cancel, so a shared run only asks whether f depends on them.
-    is_tested = count <= _MOST_TESTED and (count <= _SHARED_RUNS or len(_Trial) * count * work <= _MOST_NUMBERS)
+    is_tested = count <= _MAX_TESTED_MARGINS and (
+        count <= _SHARED_RUNS or len(_Trial) * count * work <= _MAX_TESTED_SCALARS
+    )
     groups, trials = (count, list(_Trial)) if is_tested else (min(count, _SHARED_RUNS), [_Trial.NAN])
-    # A run for each bit of a sign's number changes every sign, and every product of two.
+    # Number the signs from 1, and for each bit flip the signs that have it set. Then every sign, and every product of
+    # two signs, changes in some run.
     bits = [2**bit for bit in range(sum(each.size for each in signs).bit_length())]
     runs = [(group, 0, trial) for trial in trials for group in range(groups)]
     runs += [(-1, bit, _Trial.OTHER) for bit in [*bits, 0]]
 
     def is_watched(step: Step) -> bool:
-        """A decision may hide a branch at the point and show it elsewhere. One on a sign often undoes the branch."""
+        """Whether a change in the step's operands counts as reaching every output.
+
+        A decision may hide the other branch here and show it elsewhere. `abs` and `sign` are exempt, because they often
+        undo the change of branch.
+        """
         is_choice = step.name == "select_n" and analysis.moves[step.operands[0]] and analysis.matters(step)
         return bool(is_choice) or (analysis.is_decision(step) and step.name not in ("abs", "sign"))
 
     if not any(map(_is_unsafe, steps)):
         uneven = np.random.RandomState(0).uniform(0.5, 1, len(point)).astype(point.dtype)
-        point += _DISPLACEMENT * uneven * jnp.where(point == 0, 1, point)
+        point += _RELATIVE_DISPLACEMENT * uneven * jnp.where(point == 0, 1, point)
     start, watched = jax.lax.stop_gradient(flow.values_at(point)), set(filter(is_watched, later))
 
     def run(group: jax.Array, bit: jax.Array, trial: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
         masks = [group == each % max(groups, 1) for each in numbers] + [(bit & (each + 1)) > 0 for each in signs]
-        walker = _OtherBranchRun(every, masks, trial, watched)
+        walker = _OtherBranchRun(all_edges, masks, trial, watched)
         return walker.run(flow.steps, dict(start))[flow.outputs[0]], jax.tree.leaves(walker.recorded)
 
     outputs, operands = jax.vmap(run)(*jnp.array(runs, np.int32).T)
@@ -163,6 +181,7 @@ def of_branches(
     changes = _has_changed(outputs, _CHANGED_ULPS * (rounding[None] + eps * jnp.abs(outputs[-1:])))
     reaches, *checks = changes[:last].reshape(len(trials), groups, len(rounding))
     if is_tested:
+        # If f depends on the result but does not show the control, the test is inconclusive: keep the edge.
         reaches |= checks[1] & ~checks[0]
     for each in operands:
         each = each.reshape(len(each), -1)
