@@ -138,7 +138,7 @@ class Gaussian(NamedTuple):
         """The approximate std of each coordinate, found without squares, which could overflow or underflow."""
         return jnp.max(jnp.abs(self.factor), axis=-1)
 
-    def row(self, index: int | slice) -> "Gaussian":
+    def row(self, index: int | slice | jax.Array) -> "Gaussian":
         """Select from a batch of Gaussians."""
         return Gaussian(self.columns[index])
 
