@@ -1,4 +1,4 @@
-"""Arrays, linear algebra, control flow and other people's code, in several variables."""
+"""Series in several variables of array operations, linear algebra, control flow and other packages' code."""
 
 import diffrax
 import equinox as eqx
@@ -90,7 +90,7 @@ FUNCTIONS = {
 
 
 def along_a_ray(f, direction, order):
-    """Plain nested `jvp`, which is right at ordinary points."""
+    """A reference by nested `jvp`, which is correct except at ties and singularities."""
 
     def derivative(g):
         return lambda t: jax.jvp(g, (t,), (1.0,))[1]

@@ -67,7 +67,7 @@ def test_right_for_arrays_and_under_vmap(name):
 
 def test_a_rule_that_outgrows_memory_is_refused_while_tracing():
     def squaring(function):
-        """Like an adjoint solve, its backward pass is a call of the same kind on a larger state."""
+        """A `custom_vjp` whose backward pass calls one like it on a larger state, as an adjoint solve does."""
 
         @jax.custom_vjp
         def call(x):

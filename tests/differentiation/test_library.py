@@ -1,4 +1,4 @@
-"""JAX's functions that choose a formula by the value, at and beside their switches: right to order 10, or flagged."""
+"""JAX functions that switch formula by value must be right to order 10, or flagged, at and near each switch."""
 
 import functools
 
@@ -119,7 +119,7 @@ RIGHT = {
     "laplace.cdf": (lambda x: stats.laplace.cdf(x) + stats.laplace.cdf(-x) + x, lambda x: 1 + x, around(0)),
     "slogdet": (lambda x: jnp.linalg.slogdet(two_by_two(x))[1], lambda x: mp.log(abs(4 - 2 * x * x)), around(0, -1)),
 }
-# These lose digits somewhere, and must then say so.
+# These lose digits somewhere, and must then set a flag.
 FLAGGED = {
     "large det": (*shifted_determinant(np.kron(RANK_TWO, np.eye(3))[:10, :10]), around(0)),
     "gradient of det": (
@@ -179,7 +179,7 @@ QUICK = ("expm", "det", "from_rotvec", "as_rotvec", "spence", "boxcox", "dawsn")
 
 
 def sweep(case, dtype):
-    """For each point: the status, and the error as a share of the largest derivative."""
+    """For each point: the status, and the error as a fraction of the largest derivative."""
     f, reference, points = case
     points = np.array(points, dtype)
     data = jax.vmap(lambda a: tj.derivatives(f, a, ORDER))(points)
@@ -187,7 +187,7 @@ def sweep(case, dtype):
     for point, got, status in zip(points, np.asarray(data.coefficients), np.asarray(data.status)):
         with mp.workdps(30):
             want = np.array([float(mp.re(c)) for c in mp.taylor(reference, mp.mpf(float(point)), ORDER, chop=False)])
-        # The value is JAX's own.
+        # Skip degree 0: the value comes from JAX's own formula.
         yield (
             float(point),
             int(status),

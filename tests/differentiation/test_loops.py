@@ -1,4 +1,4 @@
-"""Iterations that converge, loops that do not, and ODE solvers."""
+"""Series of iterations to convergence, of other loops, and of ODE solvers."""
 
 import diffrax
 import jax

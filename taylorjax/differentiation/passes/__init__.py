@@ -1,1 +1,1 @@
-"""Runs f on series, as often as it takes to know whether the result can be trusted."""
+"""The interpreter that runs f on series, and the repeated passes that check whether its result can be trusted."""

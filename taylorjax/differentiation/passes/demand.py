@@ -1,4 +1,4 @@
-"""How much of each variable of a jaxpr its results need."""
+"""A backward analysis of a jaxpr that finds each variable's `Need`: its series, only its value, or nothing."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,7 +11,7 @@ from taylorjax.program import library
 from taylorjax.program.jaxprs import Atom, body_of, cached_by_jaxpr, is_inexact, is_reference
 from taylorjax.program.primitives import CALLS, DECIDING, Kind, is_trivial_test, row_of
 
-# The operations that take no decisions and have a rule of their own.
+# The primitives that take no decisions and have a series rule of their own.
 SMOOTH = frozenset([*elementary.RULES, *special.RULES, *linear.RULES, *ordering.CUMULATIVE, "integer_pow"])
 
 
@@ -26,7 +26,8 @@ def _needs_a_derivative_rule(eqn: core.JaxprEqn) -> bool:
 
 
 def of_results(eqn: core.JaxprEqn, needs: Mapping[Atom, Need]) -> tuple[Need, ...]:
-    # What is written to a reference leaves by no result, so nothing says how much of it is needed.
+    """The need of each result of `eqn`. A result of integer or boolean type needs at most `Need.DECISION`."""
+    # A value written to a reference is not among the results, so its need is unknown: assume the whole series.
     least = Need.SERIES if uses_references(eqn) else Need.NOTHING
     return tuple(
         min(max(needs.get(var, least), least), Need.SERIES if is_inexact(var) else Need.DECISION) for var in eqn.outvars
@@ -34,6 +35,7 @@ def of_results(eqn: core.JaxprEqn, needs: Mapping[Atom, Need]) -> tuple[Need, ..
 
 
 def _of_operands(eqn: core.JaxprEqn, results: tuple[Need, ...]) -> list[Need]:
+    """The need of each operand of `eqn`, given those of its `results`."""
     name, need = eqn.primitive.name, max((Need.VALUE, *results))
     if uses_references(eqn):
         return [Need.SERIES] * len(eqn.invars)
@@ -51,7 +53,10 @@ def _of_operands(eqn: core.JaxprEqn, results: tuple[Need, ...]) -> list[Need]:
 
 @cached_by_jaxpr
 def needs_of(jaxpr: core.Jaxpr, outputs: tuple[Need, ...]) -> Mapping[Atom, Need]:
-    """A derivative rule often recomputes the function's value and no more. Expanding that too would recurse."""
+    """The need of each variable of `jaxpr`, given those of its `outputs`. Unneeded variables are left out.
+
+    A derivative rule often calls its own function only for the value. Expanding that call too would recurse.
+    """
     needs: dict[Atom, Need] = {}
 
     def demand(variables: Sequence[Atom], amounts: Sequence[Need]) -> None:

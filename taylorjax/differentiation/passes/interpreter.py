@@ -1,7 +1,6 @@
 """Runs a jaxpr on series, equation by equation."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 from jax.extend import core
@@ -22,12 +21,13 @@ _DECIDING[nearest.primitive.name] = nearest.rule
 
 
 def _is_truncation(eqn: core.JaxprEqn) -> bool:
+    """Whether `eqn` is a cast that jumps, such as one from float to integer."""
     return eqn.primitive.name == "convert_element_type" and row_of(eqn).kind is Kind.STEP
 
 
 @cached_by_jaxpr
 def is_smooth(jaxpr: core.Jaxpr) -> bool:
-    """Is it sure to take no decision, and to need no rule but our own?"""
+    """Whether `jaxpr` is certain to take no decision, and to need only the library's own series rules."""
     calls = known_calls(jaxpr)
     for index, eqn in enumerate(jaxpr.eqns):
         name, call = eqn.primitive.name, calls.get(index)
@@ -45,8 +45,13 @@ def is_smooth(jaxpr: core.Jaxpr) -> bool:
 
 
 def _apply(op: Operation, operands: Sequence[Value], call: Call | None, arguments: list[Value]) -> list[Value]:
+    """Choose the rule for one equation, and apply it.
+
+    `call` is set if the equation belongs to a composite function that `program/library.py` recognises, and `arguments`
+    are then that function's arguments.
+    """
     eqn, name = op.eqn, op.eqn.primitive.name
-    is_constant = not any(x.series.varies for x in [*operands, *arguments]) and name not in references.MAKING
+    is_constant = not any(x.series.varies for x in [*operands, *arguments]) and name not in references.CREATION_RULES
     if is_constant or is_trivial_test(eqn):
         return smooth.values(op, operands)
     if call is not None and call.known is not None:
@@ -63,6 +68,7 @@ def _apply(op: Operation, operands: Sequence[Value], call: Call | None, argument
 
 
 def _identity(x: Value) -> Hashable:
+    """A key that is equal for two values only if they hold the same arrays in the same form."""
     arrays = x.value, *x.series.blocks, x.series.beside_value
     return (
         tuple(map(fingerprint.constant, arrays)),
@@ -73,9 +79,10 @@ def _identity(x: Value) -> Hashable:
 
 
 def _apply_once(op: Operation, operands: list[Value], call: Call | None, arguments: list[Value]) -> list[Value]:
-    """Equal operations on the same series give the same objects, so that later ones can be matched too.
+    """`_apply` with common subexpression elimination.
 
-    A custom rule may call its own function several times, and each order would otherwise multiply those calls.
+    Equal operations on the same series return the same objects, so that operations on their results match too. A custom
+    rule may call its own function several times, and the number of calls would otherwise multiply with each order.
     """
     eqn = op.eqn
     if eqn.effects or demand.uses_references(eqn):
@@ -111,16 +118,21 @@ def _run(
         inputs = [read(var) for var in eqn.invars]
         results = _apply_once(op, inputs, call, [read(var) for var in call.arguments] if call else [])
         values.update((var, y if is_inexact(var) else Value(Series(y.value))) for var, y in zip(eqn.outvars, results))
+        # A recognised function that could not be replaced has inaccurate derivatives from some order on.
         if call and call.doubtful_from is not None and op.need >= Need.DECISION and algebra.order >= call.doubtful_from:
             is_guard = not is_inexact(eqn.outvars[0])
-            scope.note(Diagnostic.INACCURATE, results[0].value if is_guard else any(y.series.blocks for y in results))
+            scope.record(Diagnostic.INACCURATE, results[0].value if is_guard else any(y.series.blocks for y in results))
     return [read(var) for var in jaxpr.outvars]
 
 
 def interpret(
-    algebra: Algebra, jaxpr: AnyJaxpr, operands: Sequence[Any], scope: Scope, needs: tuple[Need, ...] | None = None
+    algebra: Algebra,
+    jaxpr: AnyJaxpr,
+    operands: Sequence[Series | Value],
+    scope: Scope,
+    needs: tuple[Need, ...] | None = None,
 ) -> list[Series]:
-    """The operands are `Series` or `Value`s."""
+    """Run `jaxpr` on series. `needs` has an entry for each output, by default `Need.SERIES`."""
     needs = (Need.SERIES,) * len(open_jaxpr(jaxpr)[0].outvars) if needs is None else needs
     values = [x if isinstance(x, Value) else Value(x) for x in operands]
     return [x.plain(algebra) for x in _run(algebra, jaxpr, values, scope, needs)]

@@ -1,4 +1,7 @@
-"""Applies the rule of an operation that takes no decision, and keeps what a `Value` holds beyond its series."""
+"""Applies the rules of operations that take no decision.
+
+It also passes on what a `Value` holds besides its coefficients: its ridge direction, variables, root and `beside`.
+"""
 
 import dataclasses
 import functools
@@ -21,33 +24,35 @@ from taylorjax.program.library import Known
 from taylorjax.program.primitives import Kind, row_of
 
 _ARITHMETIC = frozenset(["add", "add_any", "sub", "neg", "mul", "div"])
-# Or so nearly that they need no jitter: rescaling the variables rounds them otherwise.
+# Operations that are exact, or so nearly that they need no jitter: rescaling the variables already changes their
+# rounding errors.
 _EXACT = _ARITHMETIC | {"square", "integer_pow"}
 _ELEMENTWISE = elementary.RULES | special.RULES
 _RULES: dict[str, Rule] = linear.RULES | ordering.CUMULATIVE
 
 
 def _singular_operand(op: Operation, name: str) -> int | None:
-    """The operand that must not be 0, if any."""
+    """The index of the operand that makes the operation singular when it is 0, if there is one."""
     domains = row_of(op.eqn).domains if name == op.eqn.primitive.name else ()
     return next((each.operand for each in domains if each.low == 0 and not each.is_bounded), None)
 
 
 def _elementwise(op: Operation, name: str, rule: elementary.Rule, value: jax.Array, operands: Sequence[Value]) -> Value:
+    """Apply an elementwise `rule` in the cheapest form that the operands share. `value` is the result's value."""
     varies = [bool(x.series.blocks) for x in operands]
     is_affine = name in _ARITHMETIC and not (name == "mul" and all(varies)) and not (name == "div" and varies[1])
     operands, algebra, variables = in_common_variables(operands, op.algebra)
     ridge = common_direction(algebra, [x.form for x in operands], value.shape, may_start=not is_affine)
     algebra = algebra_for(1, algebra.order) if ridge else algebra
-    series = ridge[1] if ridge else [x.spread(algebra.order) for x in operands]
+    series = ridge[1] if ridge else [x.own_series(algebra.order) for x in operands]
     keeps_scalars = name in _ARITHMETIC or name == "pow"
     series = [x if keeps_scalars and not x.blocks else x.broadcast(value.shape) for x in series]
 
     singular = _singular_operand(op, name)
     if singular is not None and varies[singular] and op.scope.side is not None:
-        op.scope.note(Diagnostic.RATE, algebra.rate(series[singular]))
+        op.scope.record(Diagnostic.RATE, algebra.rate(series[singular]))
     if name == "sqrt":
-        op.scope.note(Diagnostic.CONE, roots.is_cone(algebra, series[0]))
+        op.scope.record(Diagnostic.ZERO_NORM, roots.is_zero_norm(algebra, series[0]))
 
     if name not in _EXACT:
         value = op.scope.jittered(value)
@@ -56,8 +61,8 @@ def _elementwise(op: Operation, name: str, rule: elementary.Rule, value: jax.Arr
     return Value(result, ridge and ridge[0], variables=variables) if result.blocks else Value(result)
 
 
-def _picked(op: Operation, inputs: np.ndarray) -> list[np.ndarray] | None:
-    """What an operation that only picks or reshapes does to an array."""
+def _rearranged_inputs(op: Operation, inputs: np.ndarray) -> list[np.ndarray] | None:
+    """Apply a slice, split or reshape to the variable indices `inputs`. None for any other operation."""
     name, params = op.eqn.primitive.name, op.eqn.params
     if name == "slice":
         strides = params["strides"] or [1] * inputs.ndim
@@ -74,14 +79,18 @@ def _linear(op: Operation, name: str, operands: Sequence[Value]) -> list[Value]:
     if row_of(op.eqn).kind not in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR):
         return list(map(Value, _RULES[name](op, *(x.plain(op.algebra) for x in operands))))
     narrow, algebra, variables = in_common_variables(operands, op.algebra)
-    series = _RULES[name](dataclasses.replace(op, algebra=algebra), *(x.spread(algebra.order) for x in narrow))
+    series = _RULES[name](dataclasses.replace(op, algebra=algebra), *(x.own_series(algebra.order) for x in narrow))
     results = [Value(y, variables=variables if y.blocks else None) for y in series]
-    parts = None if operands[0].inputs is None else _picked(op, operands[0].inputs)
-    return [y.as_part_of_point(part, op.algebra) for y, part in zip(results, parts)] if parts else results
+    parts = None if operands[0].inputs is None else _rearranged_inputs(op, operands[0].inputs)
+    return [y.as_input_slice(part, op.algebra) for y, part in zip(results, parts)] if parts else results
 
 
 def _past_singularity(op: Operation, operand: Series, y: Value) -> Value:
-    """Following a side passes a guard against 0/0. The series is then lost, but a NaN value could derail a loop."""
+    """Replace a non-finite value at a singularity by the value a small step along the ray.
+
+    A pass that follows its ray bypasses any guard against 0/0. The series is then lost either way, but a NaN value
+    could also derail a loop.
+    """
     is_lost = op.scope.is_followed & (operand.value == 0) & ~jnp.isfinite(y.value)
     return y.at(jnp.where(is_lost, jax.lax.stop_gradient(y.series.beside_value), y.value))
 
@@ -89,7 +98,11 @@ def _past_singularity(op: Operation, operand: Series, y: Value) -> Value:
 def _with_beside(
     op: Operation, operands: Sequence[Value], results: list[Value], sources: Sequence[Value]
 ) -> list[Value]:
-    """The series of the `results` came from those of the `sources`."""
+    """Attach `Series.beside` to the `results`, by applying the operation to that of the `operands`.
+
+    `sources` are the values from whose series those of the results were computed, and so decide whether they are
+    faithful.
+    """
     if all(x.series.beside is None for x in operands) or not any(map(is_inexact, op.eqn.outvars)):
         return results
     is_faithful = all(x.series.is_faithful for x in sources)
@@ -100,42 +113,47 @@ def _with_beside(
 
 
 def with_roots(op: Operation, name: str, operands: Sequence[Value], results: list[Value]) -> list[Value]:
+    """Track square roots through an operation, and expand an even function of a root from its radicand."""
     y, known = results[0], [x.root for x in operands]
     if not y.series.blocks:
         return results
-    lazy = [functools.partial(x.bare, op.algebra) for x in operands]
+    lazy = [functools.partial(x.without_beside, op.algebra) for x in operands]
     if not any(known):
-        return [y._replace(root=roots.start(op, name, y.value, lazy)), *results[1:]]
-    even = roots.even_function(op, name, known, operands[-1].value, functools.partial(y.bare, op.algebra))
+        return [y._replace(root=roots.root_created(op, name, y.value, lazy)), *results[1:]]
+    even = roots.even_function(op, name, known, operands[-1].value, functools.partial(y.without_beside, op.algebra))
     if even is not None:
         return [Value(y.series._replace(blocks=even.blocks))]
-    return [y._replace(root=roots.start(op, name, y.value, lazy) or roots.follow(op, name, known, lazy)), *results[1:]]
+    return [
+        y._replace(root=roots.root_created(op, name, y.value, lazy) or roots.root_propagated(op, name, known, lazy)),
+        *results[1:],
+    ]
 
 
 def _needs_series(op: Operation, operands: Sequence[Value]) -> bool:
     return op.need >= Need.DECISION and any(x.series.blocks for x in operands)
 
 
-def _bare_values(op: Operation, operands: Sequence[Value]) -> list[Value]:
+def _values_only(op: Operation, operands: Sequence[Value]) -> list[Value]:
     return [Value(Series(value)) for value in op.bind(*(x.value for x in operands))]
 
 
 def values(op: Operation, operands: Sequence[Value]) -> list[Value]:
-    """The results, with no series."""
-    return _with_beside(op, operands, _bare_values(op, operands), operands)
+    """The results' values at and beside the expansion point, with no higher coefficients."""
+    return _with_beside(op, operands, _values_only(op, operands), operands)
 
 
 def apply(op: Operation, operands: Sequence[Value]) -> list[Value]:
+    """Expand a primitive in `demand.SMOOTH`, or `stop_gradient`."""
     name = op.eqn.primitive.name
     if ties.has_cut(op.eqn):
         operands = [operands[0].at(ties.off_cut(op, *(x.plain(op.algebra) for x in operands))), *operands[1:]]
     if name == "stop_gradient" or not _needs_series(op, operands):
-        results = _bare_values(op, operands)
+        results = _values_only(op, operands)
     elif name in _RULES:
         results = _linear(op, name, operands)
     else:
         rule = _ELEMENTWISE.get(name) or functools.partial(elementary.integer_power, exponent=op.eqn.params["y"])
-        results = [_elementwise(op, name, rule, _bare_values(op, operands)[0].value, operands)]
+        results = [_elementwise(op, name, rule, _values_only(op, operands)[0].value, operands)]
     results = with_roots(op, name, operands, _with_beside(op, operands, results, operands))
     singular = _singular_operand(op, name)
     if singular is not None and operands[singular].series.beside is not None:
@@ -144,15 +162,15 @@ def apply(op: Operation, operands: Sequence[Value]) -> list[Value]:
 
 
 def apply_known(op: Operation, known: Known, operands: Sequence[Value], arguments: list[Value]) -> list[Value]:
-    """The operation gives the values of a function of `arguments`."""
-    results = _bare_values(op, operands)
+    """Expand the equation that gives the results of a `known` composite function, from that function's `arguments`."""
+    results = _values_only(op, operands)
     if not _needs_series(op, arguments):
         return _with_beside(op, operands, results, arguments)
     if rules := library.ELEMENTWISE.get(known.name):
         results = [_elementwise(op, known.name, rule, y.value, arguments) for rule, y in zip(rules, results)]
     else:
-        if stand_in := library.STAND_INS.get(known.name):
-            series = op.lift(stand_in, *arguments)
+        if replacement := library.REPLACEMENTS.get(known.name):
+            series = op.lift(replacement, *arguments)
         else:
             series = library.RULES[known.name](op, *(x.plain(op.algebra) for x in arguments))
         results = [Value(x.at(y.value)) for x, y in zip(series, results)]

@@ -1,1 +1,1 @@
-"""What each of JAX's operations does to a series."""
+"""The rules that apply each JAX primitive to truncated power series."""

@@ -1,4 +1,4 @@
-"""All passes of a loop, and all branches of a choice, must give series of one structure."""
+"""Gives series a common pytree structure, which JAX requires of a loop's carry and of the branches of a `cond`."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -15,68 +15,83 @@ from taylorjax.differentiation.series.unrolled import Unrolled
 from taylorjax.program.jaxprs import cached_by_jaxpr
 
 
-class Kind(NamedTuple):
+class Structure(NamedTuple):
+    """The pytree structure of a `Series`, apart from its degree."""
+
     has_blocks: bool
     has_beside: bool
     is_unfaithful: bool
 
 
-Kinds = tuple[Kind, ...]
+Structures = tuple[Structure, ...]
 
 
-def kinds_of(operands: Sequence[Series]) -> Kinds:
-    return tuple(Kind(bool(x.blocks), x.beside is not None, not x.is_faithful) for x in operands)
+def structures_of(operands: Sequence[Series]) -> Structures:
+    return tuple(Structure(bool(x.blocks), x.beside is not None, not x.is_faithful) for x in operands)
 
 
-def widest(*alternatives: Kinds) -> Kinds:
-    return tuple(Kind(*map(any, zip(*kinds))) for kinds in zip(*alternatives))
+def widest(*alternatives: Structures) -> Structures:
+    """For each position, the smallest structure that can hold all the `alternatives`."""
+    return tuple(Structure(*map(any, zip(*structures))) for structures in zip(*alternatives))
 
 
-def _of_kind(x: Series, kind: Kind) -> Series:
+def _with_structure(x: Series, structure: Structure) -> Series:
     return (
-        x.moved_to(jax.lax.stop_gradient(x.beside_value), not kind.is_unfaithful) if kind.has_beside else x.at(x.value)
+        x.moved_to(jax.lax.stop_gradient(x.beside_value), not structure.is_unfaithful)
+        if structure.has_beside
+        else x.at(x.value)
     )
 
 
-def uniform(algebra: Algebra, operands: Sequence[Series], kinds: Kinds) -> list[Series]:
-    """Any series gets the full degree."""
+def with_structures(algebra: Algebra, operands: Sequence[Series], structures: Structures) -> list[Series]:
+    """Convert each operand to its given structure. Those that are to have blocks are padded to the full degree."""
     return [
-        _of_kind(x._replace(blocks=algebra.full(x).blocks if kind.has_blocks else ()), kind)
-        for x, kind in zip(operands, kinds)
+        _with_structure(x._replace(blocks=algebra.full(x).blocks if structure.has_blocks else ()), structure)
+        for x, structure in zip(operands, structures)
     ]
 
 
 @cached_by_jaxpr
-def _known_results(_: core.ClosedJaxpr) -> dict[Hashable, Kinds]:
+def _result_cache(_: core.ClosedJaxpr) -> dict[Hashable, Structures]:
+    """The cache of `of_results` for one jaxpr."""
     return {}
 
 
-def of_results(op: Operation, jaxpr: core.ClosedJaxpr, inputs: Kinds, needs: tuple[Need, ...]) -> Kinds:
-    """Found by a cheap abstract run at order 1."""
-    known, key = _known_results(jaxpr), (inputs, needs, op.scope.side is None)
+def of_results(op: Operation, jaxpr: core.ClosedJaxpr, inputs: Structures, needs: tuple[Need, ...]) -> Structures:
+    """The structures of the results of `jaxpr`, found by a cheap abstract run at order 1."""
+    known, key = _result_cache(jaxpr), (inputs, needs, op.scope.side is None)
     if key in known:
         return known[key]
-    found: list[Kind] = []
+    found: list[Structure] = []
 
-    def operand(x: Any, kind: Kind) -> Series:
-        if isinstance(x, jax.Ref) and kind.has_blocks:
+    def operand(x: Any, structure: Structure) -> Series:
+        if isinstance(x, jax.Ref) and structure.has_blocks:
             block: Any = jax.new_ref(x[...][None])
-            return Series(x, (block,), Beside(x, False) if kind.has_beside else None)
-        return _of_kind(Series(x, (x[None],) if kind.has_blocks else ()), kind)
+            return Series(x, (block,), Beside(x, False) if structure.has_beside else None)
+        return _with_structure(Series(x, (x[None],) if structure.has_blocks else ()), structure)
 
     def run(*values: Any) -> None:
         operands = list(map(operand, values, inputs))
         side = Side(jnp.ones(1), jnp.ones(()), jnp.array(True)) if op.scope.side else None
         scope = Scope(side, is_dry_run=True, rules=op.scope.rules)
-        found.extend(kinds_of(op.interpret(Unrolled(1, 1), jaxpr, operands, scope, needs)))
+        found.extend(structures_of(op.interpret(Unrolled(1, 1), jaxpr, operands, scope, needs)))
 
     jax.make_jaxpr(run)(*map(sharding.without_explicit_axes, jaxpr.in_avals))
     return known.setdefault(key, tuple(found))
 
 
 def of_carry(
-    op: Operation, body: core.ClosedJaxpr, needs: tuple[Need, ...], before: Kinds, carry: Kinds, after: Kinds = ()
-) -> Kinds:
+    op: Operation,
+    body: core.ClosedJaxpr,
+    needs: tuple[Need, ...],
+    before: Structures,
+    carry: Structures,
+    after: Structures = (),
+) -> Structures:
+    """The structures of a loop's carry, widened until the `body` preserves them.
+
+    `before` and `after` describe the body's inputs on either side of the carry: its constants and its scanned inputs.
+    """
     while (grown := widest(carry, of_results(op, body, before + carry + after, needs))) != carry:
         carry = grown
     return carry

@@ -1,4 +1,7 @@
-"""Counted loops that stop in all but name: once converged, they keep their state with `where(done, old, new)`."""
+"""Detects a `scan` that freezes its carry before the derivatives have converged.
+
+Such a loop imitates a `while`: once its value has converged, it keeps the old carry with `where(done, old, new)`.
+"""
 
 from collections.abc import Sequence
 
@@ -10,8 +13,8 @@ from taylorjax.differentiation.rules.iteration import digits_shared
 from taylorjax.differentiation.series.algebra import Algebra, Series
 from taylorjax.program.jaxprs import aval_of, cached_by_jaxpr, reached
 
-# A step that is turned down has converged if it would change the value by no more than this share.
-_CONVERGED = 1e-5
+# A value has converged if the rejected step would change it by no more than this fraction.
+_RELATIVE_STEP_TOLERANCE = 1e-5
 
 
 def _is_select(eqn: core.JaxprEqn) -> bool:
@@ -20,14 +23,18 @@ def _is_select(eqn: core.JaxprEqn) -> bool:
 
 
 @cached_by_jaxpr
-def with_declined_steps(
+def with_rejected_steps(
     body: core.ClosedJaxpr, first: int, varying: tuple[bool, ...]
 ) -> tuple[core.ClosedJaxpr | None, list[int]]:
-    """The carries that a test of the state can freeze, and a body that also returns what they would have become.
+    """Find the carries that the body can freeze, by a test that depends on the loop's state.
 
-    The carry starts at input `first`, and `varying` says which of it has a series.
+    The carry starts at input `first` of the `body`, and `varying` says which of its entries have a series.
+
+    Returns:
+        A body that also returns the values that those carries would have taken if not frozen (None if there are no such
+        carries), and their indices in the carry.
     """
-    jaxpr, frozen, declined = body.jaxpr, [], []
+    jaxpr, frozen, rejected = body.jaxpr, [], []
     carry = jaxpr.invars[first : first + len(varying)]
     sources = [var for var, varies in zip(carry, varying) if varies]
     producers = {eqn.outvars[0]: eqn for eqn in jaxpr.eqns if _is_select(eqn)}
@@ -35,22 +42,22 @@ def with_declined_steps(
         eqn = producers.get(new) if isinstance(new, core.Var) and varying[i] else None
         others = [var for var in eqn.invars[1:] if var is not old] if eqn else []
         if eqn and len(others) == 1 and aval_of(others[0]).shape == aval_of(new).shape and aval_of(new).size:
-            # The test may come from the step before, as a flag in the carry.
+            # The test may have been made in the previous step, and passed on as a flag in the carry.
             flags = [var for var, depends in zip(carry, reached(jaxpr, sources)) if depends]
             if reached(jaxpr, sources + flags, eqn.invars[:1])[0]:
                 frozen.append(i)
-                declined += others
+                rejected += others
     if not frozen:
         return None, []
-    longer = jaxpr.replace(outvars=[*jaxpr.outvars, *declined], debug_info=jaxpr.debug_info.with_unknown_names())
-    return core.ClosedJaxpr(longer, body.consts), frozen
+    extended = jaxpr.replace(outvars=[*jaxpr.outvars, *rejected], debug_info=jaxpr.debug_info.with_unknown_names())
+    return core.ClosedJaxpr(extended, body.consts), frozen
 
 
-def has_frozen_early(algebra: Algebra, kept: Sequence[Series], declined: Sequence[Series]) -> jax.Array:
-    """Would a step that was turned down have left the values alone, but not their derivatives?"""
+def has_frozen_early(algebra: Algebra, kept: Sequence[Series], rejected: Sequence[Series]) -> jax.Array:
+    """Whether a `rejected` step would have left the values unchanged, but changed their derivatives."""
     old, new = (
         jnp.concatenate([algebra.table(x).reshape(-1, x.value.size) for x in jax.lax.stop_gradient(each)], axis=1)
-        for each in (kept, declined)
+        for each in (kept, rejected)
     )
-    is_still = jnp.abs(new[0] - old[0]) <= _CONVERGED * jnp.abs(old[0])
-    return digits_shared(old, jnp.where(is_still[None], new, old)) < 1 / 2
+    has_converged = jnp.abs(new[0] - old[0]) <= _RELATIVE_STEP_TOLERANCE * jnp.abs(old[0])
+    return digits_shared(old, jnp.where(has_converged[None], new, old)) < 1 / 2

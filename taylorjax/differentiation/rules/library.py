@@ -1,23 +1,23 @@
-"""The series of the composite JAX functions that `program/library.py` recognises, by their names there."""
+"""Series rules for the composite JAX functions that `program/library.py` recognises, keyed by their names there."""
 
 import functools
 from collections.abc import Callable
 
 import jax
 
-from taylorjax.differentiation.rules import ode, roots, stand_ins
+from taylorjax.differentiation.rules import ode, replacements, roots
 from taylorjax.differentiation.rules.operation import Operation, Rule
 from taylorjax.differentiation.series import elementary, special
 from taylorjax.differentiation.series.algebra import Series
 
 
 def _hypot(op: Operation, x: Series, y: Series) -> list[Series]:
-    """The newest JAX has a `hypot` that also gives the direction's cosine and sine, which its derivatives read."""
+    """The newest JAX's `hypot` has two further results, the cosine x / r and sine y / r, for its derivatives."""
     (length,) = roots.hypot(op, x, y)
     return [length, *op.lift(lambda x, y, r: (x / r, y / r), x, y, length)] if any(op.needs[1:]) else [length]
 
 
-# One rule for each result.
+# Elementwise functions, with one rule for each of their results.
 ELEMENTWISE: dict[str, tuple[elementary.Rule, ...]] = {
     "sinc": (special.sinc,),
     "i0": (special.bessel_i0,),
@@ -33,15 +33,15 @@ ELEMENTWISE: dict[str, tuple[elementary.Rule, ...]] = {
     "sech_squared": (elementary.tanh_slope,),
     "atan_ratio": (lambda algebra, value, u: special.mean_reciprocal(algebra, u, 2),),
 }
-# Formulas that are expanded in the function's place.
-STAND_INS: dict[str, Callable[..., jax.Array]] = {
-    "betaln": stand_ins.log_beta,
-    "from_rotvec": stand_ins.quaternion_scale,
-    "as_rotvec": stand_ins.rotation_vector_scale,
+# Formulas that are expanded in place of JAX's own.
+REPLACEMENTS: dict[str, Callable[..., jax.Array]] = {
+    "betaln": replacements.log_beta,
+    "from_rotvec": replacements.quaternion_scale,
+    "as_rotvec": replacements.rotation_vector_scale,
 }
 RULES: dict[str, Rule] = {
     "hypot": _hypot,
-    "det": stand_ins.determinant,
-    "expm": stand_ins.expm,
+    "det": replacements.determinant,
+    "expm": replacements.expm,
     "odeint": ode.rule,
 }

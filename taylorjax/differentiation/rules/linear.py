@@ -1,4 +1,4 @@
-"""Linear and bilinear operations, and linear solves."""
+"""Series rules for linear and bilinear operations, linear solves and the Cholesky factorisation."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,7 +17,7 @@ from taylorjax.program.primitives import TABLE, Kind
 
 
 def affine(op: Operation, *operands: Series) -> list[Series]:
-    """The Jacobian is constant, so every coefficient maps as a tangent does."""
+    """The rule of an operation with a constant Jacobian: its JVP is applied to every coefficient."""
     varying = align([x for x in operands if x.blocks])
     function = of_varying(op.bind, [x.value for x in operands], [bool(x.blocks) for x in operands])
     push = jax.vmap(lambda *tangents: jax.jvp(function, tuple(x.value for x in varying), tangents)[1])
@@ -36,6 +36,7 @@ def _diagonal(matrix: jax.Array) -> jax.Array:
 
 
 def _triangular_solve(op: Operation, matrix: Series, right: Series) -> list[Series]:
+    """Solve A X = B degree by degree: A₀ Xₖ = Bₖ − Σ Aⱼ Xₖ₋ⱼ, summed over 0 < j ≤ k."""
     if not matrix.blocks:
         return affine(op, matrix, right)
     params, (value,) = op.eqn.params, op.values([matrix, right])
@@ -49,7 +50,7 @@ def _triangular_solve(op: Operation, matrix: Series, right: Series) -> list[Seri
         return matmul(*((a, x) if params["left_side"] else (x, a)))
 
     varying = matrix.map(used_part)
-    op.scope.note(Diagnostic.RATE, op.algebra.rate(varying.map(_diagonal).at(_diagonal(matrix.value))))
+    op.scope.record(Diagnostic.RATE, op.algebra.rate(varying.map(_diagonal).at(_diagonal(matrix.value))))
     known = subtract(right, varying.map(lambda a: apply(a, value)))
 
     def step(at: Degree, x: Any) -> list[jax.Array]:
@@ -59,7 +60,7 @@ def _triangular_solve(op: Operation, matrix: Series, right: Series) -> list[Seri
 
 
 def _cholesky(op: Operation, matrix: Series) -> list[Series]:
-    """Degree k of A = L Lᴴ is linear in degree k of L, and is solved as a tangent is."""
+    """Solve A = L Lᴴ degree by degree. Degree k of A is linear in degree k of L, so Cholesky's JVP solves for it."""
     (value,) = op.values([matrix])
     rule = pushforward(op.eqn, [matrix.value], [True], [0], op.scope.rules)
 
@@ -70,17 +71,20 @@ def _cholesky(op: Operation, matrix: Series) -> list[Series]:
         return rule([matrix.value], [value], [at.of(matrix) - at.cross(factor, factor, op=outer)])
 
     (factor,) = op.algebra.recur([jnp.tril(value)], step)
-    op.scope.note(Diagnostic.RATE, op.algebra.rate(factor.map(_diagonal)))
+    op.scope.record(Diagnostic.RATE, op.algebra.rate(factor.map(_diagonal)))
     return [factor.at(value)]
 
 
 def linear_solve_operands(eqn: core.JaxprEqn) -> list[bool]:
-    """Only the operator and the right side define the solution. The solver's factorisations need no series."""
+    """Which operands of a `custom_linear_solve` need a series.
+
+    Only the operator and the right-hand side define the solution, so the solver's factorisations need none.
+    """
     lengths = eqn.params["const_lengths"]
     return [index < lengths.matvec or index >= sum(lengths) for index in range(len(eqn.invars))]
 
 
-def solved(
+def refined_solution(
     op: Operation,
     residual: Callable[[list[jax.Array], list[jax.Array]], list[jax.Array]],
     solver: Callable[[list[jax.Array]], list[jax.Array]],
@@ -88,9 +92,10 @@ def solved(
     solution: list[jax.Array],
     passes: int,
 ) -> list[Series]:
-    """The series of the z at which `residual`(`operands`, z) = b − A z is 0, given the `solver` and `solution` at a.
+    """The series of the solution z of a linear system A z = b, by iterative refinement.
 
-    It is iterative refinement. Each of the `passes` makes one more degree exact, or all of them if A is constant.
+    `residual(operands, z)` is b − A z. `solver` applies A⁻¹ at the expansion point, and `solution` is z there. Each of
+    the `passes` makes one more degree exact, or all of them if A is constant.
     """
     algebra, traced = op.algebra, jax.make_jaxpr(residual)([x.value for x in operands], solution)
 
@@ -115,7 +120,7 @@ def _custom_linear_solve(op: Operation, *operands: Series) -> list[Series]:
         return op.bind(*(x.value for x in constants), *vector)[: len(right)]
 
     passes = op.algebra.order if any(x.blocks for x in operator) else 1
-    solution = solved(op, residual, solver, [*operator, *right], values[: len(right)], passes)
+    solution = refined_solution(op, residual, solver, [*operator, *right], values[: len(right)], passes)
     return solution + [Series(extra) for extra in values[len(right) :]]
 
 

@@ -1,7 +1,7 @@
-"""Lineax's `linear_solve`, which Optimistix and Diffrax use too.
+"""The series of Lineax's `linear_solve`, which Optimistix and Diffrax use too.
 
-Its derivative rule solves with a new right side, and so would nest once more at each order. A square system is
-refined instead, as `custom_linear_solve` is.
+Its JVP rule calls `linear_solve` on a new right-hand side, so expanding that rule would nest one more solve at each
+order. A square system is solved by iterative refinement instead, as in `custom_linear_solve`.
 """
 
 import itertools
@@ -11,26 +11,30 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
-from taylorjax.differentiation.rules.linear import solved
+from taylorjax.differentiation.rules.linear import refined_solution
 from taylorjax.differentiation.rules.operation import Operation
 from taylorjax.differentiation.series.algebra import Series
+from taylorjax.layout import PyTree
 
 _Arrays = list[jax.Array]
-# They are the operator, the solver's state, the right side, the options, the solver, and whether to raise.
+# The primitive's arguments: operator, solver state, right-hand side, options, solver, and whether to raise errors.
 _NUM_ARGUMENTS = 6
 
 
 class _System(NamedTuple):
-    """Both functions take all the operands of the primitive first."""
+    """A square system A z = b. `residual` gives b − A z and `solver` applies A⁻¹; both take the operands first."""
 
     residual: Callable[[_Arrays, _Arrays], _Arrays]
     solver: Callable[[_Arrays, _Arrays], _Arrays]
     num_unknowns: int
-    num_operator: int  # of the operands, those at the start that make up the operator
+    num_operator: int  # how many leading operands make up the operator A
 
 
 def _system(primitive: core.Primitive, params: Mapping[str, Any], types: Sequence[Any]) -> _System | None:
-    """Equinox packs the arguments as `treedef` and `static` leaves, with a bare object in place of each operand."""
+    """Recover the linear system from a primitive's parameters, or return None if it is not a square Lineax solve.
+
+    Equinox stores the arguments as a `treedef` and its `static` leaves, with a bare `object` in place of each operand.
+    """
     if primitive.name == "vprim" and {"prim", "params", "__batch_axes"} <= params.keys():
         # This is Equinox's `vmap` of a primitive.
         axes = list(params["__batch_axes"])
@@ -45,7 +49,7 @@ def _system(primitive: core.Primitive, params: Mapping[str, Any], types: Sequenc
     if not is_solve or treedef is None or len(treedef.children()) != _NUM_ARGUMENTS:
         return None
 
-    def arguments(operands: Sequence[Any]) -> Any:
+    def arguments(operands: _Arrays) -> PyTree:
         supplied = iter(operands)
         return treedef.unflatten([next(supplied) if is_one else leaf for leaf, is_one in zip(static, is_operand)])
 
@@ -74,12 +78,14 @@ def _system(primitive: core.Primitive, params: Mapping[str, Any], types: Sequenc
 
 
 def series(op: Operation, operands: Sequence[Series], values: _Arrays) -> list[Series] | None:
-    """None for any other operation, for a least-squares problem, and for parameters that are not understood."""
+    """The series of a square solve. None for other operations, least-squares problems and unrecognised parameters."""
     plain = [x.value for x in operands]
     system = _system(op.eqn.primitive, op.eqn.params, list(map(jax.typeof, plain)))
     if system is None:
         return None
     passes = op.algebra.order if any(x.blocks for x in operands[: system.num_operator]) else 1
     solution, rest = values[: system.num_unknowns], values[system.num_unknowns :]
-    found = solved(op, system.residual, lambda vector: system.solver(plain, vector), operands, solution, passes)
+    found = refined_solution(
+        op, system.residual, lambda vector: system.solver(plain, vector), operands, solution, passes
+    )
     return found + list(map(Series, rest))

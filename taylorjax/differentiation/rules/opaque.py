@@ -1,4 +1,7 @@
-"""Operations with no rule of ours: custom rules, factorisations, callbacks and other people's primitives."""
+"""The fallback for operations with no series rule, which are expanded through their derivative rules.
+
+These include custom rules, factorisations, callbacks and the primitives of other packages.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -14,14 +17,14 @@ from taylorjax.program import custom_rules
 from taylorjax.program.jaxprs import body_of, called_jaxpr, contains, is_inexact
 from taylorjax.program.primitives import CALLBACKS, CUSTOM_CALLS, written_out
 
-# These may fail or never end at a point that f was not asked for.
+# These may fail or never end at a point other than the caller's, so they are not run beside the expansion point.
 _UNSAFE_BESIDE = ("while", *CALLBACKS)
-# Which result holds the eigenvalues or singular values.
-_SPECTRA = {"eigh": 1, "eig": 0, "svd": 0}
+# For each factorisation, the index of the result that holds the eigenvalues or singular values.
+_SPECTRUM_INDEX = {"eigh": 1, "eig": 0, "svd": 0}
 
 
 def _beside_adder(op: Operation, operands: Sequence[Series]) -> Callable[[list[Series]], list[Series]]:
-    """A function that gives the results their values beside the point."""
+    """Return a function that attaches to each result its `Series.beside`, its value a small step along the ray."""
     name, side = op.eqn.primitive.name, op.scope.side
     if side is None or all(x.beside is None for x in operands) or not any(map(is_inexact, op.eqn.outvars)):
         return list
@@ -30,8 +33,8 @@ def _beside_adder(op: Operation, operands: Sequence[Series]) -> Callable[[list[S
         return lambda ys: [y.moved_to(ties.predicted_beside(op.algebra, side, y)) if y.blocks else y for y in ys]
     is_faithful = all(x.is_faithful for x in operands)
     if is_custom:
-        # The rule stands for the body, so a guard in the body is no tie.
-        scope = op.scope.inner(side=side._replace(is_followed=np.False_, is_jittered=None), sought=set())
+        # The custom rule replaces the body, so a guard inside the body does not count as a tie.
+        scope = op.scope.inner(side=side._replace(is_followed=np.False_, is_jittered=None), recordable=set())
         inputs, needs = [x.without_blocks() for x in operands], (Need.VALUE,) * len(op.needs)
         besides = [y.beside_value for y in op.interpret(op.algebra, called_jaxpr(op.eqn), inputs, scope, needs)]
         is_faithful &= custom_rules.is_built_in(op.eqn)
@@ -50,14 +53,14 @@ def rule(op: Operation, *operands: Series) -> list[Series]:
         return op.lift(simpler, *operands)
     values = op.values(operands)
     if custom_rules.is_built_in(op.eqn):
-        # Only JAX's special functions are jittered. Anything else may be an exact operation on a counter or a time.
+        # Jitter only JAX's special functions. Anything else may be an exact operation on a counter or a time.
         values = list(map(op.scope.jittered, values))
     with_beside = _beside_adder(op, operands)
-    bare = with_beside(list(map(Series, values)))
+    value_only = with_beside(list(map(Series, values)))
     if op.need < Need.SERIES or not any(x.blocks for x in operands):
-        return bare
-    results = lineax_solve.series(op, operands, values) or derivative_rule.expand(op, operands, bare)
-    if name in _SPECTRA:
-        spectrum = results[_SPECTRA[name]].value
-        op.scope.note(Diagnostic.UNRESOLVED_TIE, _has_repeats(spectrum) | ((spectrum == 0) & (name == "svd")))
+        return value_only
+    results = lineax_solve.series(op, operands, values) or derivative_rule.expand(op, operands, value_only)
+    if name in _SPECTRUM_INDEX:
+        spectrum = results[_SPECTRUM_INDEX[name]].value
+        op.scope.record(Diagnostic.UNRESOLVED_TIE, _has_repeats(spectrum) | ((spectrum == 0) & (name == "svd")))
     return with_beside(results)

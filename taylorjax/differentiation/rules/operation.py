@@ -1,4 +1,4 @@
-"""What a rule gets to know about the equation that it expands."""
+"""`Operation`, the context that a series rule receives with the equation that it expands."""
 
 import dataclasses
 import enum
@@ -15,11 +15,11 @@ from taylorjax.program.jaxprs import AnyJaxpr, bind
 
 
 class Need(enum.IntEnum):
-    """How much of a variable the result depends on."""
+    """How much of a variable must be computed to give the results of its jaxpr."""
 
     NOTHING = 0
     VALUE = 1
-    DECISION = 2  # its series would help to break a tie, but is not worth a derivative rule
+    DECISION = 2  # its series would help to break a tie, but is not worth the cost of a derivative rule
     SERIES = 3
 
 
@@ -32,14 +32,16 @@ class Interpreter(Hashable, Protocol):
         scope: Scope,
         needs: tuple[Need, ...] | None = None,
     ) -> list[Series]:
-        """Run a jaxpr on series. By default it `needs` the series of every output."""
+        """Run a jaxpr on series. `needs` has an entry for each output, by default `Need.SERIES`."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Operation:
+    """One equation of a jaxpr, with everything besides its operands that a rule needs to expand it."""
+
     eqn: core.JaxprEqn
     algebra: Algebra
-    needs: tuple[Need, ...]  # of each result
+    needs: tuple[Need, ...]  # one for each result
     interpret: Interpreter
     scope: Scope
 
@@ -51,17 +53,18 @@ class Operation:
         return bind(self.eqn, *values)
 
     def values(self, operands: Sequence[Series]) -> list[Any]:
+        """The operation's results at the expansion point."""
         return self.bind(*(x.value for x in operands))
 
     def lift(self, function: Callable[..., Any], *operands: Any) -> list[Series]:
-        """Expand a JAX function that stands in for this operation, on `Series` or the interpreter's own values."""
+        """Run a JAX function on series, as part of this operation. The operands are `Series` or `Value`s."""
         traced = jax.make_jaxpr(function)(*(x.value for x in operands))
         return self.interpret(self.algebra, traced, operands, self.scope, (self.need,) * len(traced.out_avals))
 
     def iterate(
         self, step: Callable[[list[Series], Scope], list[Series]], start: list[Series], passes: int
     ) -> list[Series]:
-        """Apply `step` so many times, in a loop, so that it is compiled once."""
+        """Apply `step` to `start` `passes` times, in a loop so that it is compiled only once."""
         if passes == 1:
             return step(start, self.scope)
 
@@ -71,8 +74,9 @@ class Operation:
 
         state = list(map(self.algebra.full, start)), no_diagnostics()
         (end, diagnostics), _ = loops.scan(advance, state, length=passes)
-        self.scope.include(diagnostics)
+        self.scope.merge(diagnostics)
         return end
 
 
+# Takes an `Operation` and a `Series` for each operand, and gives a `Series` for each result.
 Rule = Callable[..., list[Series]]

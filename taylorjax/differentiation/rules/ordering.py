@@ -1,4 +1,7 @@
-"""Operations that choose among their operands. At a tie they choose as they would just beside the point."""
+"""Series rules for operations that choose among their operands, such as `max`, `abs` and `sort`.
+
+At a tie they choose as they would a small step from the expansion point, along the ray of the current pass.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -6,6 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from taylorjax import loops
 from taylorjax.differentiation.rules import roots, ties
@@ -16,16 +20,16 @@ from taylorjax.differentiation.series.algebra import Series, linear_map, select
 from taylorjax.program.jaxprs import is_inexact
 
 
-def _note_tie(op: Operation, is_tied: jax.Array) -> None:
-    """A choice between equal values matters only to a series, or to a result that says which was chosen."""
+def _record_tie(op: Operation, is_tied: jax.Array) -> None:
+    """Record a tie if it matters: if the result needs a series, or reveals which of the equal values was chosen."""
     if op.need >= Need.DECISION or len(op.needs) > 1 or not is_inexact(op.eqn.outvars[0]):
-        op.scope.note(Diagnostic.TIE, is_tied)
+        op.scope.record(Diagnostic.TIE, is_tied)
 
 
 def _is_less(op: Operation, x: Series, y: Series) -> jax.Array:
-    sign = jnp.where(x.value == y.value, ties.drift(op, x, y), 0)
-    _note_tie(op, sign != 0)
-    return op.scope.decided((x.value < y.value) | (sign < 0), x, y)
+    sign = jnp.where(x.value == y.value, ties.sign_along_ray(op, x, y), 0)
+    _record_tie(op, sign != 0)
+    return op.scope.record_decision((x.value < y.value) | (sign < 0), x, y)
 
 
 def _extreme(is_max: bool) -> Rule:
@@ -54,7 +58,10 @@ def _abs(op: Operation, x: Series) -> list[Series]:
 
 
 def _scaled_bessel(rule_for_positive: Callable[..., Series], is_odd: bool) -> Rule:
-    """These have a kink at 0 that exp(|x|) undoes, so they must take the same side as `abs`."""
+    """The rule of `i0e` or `i1e`, given its rule for positive arguments.
+
+    Both have a kink at 0 that a factor exp(|x|) cancels, so they must break the tie there in the same way as `abs`.
+    """
 
     def rule(op: Operation, x: Series) -> list[Series]:
         is_negative, (value,) = _is_negative(op, x), op.values([x])
@@ -65,27 +72,31 @@ def _scaled_bessel(rule_for_positive: Callable[..., Series], is_odd: bool) -> Ru
     return rule
 
 
-def _leaders(op: Operation, x: Series, sign: int) -> tuple[jax.Array, jax.Array]:
-    """Which elements have the largest `sign` · x beside the point, and whether that is fewer than at it."""
+def _extreme_elements(op: Operation, x: Series, sign: int) -> tuple[jax.Array, jax.Array]:
+    """Find the largest elements of `sign` · x over the reduced axes, breaking ties along the ray.
+
+    Returns:
+        A mask of those elements, and whether breaking ties excluded any that are largest at the expansion point.
+    """
     axes = tuple(op.eqn.params["axes"])
 
-    def narrow(leading: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
-        key = jnp.where(leading, key, -jnp.inf)
-        return leading & ~(key < jnp.max(key, axes, keepdims=True)), None
+    def narrow(is_extreme: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
+        key = jnp.where(is_extreme, key, -jnp.inf)
+        return is_extreme & ~(key < jnp.max(key, axes, keepdims=True)), None
 
     at_point = narrow(jnp.ones(x.value.shape, bool), sign * jax.lax.stop_gradient(x.value))[0]
-    leading = loops.scan(narrow, at_point, sign * ties.keys(op, x))[0]
-    is_tied = jnp.any(at_point & ~leading & jnp.isfinite(x.value), axes)
-    _note_tie(op, is_tied)
-    return op.scope.decided(leading, x), is_tied
+    is_extreme = loops.scan(narrow, at_point, sign * ties.tie_break_keys(op, x))[0]
+    is_tied = jnp.any(at_point & ~is_extreme & jnp.isfinite(x.value), axes)
+    _record_tie(op, is_tied)
+    return op.scope.record_decision(is_extreme, x), is_tied
 
 
 def _reduce_extreme(sign: int) -> Rule:
     def rule(op: Operation, x: Series) -> list[Series]:
         if x.value.size == 0:
             return [Series(*op.values([x]))]
-        leading, _ = _leaders(op, x, sign)
-        mean = linear_map(lambda row: jnp.mean(row, tuple(op.eqn.params["axes"]), where=leading), x)
+        is_extreme, _ = _extreme_elements(op, x, sign)
+        mean = linear_map(lambda row: jnp.mean(row, tuple(op.eqn.params["axes"]), where=is_extreme), x)
         return [mean._replace(value=op.values([x])[0])]
 
     return rule
@@ -93,18 +104,21 @@ def _reduce_extreme(sign: int) -> Rule:
 
 def _arg_extreme(sign: int) -> Rule:
     def rule(op: Operation, x: Series) -> list[Series]:
-        leading, is_tied = _leaders(op, x, sign)
-        (beside,) = op.bind(sign * leading.astype(x.value.dtype))
+        is_extreme, is_tied = _extreme_elements(op, x, sign)
+        (beside,) = op.bind(sign * is_extreme.astype(x.value.dtype))
         return [Series(jnp.where(is_tied & op.scope.is_followed, beside, *op.values([x])))]
 
     return rule
 
 
-def _permutation(op: Operation, operands: list[Series], axis: int, is_followed: jax.Array | bool) -> jax.Array:
-    """The order that sorts by each operand in turn."""
+def _permutation(op: Operation, operands: list[Series], axis: int, is_followed: ArrayLike) -> jax.Array:
+    """The permutation that sorts lexicographically by the `operands` along `axis`.
+
+    If `is_followed`, equal values are ordered as they are along the ray. Otherwise they keep their order.
+    """
     columns, is_value = [], []
     for x in operands:
-        further = list(ties.keys(op, x)) if x.varies else []
+        further = list(ties.tie_break_keys(op, x)) if x.varies else []
         columns += [jax.lax.stop_gradient(x.value), *further]
         is_value += [True] + [False] * len(further)
     used = [key if kept else jnp.where(is_followed, key, 0) for key, kept in zip(columns, is_value)]
@@ -117,8 +131,8 @@ def _permutation(op: Operation, operands: list[Series], axis: int, is_followed: 
         if not kept:
             is_tied |= jnp.any(is_equal & (key[1:] != key[:-1]) & ~jnp.isnan(key[1:] + key[:-1]))
         is_equal &= key[1:] == key[:-1]
-    _note_tie(op, is_tied)
-    return op.scope.decided(permutation, *operands)
+    _record_tie(op, is_tied)
+    return op.scope.record_decision(permutation, *operands)
 
 
 def _sort(op: Operation, *operands: Series) -> list[Series]:
@@ -128,22 +142,29 @@ def _sort(op: Operation, *operands: Series) -> list[Series]:
 
 
 def _by_rank(op: Operation, *operands: Series) -> list[Series]:
-    """Any operation whose result is among its operands: it is run on their ranks, which do not tie."""
+    """The rule of an operation whose every output is one of its input elements, such as max pooling.
+
+    The operation is run on the ranks of the elements, which never tie, to find which element each output comes from.
+    """
     is_ranked = list(map(is_inexact, op.eqn.invars))
     ranked = list(itertools.compress(operands, is_ranked))
-    (pool,) = op.lift(lambda *arrays: jnp.concatenate([jnp.ravel(array) for array in arrays]), *ranked)
-    permutation = _permutation(op, [pool], 0, is_followed=True)
-    ranks = jnp.argsort(permutation).astype(pool.value.dtype)
+    (elements,) = op.lift(lambda *arrays: jnp.concatenate([jnp.ravel(array) for array in arrays]), *ranked)
+    permutation = _permutation(op, [elements], 0, is_followed=True)
+    ranks = jnp.argsort(permutation).astype(elements.value.dtype)
     parts = iter(jnp.split(ranks, np.cumsum([np.size(x.value) for x in ranked])[:-1]))
-    stand_ins = [next(parts).reshape(np.shape(x.value)) if kept else x.value for x, kept in zip(operands, is_ranked)]
-    (rank,), (value,) = op.bind(*stand_ins), op.values(operands)
+    rank_operands = [
+        next(parts).reshape(np.shape(x.value)) if kept else x.value for x, kept in zip(operands, is_ranked)
+    ]
+    (rank,), (value,) = op.bind(*rank_operands), op.values(operands)
     source = permutation[jnp.clip(rank, 0, len(ranks) - 1).astype(jnp.int32)]
-    # A window of nothing but padding gives an infinite rank.
-    return [select(jnp.isfinite(rank), linear_map(lambda row: row[source], pool), Series(value))._replace(value=value)]
+    # A pooling window that holds only padding gives an infinite rank.
+    return [
+        select(jnp.isfinite(rank), linear_map(lambda row: row[source], elements), Series(value))._replace(value=value)
+    ]
 
 
 def _top_k(op: Operation, x: Series) -> list[Series]:
-    """Among equals it takes the first, and a stable sort does the same."""
+    """Expand `top_k` by a stable sort, which also takes the first among equal values."""
     count, axis = op.eqn.params["k"], op.eqn.params.get("axis", -1) % x.value.ndim
     order = _permutation(op, [linear_map(jnp.negative, x)], axis, op.scope.is_followed)
     chosen = jax.lax.slice_in_dim(order, 0, count, axis=axis)

@@ -1,4 +1,4 @@
-"""The first-derivative rule of any operation, as a jaxpr from tangents to tangents."""
+"""Traces the first-derivative rule (the JVP, or pushforward) of any operation, as a jaxpr."""
 
 import dataclasses
 import functools
@@ -15,10 +15,10 @@ from taylorjax.program.jaxprs import aval_of, bind, contains, equations, is_inex
 from taylorjax.program.primitives import CUSTOM_CALLS
 
 Arrays = list[jax.Array]
-# Gives the results to differentiate, and all results.
+# Returns two lists: the results to differentiate, and all the results.
 Function = Callable[..., tuple[Arrays, Arrays]]
 
-# An ODE solve with this many results takes gigabytes.
+# The most numbers that one `custom_vjp` call may return. An ODE solve with this many takes gigabytes.
 _MAX_ADJOINT_SIZE = 30_000_000
 
 
@@ -28,14 +28,17 @@ class NoDerivativeError(TypeError):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pushforward:
-    """Where the rule would call the operation itself again, `jaxpr` takes that call's results as inputs."""
+    """The JVP of one operation.
+
+    A JVP rule often calls the operation itself again. That call is removed, and `jaxpr` takes its results as inputs.
+    """
 
     jaxpr: core.ClosedJaxpr  # (operands, results that are `reread`, tangents) ↦ tangents of the `moving` results
-    reread: list[int]
-    moving: list[int]
+    reread: list[int]  # the indices of the operation's results that the rule reads
+    moving: list[int]  # the indices of the results whose tangents depend on the input tangents
 
     def __call__(self, operands: Sequence[Any], results: Sequence[Any], tangents: Sequence[jax.Array]) -> Arrays:
-        """The tangents, in and out, have a leading axis."""
+        """Map a batch of `tangents` to those of the `moving` results. The batch axis is first in both."""
         run = functools.partial(core.jaxpr_as_fun(self.jaxpr), *operands, *(results[i] for i in self.reread))
         return jax.vmap(run)(*tangents)
 
@@ -58,7 +61,7 @@ def _reverse_jacobian(function: Function, primals: Arrays, tangents: Arrays) -> 
 
 
 def _check_adjoints(jaxpr: core.Jaxpr) -> None:
-    """The Jacobian of a `custom_vjp` that calls itself squares in size with each order, until XLA aborts."""
+    """Raise before XLA would abort: the Jacobian of a `custom_vjp` that calls itself squares in size at each order."""
     for eqn in equations(jaxpr):
         size = sum(aval_of(var).size for var in eqn.outvars) if eqn.primitive.name == "custom_vjp_call" else 0
         if size > _MAX_ADJOINT_SIZE:
@@ -69,20 +72,25 @@ def _check_adjoints(jaxpr: core.Jaxpr) -> None:
 
 
 def _trace(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool], wanted: list[int]) -> core.ClosedJaxpr:
-    """(operands, tangents of the varying ones) ↦ (tangents of the `wanted` results, all results)."""
+    """Trace (operands, tangents of the `varying` ones) ↦ (tangents of the `wanted` results, all results).
 
-    def function(*arguments: Any) -> tuple[Arrays, Arrays]:
+    The first route that works is used: forward mode, the transpose of reverse mode, or the full reverse-mode Jacobian.
+    """
+
+    def function(*arguments: jax.Array) -> tuple[Arrays, Arrays]:
         results = bind(eqn, *arguments)
         return [results[i] for i in wanted], results
 
-    def push(route: Callable[..., Any], values: Arrays, tangents: Arrays) -> Any:
+    def push(
+        route: Callable[[Function, Arrays, Arrays], tuple[Arrays, Arrays]], values: Arrays, tangents: Arrays
+    ) -> tuple[Arrays, Arrays]:
         return route(of_varying(function, values, varying), list(itertools.compress(values, varying)), tangents)
 
     errors = []
     for route in (_forward, _transposed_reverse, _reverse_jacobian):
         try:
             traced = jax.make_jaxpr(functools.partial(push, route))(values, list(itertools.compress(values, varying)))
-        except Exception as error:  # Rules raise whatever they like.
+        except Exception as error:  # A derivative rule may raise any type of exception.
             errors.append(error)
             continue
         # Forward mode on a `custom_vjp` traces without complaint, and fails only when it is run.
@@ -98,9 +106,10 @@ def _trace(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool], wante
 
 
 def _is_own_call(eqn: core.JaxprEqn, varying: Sequence[bool], inner: core.JaxprEqn, jaxpr: core.Jaxpr) -> bool:
-    """Whether `inner`, an equation of the rule `jaxpr`, repeats `eqn`.
+    """Whether `inner`, an equation in the JVP `jaxpr` of `eqn`, is the same call as `eqn`.
 
-    Parameters and constants may be made anew at each call. It is then enough that the rule returns its result.
+    Parameters and constants may be new objects at each call, and so compare unequal. It is then enough that `inner`
+    applies the same function to the same `varying` operands, and that the JVP returns its result as the primal output.
     """
     if (inner.primitive, len(inner.invars), len(inner.outvars)) != (eqn.primitive, len(eqn.invars), len(eqn.outvars)):
         return False
@@ -117,8 +126,8 @@ def _pushforward(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool],
     traced = _trace(eqn, values, varying, wanted)
     jaxpr = traced.jaxpr
     operands, tangents, slopes = jaxpr.invars[: len(values)], jaxpr.invars[len(values) :], jaxpr.outvars[: len(wanted)]
-    moves = reached(jaxpr, tangents)[: len(wanted)]
-    slopes, eqns, reread = list(itertools.compress(slopes, moves)), list(jaxpr.eqns), {}
+    has_tangent = reached(jaxpr, tangents)[: len(wanted)]
+    slopes, eqns, reread = list(itertools.compress(slopes, has_tangent)), list(jaxpr.eqns), {}
     if own := next((inner for inner in eqns if _is_own_call(eqn, varying, inner, jaxpr)), None):
         eqns = [inner for inner in eqns if inner is not own]
         reread = dict(enumerate(own.outvars))
@@ -129,14 +138,21 @@ def _pushforward(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool],
     if further := [i for i in reread if i not in wanted and is_inexact(eqn.outvars[i])]:
         return _pushforward(eqn, values, varying, sorted(wanted + further))
     pruned = pruned.replace(invars=[*operands, *reread.values(), *tangents])
-    moving = list(itertools.compress(wanted, moves))
+    moving = list(itertools.compress(wanted, has_tangent))
     return Pushforward(core.ClosedJaxpr(pruned, traced.consts), list(reread), moving)
 
 
 def pushforward(
-    eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool], wanted: list[int], cache: dict[Hashable, Any]
+    eqn: core.JaxprEqn,
+    values: list[Any],
+    varying: Sequence[bool],
+    wanted: list[int],
+    cache: dict[Hashable, Pushforward],
 ) -> Pushforward:
-    """The rule for the `wanted` results, in the `varying` operands. The `cache` must not outlive one trace of f."""
+    """The JVP of the `wanted` results of `eqn` with respect to its `varying` operands.
+
+    The `cache` must not outlive one trace of f.
+    """
     key = fingerprint.operation(eqn, is_one_trace=True), tuple(map(jax.typeof, values)), tuple(varying), tuple(wanted)
     if key not in cache:
         cache[key] = _pushforward(eqn, values, varying, wanted)

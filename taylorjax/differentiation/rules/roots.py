@@ -1,6 +1,7 @@
-"""Norms. At 0 a norm has no series, and near 0 its terms are huge, though its even functions are smooth.
+"""Series of norms, and of even functions of norms.
 
-So a square root remembers what it is the root of, and an even function of it is expanded from that instead.
+A norm has no series at 0, and huge coefficients near 0, although its even functions, such as cos ‖x‖, are smooth. So
+each square root keeps its radicand, and an even function of the root is expanded from the radicand instead.
 """
 
 import functools
@@ -24,12 +25,13 @@ from taylorjax.program.primitives import Kind, row_of
 
 Lazy = Callable[[], Series]
 
-# Up to this argument an even function is summed as a power series of so many terms, which cancel to 1 / cosh 4.
-_NEAR, _TERMS = 4.0, 20
+# Up to this argument, an even function is summed as a power series in the radicand, with this many terms. Cancellation
+# among the terms then magnifies rounding error by at most about cosh 4.
+_MAX_SERIES_ARGUMENT, _NUM_TERMS = 4.0, 20
 
 
 class Root(NamedTuple):
-    """A value that is `factor` · √`radicand`. Those are traced only if they turn out to be needed."""
+    """A value that equals `factor` · √`radicand`. Both are thunks, so that they are traced only if needed."""
 
     radicand: Lazy
     factor: Lazy
@@ -40,7 +42,7 @@ def _is_rearrangement(eqn: core.JaxprEqn) -> bool:
 
 
 def keeps_roots(eqn: core.JaxprEqn) -> bool:
-    """Whether its result may be a root because an operand is."""
+    """Whether `eqn` can pass a `Root` on from an operand to its result."""
     return _is_rearrangement(eqn) or eqn.primitive.name in ("neg", "mul", "div")
 
 
@@ -50,31 +52,33 @@ def hypot(op: Operation, x: Series, y: Series) -> list[Series]:
         return [Series(value)]
     x, y = (linear_map(lambda row: jnp.broadcast_to(row, value.shape), z) for z in (x, y))
     algebra, is_zero = op.algebra, value == 0
-    # In axes turned to the point, only `along` is large: nothing overflows, and `across` keeps its digits.
+    # Rotate the axes so that (x, y) lies on the first at the expansion point. Only `along` is then large, so nothing
+    # overflows and `across` keeps its digits.
     size = jax.lax.stop_gradient(jnp.where(is_zero, 1, value))
     cosine, sine = (jax.lax.stop_gradient(z.value / size) for z in (x, y))
     along, across = add(x.scaled(cosine), y.scaled(sine)), subtract(y.scaled(cosine), x.scaled(sine))
     along = along.at(jnp.where(is_zero, 1, along.value))
-    op.scope.note(Diagnostic.RATE, jnp.maximum(algebra.rate(along), algebra.rate(across.at(size))))
+    op.scope.record(Diagnostic.RATE, jnp.maximum(algebra.rate(along), algebra.rate(across.at(size))))
     ratio = algebra.divide(across, along)
     square = add(algebra.multiply(ratio, ratio), Series(1.0))
     regular = algebra.multiply(along, elementary.power(algebra, jnp.sqrt(square.value), square, 0.5))
-    # At 0 it is |x| if y stays 0. If neither does it has no series, and |x| only serves a pass that follows no side.
-    x_sign, y_sign = (jnp.where(is_zero, ties.drift(op, z), 0) for z in (x, y))
-    op.scope.note(Diagnostic.TIE, (x_sign != 0) | (y_sign != 0))
-    edge = where(x_sign == 0, where(y_sign < 0, negate(y), y), where(x_sign < 0, negate(x), x))
-    is_cone = (x_sign != 0) & (y_sign != 0) & op.scope.is_followed
-    edge = algebra.full(edge).map_blocks(lambda block: jnp.where(as_row(is_cone), jnp.nan, block))
-    return [where(is_zero, edge, regular).at(value)]
+    # At the origin, hypot is |x| if y stays 0, and |y| if x does. If both vary it has no series: the result is NaN in a
+    # pass that follows its ray, and |x| in one that does not.
+    x_sign, y_sign = (jnp.where(is_zero, ties.sign_along_ray(op, z), 0) for z in (x, y))
+    op.scope.record(Diagnostic.TIE, (x_sign != 0) | (y_sign != 0))
+    at_origin = where(x_sign == 0, where(y_sign < 0, negate(y), y), where(x_sign < 0, negate(x), x))
+    both_vary = (x_sign != 0) & (y_sign != 0) & op.scope.is_followed
+    at_origin = algebra.full(at_origin).map_blocks(lambda block: jnp.where(as_row(both_vary), jnp.nan, block))
+    return [where(is_zero, at_origin, regular).at(value)]
 
 
-def is_cone(algebra: Algebra, radicand: Series) -> jax.Array:
-    """Where does the radicand only touch 0, so that its root is a norm and not the edge of a domain?"""
+def is_zero_norm(algebra: Algebra, radicand: Series) -> jax.Array:
+    """Where the radicand touches 0 with zero slope, so that its root is a norm at 0 and not the edge of a domain."""
     return (radicand.value == 0) & jnp.all(algebra.slopes(radicand) == 0, axis=0)
 
 
-def start(op: Operation, name: str, value: jax.Array, operands: Sequence[Lazy]) -> Root | None:
-    """The root that an operation takes, if it does."""
+def root_created(op: Operation, name: str, value: jax.Array, operands: Sequence[Lazy]) -> Root | None:
+    """The `Root` that a `sqrt`, `hypot` or complex `abs` creates. None for any other operation."""
 
     def unit() -> Series:
         return Series(jnp.ones_like(value))
@@ -90,8 +94,8 @@ def start(op: Operation, name: str, value: jax.Array, operands: Sequence[Lazy]) 
     return of(lambda z: z.real * z.real + z.imag * z.imag) if is_complex else None
 
 
-def follow(op: Operation, name: str, roots: Sequence[Root | None], operands: Sequence[Lazy]) -> Root | None:
-    """The result of an operation on roots, if it is a root again."""
+def root_propagated(op: Operation, name: str, roots: Sequence[Root | None], operands: Sequence[Lazy]) -> Root | None:
+    """The `Root` that results from rearranging, negating, multiplying or dividing `roots`. None otherwise."""
     first = roots[0]
 
     def applied(*arguments: Lazy) -> Lazy:
@@ -110,7 +114,7 @@ def follow(op: Operation, name: str, roots: Sequence[Root | None], operands: Seq
 
 
 def exponent(eqn: core.JaxprEqn, name: str, known: Any = None) -> float | None:
-    """The static power that `eqn` raises its first operand to. `known` is the value of any second."""
+    """The constant power to which `eqn` raises its first operand, or None. `known` is the exponent of a `pow`."""
     if name == "pow" and not isinstance(known, jax.Array | None) and np.size(known) == 1 and np.isrealobj(known):
         return float(np.ravel(known)[0])
     return {"square": 2, "integer_pow": eqn.params.get("y")}.get(name)
@@ -120,7 +124,7 @@ def _square(op: Operation, root: Root) -> Series:
     return op.lift(lambda q, factor: q * factor * factor, root.radicand(), root.factor())[0]
 
 
-# The log of |a_j|, for a function that is Σ a_j x²ʲ; the sign of a_1 / a_0; and a factor of its argument.
+# Even functions g(x) = Σ a_j (s x)²ʲ. Each entry holds j ↦ log |a_j|, the sign of a_1 / a_0, and the scale s.
 EVEN: dict[str, tuple[Callable[[np.ndarray], np.ndarray], int, float]] = {
     "cos": (lambda j: -log_factorial(2 * j), -1, 1.0),
     "cosh": (lambda j: -log_factorial(2 * j), 1, 1.0),
@@ -130,7 +134,11 @@ EVEN: dict[str, tuple[Callable[[np.ndarray], np.ndarray], int, float]] = {
 
 
 def even_function(op: Operation, name: str, roots: Sequence[Root | None], second: Any, plain: Lazy) -> Series | None:
-    """The series of an operation on roots, if that can be had without theirs. `second` is its second operand."""
+    """The series of an even function or power of a root, computed from the radicand. None for other operations.
+
+    `second` is the value of any second operand, and `plain` gives the result's series by the ordinary rule. For a power
+    above 1 that is not even, that series is kept, but its degrees below the power are set to 0 where the norm is 0.
+    """
     first, power = roots[0], exponent(op.eqn, name, second)
     if first is None:
         return None
@@ -142,12 +150,14 @@ def even_function(op: Operation, name: str, roots: Sequence[Root | None], second
     if power is not None and power > 0 and power % 2 == 0:
         return op.lift(lambda q: q ** int(power // 2), _square(op, first))[0]
     if power is not None and power > 1:
-        vanishes = as_row(is_cone(op.algebra, first.radicand()))
+        vanishes = as_row(is_zero_norm(op.algebra, first.radicand()))
         return op.algebra.by_degree(plain(), lambda block, k: jnp.where(vanishes & (k < power), 0, block))
     if name in EVEN:
         log_sizes, sign, scale = EVEN[name]
         square = _square(op, first).scaled(scale**2)
-        is_near = jnp.abs(square.value) <= _NEAR**2
-        near = special.power_series(op.algebra, log_sizes, sign, _TERMS, square.at(jnp.where(is_near, square.value, 0)))
+        is_near = jnp.abs(square.value) <= _MAX_SERIES_ARGUMENT**2
+        near = special.power_series(
+            op.algebra, log_sizes, sign, _NUM_TERMS, square.at(jnp.where(is_near, square.value, 0))
+        )
         return where(is_near, near, plain())
     return None

@@ -1,11 +1,10 @@
-"""Formulas whose derivatives are right, for functions that JAX computes by ones whose derivatives are not.
+"""Replacement formulas for functions that JAX computes in a way that gives the right value but wrong derivatives.
 
-JAX's formula still gives the value.
+Only the higher coefficients come from these formulas. The value is still JAX's own.
 """
 
 import functools
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +16,11 @@ from taylorjax.differentiation.rules.scope import Diagnostic
 from taylorjax.differentiation.series.algebra import Series
 from taylorjax.numerics import atan_ratio, matmul
 
-# For a norm of 1, the terms of exp beyond this are below rounding. Each derivative takes one more.
+# Taylor terms of exp after which the rest is below rounding error, at a norm of 1. Each order needs one more.
 _EXPM_TERMS = 19
-# Enough for any norm that `expm` takes by default.
-_MOST_SQUARINGS = 20
-# From here on, three terms of Stirling's series are exact to rounding.
+# Enough squarings for any norm that JAX's `expm` accepts by default.
+_MAX_SQUARINGS = 20
+# From this argument on, three terms of Stirling's series are exact to rounding error.
 _STIRLING_FROM = 50
 
 
@@ -37,18 +36,23 @@ def _exponential(terms: int, matrix: jax.Array, squarings: jax.Array) -> jax.Arr
         return loops.cond(done < jnp.max(squarings), squared, lambda: total), None
 
     total = loops.scan(horner, identity, np.arange(terms, 0, -1).astype(matrix.dtype))[0]
-    return loops.scan(square, total, jnp.arange(_MOST_SQUARINGS))[0]
+    return loops.scan(square, total, jnp.arange(_MAX_SQUARINGS))[0]
 
 
 def expm(op: Operation, matrix: Series, *tangent: Series) -> list[Series]:
-    """Scaling and squaring, with a Taylor polynomial that grows with the order. A `tangent` makes it `jvp(expm)`."""
+    """The matrix exponential by scaling and squaring, with a Taylor polynomial whose degree grows with the order.
+
+    With a `tangent`, the results are those of `jvp(expm)`.
+    """
     norm = jnp.max(
         jnp.sum(jnp.abs(jax.lax.stop_gradient(matrix.value)), axis=-2, keepdims=True), axis=-1, keepdims=True
     )
     squarings = jnp.maximum(jnp.frexp(norm)[1], 0)
-    op.scope.note(Diagnostic.INACCURATE, squarings > _MOST_SQUARINGS)
+    op.scope.record(Diagnostic.INACCURATE, squarings > _MAX_SQUARINGS)
 
-    def function(squarings: jax.Array, matrix: jax.Array, *tangent: jax.Array) -> Any:
+    def function(
+        squarings: jax.Array, matrix: jax.Array, *tangent: jax.Array
+    ) -> jax.Array | tuple[jax.Array, jax.Array]:
         exponential = functools.partial(_exponential, _EXPM_TERMS + op.algebra.order, squarings=squarings)
         return jax.jvp(exponential, (matrix,), tangent) if tangent else exponential(matrix)
 
@@ -56,7 +60,7 @@ def expm(op: Operation, matrix: Series, *tangent: Series) -> list[Series]:
 
 
 def _by_minors(matrix: jax.Array) -> jax.Array:
-    """Laplace's expansion, which divides by nothing and has no terms but the determinant's own."""
+    """The determinant by Laplace expansion, which has no divisions and no terms but the determinant's own."""
     size = matrix.shape[-1]
     minors = matrix[..., 0, :]
     subsets: list[tuple[int, ...]] = list(itertools.combinations(range(size), 1))
@@ -70,7 +74,10 @@ def _by_minors(matrix: jax.Array) -> jax.Array:
 
 
 def determinant(op: Operation, matrix: Series) -> list[Series]:
-    """Row operations make the matrix triangular at the point, so that its minors do not cancel."""
+    """The determinant by minors, after constant row operations that make the matrix triangular at the expansion point.
+
+    The row operations keep the minors from cancelling.
+    """
     factors, pivots, permutation = jax.lax.linalg.lu(jax.lax.stop_gradient(matrix.value))
     rows = jax.nn.one_hot(permutation, permutation.shape[-1], dtype=factors.dtype)
     operations = jax.lax.linalg.triangular_solve(factors, rows, left_side=True, lower=True, unit_diagonal=True)
@@ -80,6 +87,8 @@ def determinant(op: Operation, matrix: Series) -> list[Series]:
 
 
 def log_beta(a: jax.Array, b: jax.Array) -> jax.Array:
+    """log B(a, b). If one argument is large, Stirling's series avoids the cancellation between two `lgamma`s."""
+
     def correction(x: jax.Array) -> jax.Array:
         return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
 
@@ -92,12 +101,12 @@ def log_beta(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def quaternion_scale(angle: jax.Array) -> jax.Array:
-    """sin(angle / 2) / angle"""
+    """sin(angle / 2) / angle, which scales a rotation vector to the vector part of its quaternion."""
     return jnp.sinc(angle / (2 * np.pi)) / 2
 
 
 def rotation_vector_scale(sine: jax.Array, cosine: jax.Array) -> jax.Array:
-    """angle / sin(angle / 2), from numbers in proportion to the sine and cosine of angle / 2."""
+    """angle / sin(angle / 2), given a common multiple of the sine and cosine of angle / 2."""
     is_near = sine**2 < 3 * cosine**2
     u = sine**2 / jnp.where(is_near, cosine, 1) ** 2
     half = jnp.arctan2(jnp.where(is_near, 1, sine), cosine)
