@@ -1,4 +1,4 @@
-"""Trace-time checks of arguments. Each error names the argument."""
+"""Checks of the user's arguments, made at trace time. Each error names the argument."""
 
 import operator
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 
 def static_count(name: str, value: Any, minimum: int = 0) -> int:
@@ -26,8 +27,8 @@ def static_count(name: str, value: Any, minimum: int = 0) -> int:
     return count
 
 
-def require(name: str, tree: object, holds: Callable[[np.ndarray], Any], requirement: str) -> None:
-    """Raise unless `holds` is true of every concrete number in `tree`. Traced ones pass."""
+def require(name: str, tree: object, holds: Callable[[np.ndarray], ArrayLike], requirement: str) -> None:
+    """Raise unless `holds` is true of every concrete number in `tree`. Traced values cannot be checked, and pass."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.core.Tracer):
             continue
@@ -43,7 +44,7 @@ def require_nonnegative(name: str, tree: object) -> None:
 
 
 def require_single(name: str, flags: jax.Array) -> None:
-    """Refuse the stacked result of a `vmap`, whose axes would be misread."""
+    """Raise if `flags` shows that an object is the stacked result of a `vmap`, whose batch axes would be misread."""
     if flags.ndim:
         raise ValueError(
             f"`{name}` holds a batch of shape {flags.shape}. Map over it, as in "

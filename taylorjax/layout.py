@@ -1,4 +1,4 @@
-"""Users pass pytrees; the mathematics works on flat vectors. This is the one adapter between them."""
+"""Converts between the pytrees that users pass and the flat vectors that the library computes with."""
 
 import dataclasses
 import math
@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 def _is_scalar_sequence(node: object) -> bool:
-    """Is this a plain list or tuple of scalars, or a rectangular nest of them?"""
+    """Whether `node` is a plain list or tuple of scalars, or a rectangular nest of those."""
     if type(node) not in (list, tuple):
         return False
     leaves = jax.tree.leaves(node, is_leaf=lambda child: type(child) not in (list, tuple))
@@ -29,14 +29,17 @@ def _is_scalar_sequence(node: object) -> bool:
 
 
 def is_number_sequence(node: object) -> bool:
-    """Typed-in numbers make it a vector. A sequence of arrays alone stays a pytree."""
+    """Whether `node` is a list or tuple to read as one array: all scalars, with at least one Python or NumPy number.
+
+    A sequence that holds only arrays stays a pytree.
+    """
     return _is_scalar_sequence(node) and any(isinstance(x, int | float | np.number) for x in jax.tree.leaves(node))
 
 
 def as_arrays(name: str, tree: PyTree) -> PyTree:
-    """`tree` with real arrays for leaves. A list or tuple of numbers becomes one array, and a masked entry NaN."""
+    """`tree` with real arrays as leaves. A list or tuple of numbers becomes one array, and a masked entry NaN."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Any) -> jax.Array | np.ndarray:
         if np.ma.is_masked(leaf):
             leaf = np.where(leaf.mask, np.nan, leaf.data)
         if not isinstance(leaf, jax.Array):
@@ -51,7 +54,7 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
 
 
 def float_dtype(name: str, tree: PyTree) -> np.dtype:
-    """The dtype to compute in. Integers become JAX's default float; Python floats adapt to their company."""
+    """The dtype to compute in: that of the floating-point arrays in `tree`, or else JAX's default float."""
     leaves = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array | np.ndarray | np.generic)]
     dtype = jnp.result_type(float, *(leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)))
     if dtype.itemsize < 4:
@@ -94,7 +97,7 @@ class Layout:
 
     @property
     def covariance_axes(self) -> tuple[int, ...]:
-        """The shape of one side of a covariance: nothing for a scalar, else one flat axis."""
+        """The shape that this value contributes to a covariance matrix: () for a scalar, and otherwise (size,)."""
         return () if self.is_array and self.shapes == ((),) else (self.size,)
 
     def __str__(self) -> str:
@@ -105,7 +108,7 @@ class Layout:
         )
 
     def names(self, whole: str) -> list[str]:
-        """Of each coordinate, for people."""
+        """A printable name for each coordinate, such as "x[0]" or "mass". `whole` names the pytree itself."""
         paths = [path for path, _ in jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes))))]
         names = (jax.tree_util.keystr(path, simple=True, separator=".") for path in paths)
         names = (name if name[:1].isalpha() else f"{whole}[{name}]" if name else whole for name in names)
@@ -116,14 +119,14 @@ class Layout:
         ]
 
     def accepts(self, other: "Layout") -> bool:
-        """Is a value with the `other` layout one point of this? A list of scalars is a vector."""
+        """Whether a value with the `other` layout is one point of this layout. A list of scalars is a vector."""
         try:
             return self.flatten("", other.unflatten(np.zeros(other.size, np.float32)), np.float32).ndim == 1
         except ValueError:
             return False
 
-    def unflatten(self, flat: Any) -> PyTree:
-        """Split the last axis of `flat` into this pytree. Leading axes stay."""
+    def unflatten(self, flat: jax.Array | np.ndarray) -> PyTree:
+        """Split the last axis of `flat` into a pytree with this layout. Every leaf keeps the leading axes."""
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
@@ -132,7 +135,7 @@ class Layout:
         return self.treedef.unflatten(leaves)
 
     def flatten(self, name: str, tree: PyTree, dtype: DTypeLike) -> jax.Array:
-        """`tree`, which looks like this layout after any leading axes, as an array (*leading, size)."""
+        """Flatten `tree`, which has this layout after any leading batch axes, to shape (*batch, size)."""
         leaves = self._leaves(name, tree)
         batches = {leaf.shape[: leaf.ndim - len(shape)] for leaf, shape in zip(leaves, self.shapes)}
         fits = all(leaf.shape[leaf.ndim - len(shape) :] == shape for leaf, shape in zip(leaves, self.shapes))
@@ -149,7 +152,11 @@ class Layout:
         return columns[0] if len(columns) == 1 else jnp.concatenate(columns, axis=-1)
 
     def spread(self, value: PyTree, trailing: tuple[int, ...], dtype: DTypeLike) -> jax.Array | None:
-        """`value` as (size, *trailing), if it is a scalar, is flat, or looks like this with trailing axes."""
+        """Broadcast a per-coordinate setting, such as a std or a bound, to shape (size, *trailing).
+
+        `value` may be a scalar, an array of that shape, or a pytree with this structure whose leaves are scalars or
+        have the `trailing` axes appended. For anything else the result is None.
+        """
         if isinstance(value, jax.Array | np.ndarray) and value.shape in ((), (self.size, *trailing)):
             return jnp.broadcast_to(jnp.asarray(value, dtype), (self.size, *trailing))
         leaves, treedef = jax.tree.flatten(value)
@@ -184,14 +191,14 @@ def flatten_point(name: str, point: PyTree) -> tuple[jax.Array, Layout]:
 
 
 def mapped(function: Callable[..., T], num_axes: int) -> Callable[..., T]:
-    """Over so many leading axes of every argument."""
+    """`function`, vmapped over the first `num_axes` axes of every argument."""
     for _ in range(num_axes):
         function = jax.vmap(function)
     return function
 
 
 def over_batch(function: Callable[..., PyTree], points: dict[str, jax.Array]) -> PyTree:
-    """Map a function of vectors over their broadcast leading axes."""
+    """Map a function of vectors over the broadcast leading axes of `points`. The keys name them in errors."""
     try:
         batch = jnp.broadcast_shapes(*(point.shape[:-1] for point in points.values()))
     except ValueError:
@@ -203,7 +210,7 @@ def over_batch(function: Callable[..., PyTree], points: dict[str, jax.Array]) ->
 
 
 def batch_spec(inputs: Layout, points: dict[str, PyTree]) -> jax.P:
-    """Results are sharded as the batch axes of the one set of points are."""
+    """The partition spec for the results of a query: that of the batch axes of the query points."""
     leaves = jax.tree.leaves(points)
     batch_axes = leaves[0].ndim - len(inputs.shapes[0]) if len(leaves) == len(inputs.shapes) else 0
     return jax.P(*jax.typeof(leaves[0]).sharding.spec[: max(batch_axes, 0)])

@@ -1,7 +1,7 @@
-"""Loops and branches that work inside `shard_map`.
+"""Versions of `lax.scan`, `while_loop`, `switch` and `cond` that also work inside `shard_map`.
 
-There a type says whether a value differs between devices, and JAX refuses a carry whose type changes. A carry that
-starts as a constant does just that, so these give it its final type first.
+There, a value's type records the mesh axes over which it varies, and JAX refuses a loop carry whose type changes. A
+carry that starts as a constant usually does change, so these functions first cast it to its final type.
 """
 
 import functools
@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from taylorjax.layout import PyTree
 from taylorjax.sharding import varying_like
@@ -18,16 +19,21 @@ T = TypeVar("T")
 
 
 def _is_manual() -> bool:
+    """Whether the caller is inside `shard_map`."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def _types(function: Callable[..., PyTree], *arguments: Any) -> Any:
+def _types(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """The abstract values of the function's results, as a pytree."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     return jax.tree.unflatten(jax.tree.structure(shapes), traced.out_avals)
 
 
-def _final_type(advance: Callable[[T], T], start: T) -> T:
-    """A type can pass from one leaf to the next, a step at a time."""
+def _cast_to_final_type(advance: Callable[[T], T], start: T) -> T:
+    """`start`, cast to vary over every mesh axis that it will vary over after repeated calls of `advance`.
+
+    Each call may pass that property from one leaf to another, so this iterates to a fixed point.
+    """
     for _ in jax.tree.leaves(start):
         before, start = start, jax.tree.map(varying_like, start, _types(advance, start))
         if all(x is y for x, y in zip(jax.tree.leaves(before), jax.tree.leaves(start))):
@@ -35,34 +41,36 @@ def _final_type(advance: Callable[[T], T], start: T) -> T:
     return start
 
 
-def scan(step: Callable[[T, Any], tuple[T, Any]], start: T, xs: Any = None, **options: Any) -> tuple[T, Any]:
+def scan(
+    step: Callable[[T, PyTree], tuple[T, PyTree]], start: T, xs: PyTree = None, **options: Any
+) -> tuple[T, PyTree]:
     if not _is_manual():
         return jax.lax.scan(step, start, xs, **options)
 
     def advance(carry: T) -> T:
         return step(carry, jax.tree.map(lambda x: x.sum(0, x.dtype) if len(x) == 0 else x[0], xs))[0]
 
-    def typed_step(carry: T, x: Any) -> tuple[T, Any]:
+    def typed_step(carry: T, x: PyTree) -> tuple[T, PyTree]:
         new, y = step(carry, x)
         return jax.tree.map(varying_like, new, carry), y
 
-    return jax.lax.scan(typed_step, _final_type(advance, start), xs, **options)
+    return jax.lax.scan(typed_step, _cast_to_final_type(advance, start), xs, **options)
 
 
-def while_loop(goes_on: Callable[[T], Any], advance: Callable[[T], T], start: T) -> T:
+def while_loop(should_continue: Callable[[T], ArrayLike], advance: Callable[[T], T], start: T) -> T:
     if not _is_manual():
-        return jax.lax.while_loop(goes_on, advance, start)
+        return jax.lax.while_loop(should_continue, advance, start)
 
     def typed_advance(carry: T) -> T:
-        # Where devices stop at different times, everything that the loop carries differs between them.
-        test = goes_on(carry)
+        # If devices may stop after different numbers of steps, the whole carry varies between them.
+        test = should_continue(carry)
         return jax.tree.map(lambda new, old: varying_like(new, old, test), advance(carry), carry)
 
-    return jax.lax.while_loop(goes_on, typed_advance, _final_type(typed_advance, start))
+    return jax.lax.while_loop(should_continue, typed_advance, _cast_to_final_type(typed_advance, start))
 
 
-def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
-    """`index` may be a boolean, for two branches."""
+def switch(index: jax.Array, branches: Sequence[Callable[[], T]]) -> T:
+    """`lax.switch` for branches without arguments. With two branches, `index` may be a boolean."""
     index = index.astype("int32")
     if not _is_manual():
         return jax.lax.switch(index, branches)
@@ -78,11 +86,16 @@ def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
 
 
 def either(condition: jax.Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` for pytrees."""
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
 
 
 def cond(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """Both branches may be run: JAX cannot `vmap` a choice that differs between devices if what it reads does not."""
+    """`lax.cond` for branches without arguments.
+
+    If the condition varies between devices, both branches run: JAX cannot `vmap` such a `cond` when the values that its
+    branches read do not vary.
+    """
     if _is_manual() and jax.typeof(condition).manual_axis_type.varying:
         return either(condition, if_true(), if_false())
     return switch(condition, [if_false, if_true])
@@ -90,7 +103,11 @@ def cond(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], 
 
 @jax.custom_batching.custom_vmap
 def most_in_any_lane(count: jax.Array) -> jax.Array:
-    """Under `vmap`, a loop whose length differed would batch all that is in it, and a branch would run both sides."""
+    """The maximum of `count` over all enclosing `vmap` axes, as an unbatched value.
+
+    Use it as a loop's length or a branch's condition. A batched length would batch everything in the loop, and a
+    batched condition would run both branches.
+    """
     return jnp.max(count)
 
 
@@ -100,5 +117,5 @@ def _(size: int, is_batched: list[bool], count: jax.Array) -> tuple[jax.Array, b
 
 
 def if_needed(is_needed: jax.Array, costly: Callable[[], T], otherwise: T) -> T:
-    """Under `vmap`, `cond` always runs both sides. This runs `costly` only if some lane needs it."""
+    """`costly()` if `is_needed`, else `otherwise`. Under `vmap`, it is skipped if no batch element needs it."""
     return cond(most_in_any_lane(is_needed), lambda: cond(is_needed, costly, lambda: otherwise), lambda: otherwise)

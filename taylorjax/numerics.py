@@ -1,25 +1,28 @@
 """Small numerical tools whose values and gradients stay finite at degenerate points."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from taylorjax import loops
 
-# Accelerators round the operands of a product by default.
+# By default, accelerators round the operands of a matrix product to a lower precision.
 matmul = functools.partial(jnp.matmul, precision="highest")
+# `psd_factor` treats a pivot of the correlation matrix as 0 if it is at most this many machine epsilons.
 _NEGLIGIBLE_PIVOT_ULPS = 8
-_CEILING_POWER = 0.4
-# In multiplications. Measured on the filter benchmark, on a CPU.
+# `clipped` limits values to the largest float to this power. It is below ½, so that sums of squares stay finite.
+_CLIP_EXPONENT = 0.4
+# The most multiplications in a matrix product that is written out. Measured on the filter benchmark, on a CPU.
 _LARGEST_FUSED_PRODUCT = 600
-# XLA splits a longer sum into several kernels.
+# The most terms in each sum of such a product. A longer sum is split into several XLA kernels.
 _LONGEST_FUSED_SUM = 32
 
 
 def gram(columns: jax.Array) -> jax.Array:
+    """`columns @ columns.T`, made exactly symmetric."""
     square = product(columns, columns.T)
     return (square + square.T) / 2
 
@@ -35,13 +38,13 @@ def safe_sqrt(x: jax.Array) -> jax.Array:
 
 
 def ratio(x: jax.Array, scale: jax.Array) -> jax.Array:
-    """x / `scale`, for a scale that is 0 only where x is."""
+    """x / `scale`, where 0 / 0 is 0. The scale must be positive unless x is 0."""
     return x / jnp.where(scale > 0, scale, 1)
 
 
 def clipped(x: jax.Array) -> jax.Array:
-    """Small enough for its squares to be summed. What is not finite becomes 0."""
-    ceiling = jnp.finfo(x.dtype).max ** _CEILING_POWER
+    """x, clipped so that a sum of its squares cannot overflow. NaNs and infinities become 0."""
+    ceiling = jnp.finfo(x.dtype).max ** _CLIP_EXPONENT
     return jnp.where(jnp.isfinite(x), jnp.clip(x, -ceiling, ceiling), 0)
 
 
@@ -53,7 +56,7 @@ def safe_norm(x: jax.Array, axis: int = 0) -> jax.Array:
 
 
 def largest(x: jax.Array) -> jax.Array:
-    """The maximum norm, which is one kernel where `safe_norm` is three."""
+    """The maximum norm. It compiles to one XLA kernel, whereas `safe_norm` takes three."""
     return jnp.max(jnp.abs(x))
 
 
@@ -73,15 +76,15 @@ def psd_factor(matrix: jax.Array) -> jax.Array:
     unit = jnp.where(std > 0, std, 1)
     negligible = _NEGLIGIBLE_PIVOT_ULPS * jnp.finfo(matrix.dtype).eps
 
-    def eliminate(rest: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        diagonal = jnp.diagonal(rest)
+    def eliminate(remainder: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        diagonal = jnp.diagonal(remainder)
         pivot = jnp.argmax(diagonal)
-        spent = diagonal[pivot] <= negligible
-        column = jnp.where(spent, 0, rest[pivot] / jnp.sqrt(jnp.where(spent, 1, diagonal[pivot])))
+        is_negligible = diagonal[pivot] <= negligible
+        column = jnp.where(is_negligible, 0, remainder[pivot] / jnp.sqrt(jnp.where(is_negligible, 1, diagonal[pivot])))
         # Rounding can break Cauchy-Schwarz, and small pivots would then amplify the error.
         bound = jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(diagonal, 0) + negligible))
         column = jnp.clip(column, -bound, bound)
-        return rest - jnp.outer(column, column), column
+        return remainder - jnp.outer(column, column), column
 
     _, columns = loops.scan(eliminate, matrix / unit[:, None] / unit[None, :], length=size)
     return std[:, None] * columns.T
@@ -89,7 +92,7 @@ def psd_factor(matrix: jax.Array) -> jax.Array:
 
 @jax.jit
 def sech_squared(x: jax.Array) -> jax.Array:
-    """Not 1 − tanh², which is 0 long before this underflows."""
+    """sech² x, computed from exp(−2|x|). The usual 1 − tanh² x rounds to 0 long before that underflows."""
     decay = jnp.exp(-2 * jnp.where(jnp.real(x) < 0, -x, x))
     return 4 * decay / (1 + decay) ** 2
 
@@ -102,13 +105,13 @@ def atan_ratio(u: jax.Array) -> jax.Array:
 
 
 def smoothstep(t: jax.Array) -> jax.Array:
-    """From 0 at t ≤ 0 to 1 at t ≥ 1, with a continuous slope."""
+    """A cubic ramp from 0 at t ≤ 0 to 1 at t ≥ 1, with a continuous slope."""
     t = jnp.clip(t, 0, 1)
     return t**2 * (3 - 2 * t)
 
 
-def product(left: Any, right: Any) -> jax.Array:
-    """`matmul` of vectors and matrices. A small one is written out: XLA fuses that with what is around it."""
+def product(left: ArrayLike, right: ArrayLike) -> jax.Array:
+    """`matmul` of vectors and matrices. A small product is a multiply and a sum, which XLA can fuse with others."""
     left, right = jnp.asarray(left), jnp.asarray(right)
     if left.size * right.size > _LARGEST_FUSED_PRODUCT * len(right) or len(right) > _LONGEST_FUSED_SUM:
         return matmul(left, right)
@@ -118,16 +121,22 @@ def product(left: Any, right: Any) -> jax.Array:
 
 
 def diagonal(matrices: jax.Array) -> jax.Array:
-    """Of the last two axes. It is a slice, where `jnp.diagonal` is a gather that takes kernels of its own."""
+    """The diagonal of the last two axes, as a slice. `jnp.diagonal` is a gather, which needs its own XLA kernels."""
     size = matrices.shape[-1]
     return jax.lax.slice_in_dim(matrices.reshape(*matrices.shape[:-2], size * size), 0, None, size + 1, axis=-1)
 
 
 def stored(x: jax.Array) -> jax.Array:
-    """x, computed once. XLA's CPU backend computes sums and sines again for each reader, but not a quotient."""
+    """x, which XLA must compute once and keep in memory.
+
+    Its CPU backend recomputes sums and sines for each consumer, but not a quotient, so this divides by an opaque 1.
+    """
     return x / jax.lax.optimization_barrier(jnp.ones((), x.dtype))
 
 
-def placed(x: Any, start: int, size: int) -> jax.Array:
-    """x among zeros, from `start` in a last axis of this `size`. XLA fuses a sum of these, unlike a concatenation."""
+def placed(x: jax.Array | np.ndarray, start: int, size: int) -> jax.Array:
+    """x, zero-padded along its last axis to length `size`, beginning at `start`.
+
+    XLA fuses a sum of such arrays, whereas it does not fuse a concatenation.
+    """
     return jax.lax.pad(x, np.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(start, size - start - x.shape[-1], 0)])

@@ -1,4 +1,8 @@
-"""From f to its Taylor coefficients. Knows nothing of kernels."""
+"""Computes the Taylor coefficients of a function. It is independent of the GP kernels.
+
+Throughout, d is the number of variables, n the order, and N the number of monomials up to that order. A *table* is an
+(N, outputs) array of Taylor coefficients D^α f(a) / α!, with rows in the graded order of `polynomials.multiindex`.
+"""
 
 from taylorjax.differentiation.data import Derivatives, flat_derivatives, from_table, truncated
 from taylorjax.differentiation.expansion import (

@@ -1,4 +1,4 @@
-"""The derivatives of a function at one point."""
+"""`Derivatives`, which holds all partial derivatives of a function at one point."""
 
 import dataclasses
 import operator
@@ -18,7 +18,7 @@ from taylorjax.status import HasStatus, Status, flag
 
 
 class FlatData(NamedTuple):
-    """What `Derivatives` holds, for the library's own use."""
+    """The private fields of a `Derivatives`, as flat arrays and their layouts, for the rest of the library."""
 
     table: jax.Array
     flags: jax.Array
@@ -30,7 +30,13 @@ class FlatData(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Derivatives(HasStatus):
-    """All partial derivatives up to `order` at `a`. Made by `derivatives` or `from_values`, and held by a posterior.
+    """All partial derivatives of a function f at a point `a`, up to a total degree.
+
+    Get one from `derivatives`, from `Derivatives.from_values`, or as the `data` of a posterior. `data[alpha]` is the
+    derivative D^α f(a), and `data(x)` evaluates the Taylor polynomial.
+
+    Attributes:
+        order: The highest total degree of the derivatives.
 
     Examples:
         >>> import taylorjax as tj
@@ -41,23 +47,24 @@ class Derivatives(HasStatus):
 
     _point: jax.Array  # (d,)
     _table: jax.Array  # (N, outputs) Taylor coefficients
-    _flags: jax.Array
+    _flags: jax.Array  # the status, as a float
     order: int = dataclasses.field(metadata={"static": True})
     _inputs: Layout = dataclasses.field(metadata={"static": True})
     _outputs: Layout = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def from_values(cls, a: PyTree, values: PyTree, order: int) -> "Derivatives":
-        """Wrap measured or hand-derived D^α f(a).
+        """Build `Derivatives` from values of D^α f(a) that were measured or derived by hand.
 
         Args:
-            a: The point at which they were taken.
-            values: An array with a leading axis in the order of `indices` (for one variable: f, f′, f″, …), a pytree
-                of such arrays, or a dict from every multi-index to its derivative.
-            order: The highest total degree among them.
+            a: The point at which the derivatives were taken.
+            values: The derivatives, not divided by α!. Give an array whose leading axis is in the order of `indices`
+                (for one variable: f, f′, f″, …), a pytree of such arrays, or a dict from every multi-index to its
+                derivative.
+            order: The highest total degree among the derivatives.
 
         Returns:
-            Data for `calibrate`, `fit` and `condition`.
+            `Derivatives` that can be passed to `calibrate`, `fit` and `condition`.
 
         Examples:
             >>> import taylorjax as tj
@@ -87,28 +94,28 @@ class Derivatives(HasStatus):
 
     @property
     def indices(self) -> np.ndarray:
-        """The static (N, d) multi-indices α, by total degree: 1, x, y, x², xy, y², …"""
+        """The multi-indices α, as a NumPy array of shape `(N, d)`, sorted by total degree: 1, x, y, x², xy, y², …"""
         return multiindex.indices(self._inputs.size, self.order)
 
     @property
     def coefficients(self) -> PyTree:
-        """D^α f(a) / α!, of shape (N, *output shape)."""
+        """The Taylor coefficients D^α f(a) / α!, of shape `(N, *output_shape)`, in the order of `indices`."""
         return self._outputs.unflatten(self._table)
 
     def __getitem__(self, alpha: int | Sequence[int]) -> PyTree:
-        """D^α f(a) itself. For one variable, α may be an integer."""
+        """The derivative D^α f(a), not divided by α!. For one variable, `alpha` may be an integer."""
         alpha = _multi_index(alpha, self._inputs.size, self.order)
         row = self._table[..., multiindex.position(alpha), None, :]
         return self._outputs.unflatten(_times_factorials(row, np.array([alpha]))[..., 0, :])
 
     def __call__(self, x: PyTree) -> PyTree:
-        """The Taylor polynomial.
+        """Evaluate the Taylor polynomial at `x`.
 
         Args:
-            x: A point like `a`, after any batch axes. It is not the offset from `a`.
+            x: The query point (not its offset from `a`). It has the structure of `a`, and may have leading batch axes.
 
         Returns:
-            A value like f(x), after the batch axes.
+            The value of the polynomial, with the structure of f's output and the batch axes of `x` in front.
 
         Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
@@ -122,10 +129,11 @@ class Derivatives(HasStatus):
         """All derivatives of order `k`, laid out as `k` nested calls of `jax.jacfwd` would give them.
 
         Args:
-            k: A static integer, at most the order.
+            k: The order of the derivatives: a static integer, at most `order`.
 
         Returns:
-            A value like f(a), with `k` further sets of axes like `a`. A pytree `a` nests inside each leaf.
+            A value with the structure of f(a), in which each leaf has the axes of `a` appended `k` times. If `a` is a
+            pytree, its structure is nested `k` times inside each leaf.
 
         Examples:
             >>> import taylorjax as tj
@@ -143,13 +151,14 @@ class Derivatives(HasStatus):
         return _tensor(self, k)
 
     def partial(self, alpha: int | Sequence[int]) -> "Derivatives":
-        """The derivatives of D^α f.
+        """The `Derivatives` of the function D^α f, such as a component of the gradient.
 
         Args:
-            alpha: A static multi-index. For one variable it may be an integer.
+            alpha: How often to differentiate in each variable, as static integers. For one variable it may be a single
+                integer.
 
         Returns:
-            `Derivatives` at `a`, to an order that is lower by |α|.
+            The derivatives of D^α f at `a`, up to `order - sum(alpha)`.
 
         Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
@@ -170,12 +179,12 @@ def flat_derivatives(data: Derivatives) -> FlatData:
     return FlatData(data._table, data._flags, data._outputs, data._point, data._inputs)
 
 
-# Keeps XLA from multiplying the factors of α! back together.
+# α! is applied as several factors, since it can overflow. The barrier keeps XLA from multiplying them back together.
 _barrier = jax.lax.optimization_barrier
 
 
 def _times_factorials(rows: jax.Array, powers: np.ndarray, lower: np.ndarray | int = 0) -> jax.Array:
-    """Each of (..., rows, outputs) times its α! / `lower`!."""
+    """Multiply each row of a (..., rows, outputs) array by α! / `lower`!, where α is that row of `powers`."""
     for factor in multiindex.factorial_factors(powers, rows.dtype, lower):
         rows = _barrier(rows * factor.reshape((1,) * (rows.ndim - 2) + (-1, 1)))
     return rows
@@ -196,7 +205,7 @@ def _tensor(data: Derivatives, k: int) -> PyTree:
     values = _times_factorials(data._table[..., rows, :], multiindex.sparse_indices(dim, k)[1][rows])
 
     def nest(columns: np.ndarray, positions: np.ndarray, degree: int) -> PyTree:
-        """`positions` are within that degree, and have the axes of the inputs taken so far."""
+        """Append the axes of one more input. `positions` gives the monomial of each entry so far, within `degree`."""
         if degree == k:
             entries = jnp.swapaxes(values, -1, -2)[..., columns.reshape(-1, 1), positions.reshape(1, -1)]
             return entries.reshape(values.shape[:-2] + columns.shape + positions.shape)
@@ -213,16 +222,16 @@ def _partial(data: Derivatives, alpha: tuple[int, ...]) -> Derivatives:
     rows, raised = np.arange(multiindex.count(dim, order)), multiindex.raised_rows(dim, max(data.order - 1, 0))
     for variable in np.repeat(np.arange(dim), alpha):
         rows = raised[rows, variable]
-    moved = np.flatnonzero(alpha)
-    lower = multiindex.indices(dim, order)[:, moved]
-    table = _times_factorials(data._table[..., rows, :], lower + np.array(alpha)[moved], lower)
+    differentiated = np.flatnonzero(alpha)
+    lower = multiindex.indices(dim, order)[:, differentiated]
+    table = _times_factorials(data._table[..., rows, :], lower + np.array(alpha)[differentiated], lower)
     overflows = ~jnp.all(jnp.isfinite(table), axis=(-2, -1))
     status = data.status | jnp.where(overflows, Status.NONFINITE.value, 0).astype(jnp.int32)
     return dataclasses.replace(data, _table=table, _flags=status.astype(table.dtype), order=order)
 
 
 def truncated(data: Derivatives, order: int) -> Derivatives:
-    """It may be finite where the higher orders were not."""
+    """`data` cut to a lower order. `NONFINITE` is recomputed, since only the dropped orders may have caused it."""
     if order == data.order:
         return data
     table, status = data._table[: multiindex.count(data._inputs.size, order)], data.status & ~Status.NONFINITE.value
@@ -247,5 +256,6 @@ def from_table(
     outputs: Layout,
     status: jax.Array | int = 0,
 ) -> Derivatives:
+    """Build `Derivatives` from flat arrays, and add `NONFINITE` to `status` if they hold a NaN or an infinity."""
     status = status | flag(~jnp.isfinite(table), Status.NONFINITE) | flag(~jnp.isfinite(point), Status.NONFINITE)
     return Derivatives(point, table, status.astype(point.dtype), order, inputs, outputs)

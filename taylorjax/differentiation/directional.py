@@ -18,7 +18,12 @@ from taylorjax.status import Status, flag
 
 
 def _differences(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Sparse (α, β, weight) triples that take t(β) to the coefficients of one degree."""
+    """The forward-difference formula for the coefficients of one degree, as a sparse matrix.
+
+    Returns:
+        Three arrays with one entry per term: the position of α within the degree, the index of the direction β, and the
+        weight of t(β).
+    """
     log_factorials = multiindex.log_factorials(dim, degree)
     triples = []
     for size in range(1, degree + 1):
@@ -32,7 +37,7 @@ def _differences(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 def coefficients(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: int) -> tuple[jax.Array, jax.Array]:
-    """The coefficients, and a flag if interpolation has cost too many digits."""
+    """The table of f, and a status that is `INACCURATE` if interpolation has cost over half the digits."""
     dim = point.shape[0]
     value = f(point)[None]
     if order == 0:
@@ -57,7 +62,8 @@ def coefficients(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: i
         # The first d directions are the axes, which give the pure derivatives without interpolation.
         pure = np.flatnonzero(indices[rows].max(axis=1) == degree)
         block, rounding = block.at[pure].set(samples[:dim]), rounding.at[pure].set(0)
-        # A mixed partial is judged against the size that the pure ones suggest, since it may truly be 0.
+        # A mixed partial may truly be 0, so its rounding error is also compared with the size that the pure derivatives
+        # suggest: their geometric mean, weighted by α.
         log_size = jax.vmap(polynomials.log_monomials, (1, None), 1)(log_abs(samples[:dim]) / degree, degree)
         size = jnp.maximum(jnp.exp(log_size[rows]), abs(block))
         inaccurate |= jnp.any((rounding > jnp.sqrt(eps) * size) & jnp.isfinite(log_size[rows]))

@@ -1,4 +1,4 @@
-"""From a function between vectors to its (N, outputs) Taylor coefficients."""
+"""Computes the table of Taylor coefficients of a function between flat vectors, by running it on power series."""
 
 from collections.abc import Callable
 
@@ -23,20 +23,23 @@ from taylorjax.program.analysis import Analysis
 from taylorjax.program.flattening import flatten
 from taylorjax.sharding import varying_like
 
+# The limit on the number of multiplications in one product of two scalar series.
 MAX_PRODUCT_TERMS = 100_000_000
 
 Function = Callable[[jax.Array], jax.Array]
-# XLA folds a constant seed into the code, and is slow to fold one in more variables than this.
-_LARGEST_FOLDED_SEED = 32
+# The *seed* is the matrix of first-degree coefficients of the input series. Up to this many variables it is a
+# compile-time constant; above, XLA's constant folding of it is slow.
+_MAX_CONSTANT_SEED_DIM = 32
 
 
 def check_size(dim: int, order: int) -> None:
+    """Raise a `ValueError` if the index tables for a series of this size would be too large."""
     multiindex.check_size(multiindex.count(2 * dim, order), MAX_PRODUCT_TERMS, "terms per product", dim, order)
     multiindex.check_size(multiindex.count(dim, order) * dim, multiindex.MAX_TABLE_ENTRIES, "table entries", dim, order)
 
 
 def traced_at(f: Callable[[jax.Array], PyTree], point: jax.Array) -> tuple[core.ClosedJaxpr, jax.Array]:
-    """Inside `shard_map`, the point is marked as differing between devices wherever f does."""
+    """The jaxpr of f, and `point`. Inside `shard_map`, both are made to vary over every mesh axis that f does."""
     traced = jax.make_jaxpr(f)(point)
     marked = varying_like(point, traced.out_avals)
     return (traced, point) if marked is point else traced_at(f, marked)
@@ -45,6 +48,7 @@ def traced_at(f: Callable[[jax.Array], PyTree], point: jax.Array) -> tuple[core.
 def _smooth_series(
     algebra: Algebra, traced: core.ClosedJaxpr, point: jax.Array, seed: jax.Array, scope: Scope
 ) -> list[Series]:
+    """The series of each result in a single pass, for a function that takes no decisions or for order 0."""
     if algebra.order == 0:
         return list(map(Series, core.jaxpr_as_fun(traced)(point)))
     return interpret(algebra, traced, [at_point(Series(point, (seed,)))], scope)
@@ -53,10 +57,10 @@ def _smooth_series(
 def _expand(
     traced: core.ClosedJaxpr, point: jax.Array, seed: jax.Array, order: int, strategy: Strategy
 ) -> tuple[list[jax.Array], jax.Array]:
-    """In the variables z of point + z · `seed`: a table for each result, and the status of the first."""
+    """Expand z ↦ f(point + z · `seed`) about 0. Returns a table for each result, and the status of the first."""
     algebra = algebra_for(len(seed), order, strategy.is_compact)
     if order and not is_smooth(traced.jaxpr):
-        # Its flags and counters mix types, which a user's strict promotion is not meant to judge.
+        # The audit's flags and counters mix dtypes, which must not fail if the user has set strict dtype promotion.
         with jax.numpy_dtype_promotion("standard"):
             if strategy.checks is Checks.SCREEN:
                 return audit.screen(algebra, traced, point, seed, strategy.may_jump)
@@ -67,14 +71,17 @@ def _expand(
 
 
 def _identity_seed(point: jax.Array) -> jax.Array:
-    eye = np.eye if len(point) <= _LARGEST_FOLDED_SEED else jnp.eye
+    eye = np.eye if len(point) <= _MAX_CONSTANT_SEED_DIM else jnp.eye
     return varying_like(jnp.asarray(eye(len(point), dtype=point.dtype)), point)
 
 
 def all_tables(
     traced: core.ClosedJaxpr, point: jax.Array, order: int, strategy: Strategy
 ) -> tuple[list[jax.Array], jax.Array]:
-    """A table for each result, and the status of the first. The others lack the last rows if those are sure to be 0."""
+    """A table for each result of `traced`, and the status of the first.
+
+    The tables after the first omit their trailing rows where those are known to be 0.
+    """
     check_size(len(point), order)
     return _expand(traced, point, _identity_seed(point), order, strategy)
 
@@ -82,7 +89,7 @@ def all_tables(
 def table_with_status(
     traced: core.ClosedJaxpr, analysis: Analysis, point: jax.Array, order: int, strategy: Strategy
 ) -> tuple[jax.Array, jax.Array]:
-    """Of a function with one result. `analysis` is that of `traced`."""
+    """The table and status of a function with one result, in forward or reverse mode. `analysis` describes `traced`."""
     if not strategy.is_reverse:
         (table,), status = all_tables(traced, point, order, strategy)
         return table, status
@@ -95,26 +102,26 @@ def table_with_status(
 
 
 def by_series(f: Function, point: jax.Array, order: int, request: Request) -> tuple[jax.Array, jax.Array]:
-    """The table of f, and its status."""
+    """Trace and analyse f, choose a strategy, and return f's table and status."""
     traced, point = traced_at(f, point)
     analysis = Analysis(flatten(traced, keeps_branches=True))
     return table_with_status(traced, analysis, point, order, choose(analysis, order, request))
 
 
 def taylor_coefficients(f: Function, point: jax.Array, order: int, method: str = "auto") -> jax.Array:
-    """The table of f. At a kink it is that of one side. It is for algorithms that expand f again and again."""
+    """The table of f, without accuracy checks, for algorithms that expand f many times. At a kink it is one-sided."""
     return by_series(f, point, order, Request(method, Checks.ONE_SIDE, Context.MAPPED))[0]
 
 
 def checked_coefficients(f: Function, point: jax.Array, order: int) -> tuple[jax.Array, jax.Array]:
-    """`taylor_coefficients`, and their status."""
+    """Like `taylor_coefficients`, but checks for kinks and rounding error, and also returns the status."""
     return by_series(f, point, order, Request("auto", Checks.AUDIT, Context.MAPPED))
 
 
 def checked_along(
     f: Function, point: jax.Array, h: jax.Array, order: int, checks: Checks = Checks.AUDIT
 ) -> tuple[jax.Array, jax.Array]:
-    """`along`, and its status."""
+    """Like `along`, but runs the given checks, and also returns the status."""
     traced, point = traced_at(f, varying_like(point, h))
     strategy = Strategy(checks, is_compact=order > HIGHEST_SHORT_ORDER)
     (table,), status = _expand(traced, point, varying_like(h, point)[None], order, strategy)
@@ -133,7 +140,7 @@ def gradient_along(f: Function, point: jax.Array, offset: Function, order: int) 
     if reverse.is_accurate(analysis):
         gradient = core.jaxpr_as_fun(reverse.jacobian(analysis, point))
         return along(lambda t: gradient(point + offset(t[0]))[0][:, 0], zeros[:1], zeros[:1] + 1, order)
-    # Otherwise each partial derivative is the part linear in s of an expansion in (t, s).
+    # Reverse mode is not accurate for this f. Instead, ∂ᵢf is the part of f(point + offset(t) + s eᵢ) linear in s.
     rows = np.flatnonzero(multiindex.indices(2, order + 1)[:, 1] == 1)
 
     def partial(axis: jax.Array) -> jax.Array:

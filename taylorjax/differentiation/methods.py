@@ -1,4 +1,4 @@
-"""The entry point, and the choice between the ways to differentiate."""
+"""The public `derivatives`, and its dispatch to series arithmetic, nested `jacfwd` or `jet`."""
 
 import contextlib
 import functools
@@ -27,8 +27,9 @@ T = TypeVar("T")
 
 _JAX_METHODS = ("jacfwd", "jet")
 METHODS = ("auto", "series", "compact", "unrolled", *_JAX_METHODS)
-# Chunks of points gain from this order on, on the derivatives benchmark. Below it there are no products of series.
-_LEAST_CHUNKED_ORDER = 2
+# From this order on, running a `vmap` in cache-sized chunks is faster on the derivatives benchmark. Lower orders have
+# no products of series.
+_MIN_CHUNKED_ORDER = 2
 
 
 def derivatives(f: Function, a: PyTree, order: int, method: str = "auto") -> Derivatives:
@@ -36,13 +37,16 @@ def derivatives(f: Function, a: PyTree, order: int, method: str = "auto") -> Der
 
     Args:
         f: A JAX function of one argument. It may return any pytree of real arrays.
-        a: The point: a scalar, an array or a pytree of them. A list of numbers is a vector.
-        order: A static integer.
-        method: "compact" compiles soonest, and "unrolled" runs fastest. "series" chooses between them by the size of
-            f, as does "auto", which may also use reverse mode. "jacfwd" and "jet" are JAX's own, for comparison.
+        a: The expansion point: a scalar, an array or a pytree of them. A list of numbers is a vector.
+        order: The highest total degree of the derivatives, as a static integer.
+        method: How to differentiate. `"compact"` and `"unrolled"` run f on truncated power series: the first compiles
+            faster, and the second runs faster. `"series"` chooses between them by the size of f. `"auto"` does too,
+            and may use reverse mode for many inputs and few outputs. `"jacfwd"` and `"jet"` use JAX's own
+            transformations, for comparison.
 
     Returns:
-        `Derivatives`. `data[alpha]` is D^α f(a), and `.status` is 0 unless f has a kink at `a` or digits were lost.
+        A `Derivatives` object `data`, in which `data[alpha]` is D^α f(a). `data.status` is 0 unless something went
+        wrong, such as a kink of f at `a` or a loss of digits.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -66,12 +70,13 @@ def check_method(method: str) -> str:
 def screened(
     run: Callable[[Request], tuple[Derivatives, T]], f: Program, point: jax.Array, order: int, method: str
 ) -> tuple[Derivatives, T]:
-    """The result of `run`, which differentiates f and may do more, with all checks.
+    """Call `run`, which differentiates f and may compute more, with checks for kinks and rounding error.
 
-    Outside a trace, the audit is compiled only for a point that needs it.
+    The full checks (`Checks.AUDIT`) are slow to compile. So outside a trace a cheap screening pass runs first, and they
+    are compiled only if it finds a tie or a risk of cancellation.
     """
     request = Request(method, Checks.AUDIT, current_context())
-    # A smooth f has no audit to save, and screening would wait for its result.
+    # A smooth f needs no audit anyway, and reading the screening status would block until the result is ready.
     if request.context is not Context.ALONE or method in _JAX_METHODS or is_smooth(f.code.jaxpr.jaxpr):
         return run(request)
     data, rest = run(request._replace(checks=Checks.SCREEN))
@@ -82,6 +87,7 @@ def screened(
 
 
 def differentiate(f: Program, point: jax.Array, order: int, method: str = "auto") -> Derivatives:
+    """`derivatives` for a function that is already traced, at a flat point."""
     return screened(lambda request: (_differentiate(f, point, order, request), None), f, point, order, method)[0]
 
 
@@ -91,10 +97,10 @@ def _differentiate(f: Program, point: jax.Array, order: int, request: Request) -
     if request.method in _JAX_METHODS:
         table, status = _by_jax(f, point, order, request)
     elif request.context is Context.ALONE:
-        # It waits for the compiler far longer than for its kernels.
+        # Outside a trace, compiling takes far longer than running, so the rewrites of `tuned` would not help.
         table, status = expand(f, point)
     else:
-        table, status = tuned(expand, f, point, may_chunk=order >= _LEAST_CHUNKED_ORDER)
+        table, status = tuned(expand, f, point, may_chunk=order >= _MIN_CHUNKED_ORDER)
     return from_table(point, table, order, f.inputs, f.outputs, status)
 
 
@@ -105,42 +111,49 @@ def differentiate_recording(
     order: int,
     request: Request,
     recorded: Callable[[jax.Array], list[jax.Array]] | None,
-    wanted: int,
+    wanted_order: int,
 ) -> tuple[Derivatives, list[jax.Array], int]:
-    """The derivatives of f, the tables of the further results that `recorded` has, and the order of those tables.
+    """Differentiate f, and also expand the intermediate values that the error bar needs.
 
-    `recorded` is f with further results, and `analysis` is that of f. That order is at most the `wanted` one.
+    `recorded` is f with those intermediates as extra results, or None if there are none. `analysis` describes f itself.
+
+    Returns:
+        The derivatives of f, a table for each intermediate, and the order of those tables, at most `wanted_order`.
     """
     if recorded is None:
-        return _differentiate(f, point, order, request), [], wanted
+        return _differentiate(f, point, order, request), [], wanted_order
     strategy, (traced, point) = choose(analysis, order, request), expansion.traced_at(recorded, point)
     if strategy.is_reverse:
-        # Any more would cost more than f's own derivatives.
-        wanted = max(1, min(wanted, 2, order - 1))
-    elif request.method not in _JAX_METHODS and wanted == order:
-        (table, *further), status = expansion.all_tables(traced, point, order, strategy)
-        return from_table(point, table, order, f.inputs, f.outputs, status), further, order
-    further = expansion.all_tables(traced, point, wanted, strategy._replace(checks=Checks.ONE_SIDE))[0][1:]
-    return _differentiate(f, point, order, request), further, wanted
+        # The intermediates are expanded in forward mode, where a higher order would cost more than f's own derivatives.
+        wanted_order = max(1, min(wanted_order, 2, order - 1))
+    elif request.method not in _JAX_METHODS and wanted_order == order:
+        (table, *extra_tables), status = expansion.all_tables(traced, point, order, strategy)
+        return from_table(point, table, order, f.inputs, f.outputs, status), extra_tables, order
+    extra_tables = expansion.all_tables(traced, point, wanted_order, strategy._replace(checks=Checks.ONE_SIDE))[0][1:]
+    return _differentiate(f, point, order, request), extra_tables, wanted_order
 
 
 def _by_jax(program: Program, point: jax.Array, order: int, request: Request) -> tuple[jax.Array, jax.Array]:
-    """JAX's own rules are wrong at ties and on approximants, so where f has any, series arithmetic checks them."""
+    """The table and status of f by nested `jacfwd` or by `jet`.
+
+    JAX's derivative rules are wrong at ties, and on functions that it implements by an approximation. If f may have
+    either, the table is checked against series arithmetic.
+    """
     jaxpr, method, status = program.code.jaxpr.jaxpr, request.method, jnp.int32(0)
-    with _pointing_to_series(method):
+    with _suggest_series_on_error(method):
         if method == "jacfwd":
             table = nested.coefficients(program, point, order)
         elif any(eqn.primitive.name in CUSTOM_CALLS and not is_built_in(eqn) for eqn in equations(jaxpr)):
-            raise TypeError("`jet` would ignore its custom derivative rule")
+            raise TypeError("f has a custom derivative rule, which `jet` would ignore")
         else:
             table, status = directional.coefficients(program, point, order)
     if is_smooth(jaxpr):
         return table, status
-    right, found = expansion.by_series(
+    reference, series_status = expansion.by_series(
         *jax.lax.stop_gradient((program, point)), order, request._replace(method="series")
     )
-    is_wrong = flags.has_lost_digits(right, jax.lax.stop_gradient(table) - right, len(point), order)
-    return table, status | found | flag(is_wrong, Status.INACCURATE)
+    is_wrong = flags.has_lost_digits(reference, jax.lax.stop_gradient(table) - reference, len(point), order)
+    return table, status | series_status | flag(is_wrong, Status.INACCURATE)
 
 
 def in_basis(f: Callable[[jax.Array], jax.Array], point: jax.Array, basis: jax.Array, order: int) -> jax.Array:
@@ -150,10 +163,11 @@ def in_basis(f: Callable[[jax.Array], jax.Array], point: jax.Array, basis: jax.A
 
 
 @contextlib.contextmanager
-def _pointing_to_series(method: str) -> Iterator[None]:
+def _suggest_series_on_error(method: str) -> Iterator[None]:
+    """Re-raise any error of JAX's own methods as a `ValueError` that recommends method="series"."""
     try:
         yield
-    except Exception as error:  # `jet` in particular raises all kinds.
+    except Exception as error:  # `jet` in particular raises many types of exception.
         raise ValueError(
             f'`method`="{method}" cannot expand this `f` ({type(error).__name__}: {error}). Use method="series".'
         ) from error

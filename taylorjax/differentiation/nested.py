@@ -12,6 +12,7 @@ from taylorjax.program.jaxprs import contains
 
 
 def coefficients(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: int) -> jax.Array:
+    """The table of f, read from its full derivative tensors of each degree."""
     dim = point.shape[0]
     multiindex.check_size(max(dim, 2) ** order, multiindex.MAX_TABLE_ENTRIES, '"jacfwd" terms', dim, order)
 

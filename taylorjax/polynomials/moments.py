@@ -1,4 +1,4 @@
-"""The exact moments of a polynomial in a standard normal vector."""
+"""The exact moments of a polynomial p(z) in a standard normal vector z. Each column of coefficients is one p."""
 
 import functools
 
@@ -19,7 +19,7 @@ def _laplacian(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _hermite_coefficients(coefficients: jax.Array, dim: int, order: int) -> jax.Array:
-    """exp(Δ/2) p, by Horner's scheme."""
+    """The coefficients of p in the Hermite polynomials He_α. They are those of exp(Δ/2) p, found by Horner's scheme."""
     rows, weights = _laplacian(dim, order)
     total = coefficients
     for k in range(order // 2, 0, -1):
@@ -29,7 +29,7 @@ def _hermite_coefficients(coefficients: jax.Array, dim: int, order: int) -> jax.
 
 
 def hermite_components(coefficients: jax.Array, dim: int, order: int) -> jax.Array:
-    """The coefficients of p in the orthonormal Hermite polynomials. The first is its mean."""
+    """The coefficients of p in the orthonormal Hermite polynomials, to at least degree 1. The first is p's mean."""
     if order < 2:
         return jnp.pad(coefficients, ((0, dim * (1 - order)), (0, 0)))
     components = _hermite_coefficients(coefficients, dim, order)
@@ -41,7 +41,7 @@ def hermite_components(coefficients: jax.Array, dim: int, order: int) -> jax.Arr
 def polynomial_moments(coefficients: jax.Array, dim: int, order: int) -> tuple[jax.Array, jax.Array, jax.Array]:
     """E[p], Cov[p, z], and the covariance of the part of p that is uncorrelated with z.
 
-    Hermite polynomials are uncorrelated, so nothing is found by subtraction.
+    Hermite polynomials are uncorrelated, so the covariance is a sum of squares and suffers no cancellation.
     """
     components = hermite_components(coefficients, dim, order)
     return components[0], components[1 : dim + 1].T, gram(components[dim + 1 :].T)
@@ -49,6 +49,7 @@ def polynomial_moments(coefficients: jax.Array, dim: int, order: int) -> tuple[j
 
 @functools.lru_cache(maxsize=16)
 def _product_rows(dim: int, order: int) -> np.ndarray:
+    """Entry (α, β), for α and β up to `order`, is the row of α + β."""
     degrees = range(order + 1)
     return np.block(
         [[multiindex.product_table(dim, j, k) + multiindex.count(dim, j + k - 1) for k in degrees] for j in degrees]
@@ -56,7 +57,7 @@ def _product_rows(dim: int, order: int) -> np.ndarray:
 
 
 def third_and_fourth_moments(coefficients: jax.Array, dim: int, order: int) -> tuple[jax.Array, jax.Array]:
-    """E[p³] and E[p⁴] of each column, as inner products with p²."""
+    """E[p³] and E[p⁴] of each column, as the inner products of p² with p and with itself in the Hermite basis."""
     pairs = (coefficients[:, None] * coefficients[None]).reshape(-1, coefficients.shape[1])
     square = jax.ops.segment_sum(pairs, _product_rows(dim, order).ravel(), multiindex.count(dim, 2 * order))
     first, second = hermite_components(coefficients, dim, order), hermite_components(square, dim, 2 * order)

@@ -1,7 +1,9 @@
 """Static tables of multi-indices, in graded order: 1, x, y, x², xy, y², …
 
-A monomial of degree k is a *parent* of degree k − 1 times its *last* (highest-numbered) variable.
-Every table grows from that recursion, so none needs a search.
+The *row* of a monomial is its index in that order. Its position *within a degree* counts from that degree's first row.
+
+A monomial of degree k is a *parent* of degree k − 1 times its *last* (highest-numbered) variable. Every table is built
+from that recursion, so none needs a search.
 """
 
 import functools
@@ -25,11 +27,12 @@ def count(dim: int, order: int) -> int:
 
 
 def order_of(dim: int, rows: int) -> int:
-    """The inverse of `count`."""
+    """The lowest order that has at least `rows` monomials: the inverse of `count`."""
     return next(order for order in itertools.count() if count(dim, order) >= rows)
 
 
 def degree_count(dim: int, degree: int) -> int:
+    """The number of monomials of exactly this degree."""
     return math.comb(degree + dim - 1, degree)
 
 
@@ -39,7 +42,7 @@ def degree_slice(dim: int, degree: int) -> slice:
 
 
 def check_order(dim: int, order: object) -> int:
-    """`order` as an int, if an expansion of that size is within the limits."""
+    """`order` as an int. Raises an error unless it is static and the expansion is within the size limits."""
     order = static_count("order", order)
     if order > MAX_ORDER:
         raise ValueError(f"`order` must be at most {MAX_ORDER}, got {order}.")
@@ -57,12 +60,12 @@ def check_size(size: int, limit: int, what: str, dim: int, order: int) -> None:
 
 
 class Level(NamedTuple):
-    """The monomials of one degree."""
+    """The monomials of one degree. Each field has one entry per monomial."""
 
-    parent: np.ndarray
-    last: np.ndarray
-    last_power: np.ndarray
-    first_child: np.ndarray
+    parent: np.ndarray  # the position of its parent in the degree below
+    last: np.ndarray  # its last variable
+    last_power: np.ndarray  # the exponent of that variable
+    first_child: np.ndarray  # the position, in the degree above, of the first monomial whose parent it is
 
 
 @functools.cache
@@ -83,7 +86,7 @@ def _levels(dim: int, order: int) -> list[Level]:
 
 @functools.cache
 def times_variable(dim: int, degree: int) -> np.ndarray:
-    """Entry (α, i) is the position of α + eᵢ within degree + 1."""
+    """Entry (α, i), for α of this degree, is the position of α + eᵢ within degree + 1."""
     here = level(dim, degree)
     last = here.last[:, None]
     variable = np.arange(dim, dtype=np.int32)
@@ -96,7 +99,7 @@ def times_variable(dim: int, degree: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=1024)
 def product_table(dim: int, left: int, right: int) -> np.ndarray:
-    """Entry (α, β), for degrees `left` and `right`, is the position of α + β within their sum."""
+    """Entry (α, β), for α of degree `left` and β of degree `right`, is the position of α + β within its degree."""
     if right == 0:
         return np.arange(degree_count(dim, left), dtype=np.int32)[:, None]
     factor = level(dim, right)
@@ -115,7 +118,7 @@ def degrees(dim: int, order: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=64)
 def sparse_indices(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each α as (variables, powers), both (N, min(d, n)) and padded with power 0."""
+    """Each α as the variables that occur in it and their powers, both (N, min(dim, order)), padded with power 0."""
     width = max(1, min(dim, order))
     variables, powers = [np.zeros((1, width), np.int32)], [np.zeros((1, width), np.int32)]
     slot = np.array([-1])
@@ -140,13 +143,13 @@ def indices(dim: int, order: int) -> np.ndarray:
 
 
 def pure_rows(dim: int, order: int) -> np.ndarray:
-    """Entry (i, p) is the row of p · eᵢ."""
+    """Entry (i, p) is the row of the pure power xᵢᵖ."""
     within = [np.flatnonzero(here.last_power == k) for k, here in enumerate(_levels(dim, order))]
     return np.stack([np.broadcast_to(rows + count(dim, k - 1), dim) for k, rows in enumerate(within)], axis=1)
 
 
 def position(alpha: tuple[int, ...]) -> int:
-    """The row of α."""
+    """The row of α among the monomials of all degrees."""
     row = degree = 0
     for variable, power in enumerate(alpha):
         for _ in range(power):
@@ -167,7 +170,7 @@ def log_factorials(dim: int, order: int) -> np.ndarray:
 
 
 def factorial_factors(powers: np.ndarray, dtype: DTypeLike, lower: np.ndarray | int = 0) -> list[np.ndarray]:
-    """Factors whose product is α! / `lower`!, for each row α of `powers`. None overflows, though the product may."""
+    """Split α! / `lower`!, for each row α of `powers`, into factors that fit `dtype` though their product may not."""
     ceiling = float(np.finfo(dtype).max) / 1024
     factors = [np.ones(len(powers))]
     for column, start in zip(powers.T, np.broadcast_to(lower, powers.shape).T):

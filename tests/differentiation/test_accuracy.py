@@ -1,4 +1,4 @@
-"""A sweep against mpmath at order 6, at ordinary points and at awkward but smooth ones."""
+"""Compares Taylor coefficients to order 6 with mpmath, at ordinary points and at smooth but numerically hard ones."""
 
 import jax
 import jax.numpy as jnp
@@ -198,7 +198,7 @@ def test_order_six_matches_mpmath(name):
     for point, got in zip(points, np.asarray(results)):
         with mp.workdps(150 if abs(point) > 8 else 40):
             want = np.array([float(mp.re(c)) for c in mp.taylor(reference, mp.mpf(point), 6, chop=False)])
-        # A coefficient that happens to vanish is judged by its neighbours.
+        # A coefficient that happens to vanish gets a tolerance relative to the neighbouring coefficients.
         neighbours = np.maximum(*(np.abs(np.pad(want, 1)[start : start + 7]) for start in (0, 2)))
         slack = np.where(np.abs(want) < 1e-40, 1e-13 * neighbours + 1e-40, 0)
         assert np.all(np.abs(got - want) <= 1e-9 * np.abs(want) + slack), (point, got / want - 1)

@@ -1,4 +1,4 @@
-"""The compact layout beside the unrolled one, which the other tests compare with mpmath; and the size of the code."""
+"""Compares the compact layout with the unrolled one, which other tests check against mpmath; and bounds code size."""
 
 import functools
 
@@ -133,7 +133,7 @@ def test_lineax_gives_the_series_of_a_dense_solve():
 @pytest.mark.parametrize("method", ["compact", "unrolled"])
 @pytest.mark.sweep
 def test_the_compiled_code_grows_in_proportion_to_f(method):
-    """XLA's own fusion doubles it with each step, which shows in the length of its largest fusion."""
+    """Left alone, XLA's fusion doubles the code with each step of f, which shows in the size of its largest fusion."""
 
     def largest_fusion(steps):
         def f(v):

@@ -1,4 +1,7 @@
-"""Values that depend on few variables are stored apart. Reversing the point twice hides that, and changes nothing."""
+"""A value that depends on few of the variables is stored as a series in only those.
+
+Reversing the point twice hides that structure without changing f, which gives a dense reference.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +21,7 @@ def f(x):
 
 @pytest.mark.parametrize(("dim", "order"), [(5, 3), (3, 7), (8, 2)])
 @pytest.mark.sweep
-def test_they_match_dense_series_one_at_a_time_and_in_chunks(dim, order):
+def test_narrow_series_match_dense_ones_singly_and_under_vmap(dim, order):
     points = np.random.default_rng(0).uniform(-0.5, 0.5, (200, dim))
     dense = jax.jit(lambda a: tj.derivatives(lambda x: f(x[::-1][::-1]), a, order).coefficients)
     together = jax.jit(jax.vmap(lambda a: tj.derivatives(f, a, order).coefficients))(points)

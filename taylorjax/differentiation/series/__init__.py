@@ -1,1 +1,1 @@
-"""Truncated power series: their arithmetic, and functions of them. Knows nothing of jaxprs."""
+"""Arithmetic and functions of truncated power series. Nothing here depends on jaxprs."""

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,20 @@ from taylorjax import loops
 from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
 from taylorjax.polynomials import multiindex
 
+T = TypeVar("T")
 Bilinear = Callable[[jax.Array, jax.Array], jax.Array]
+# Maps a degree, or a column of degrees, to the factor of that term in `Degree.cross`.
+Weight = Callable[[Any], ArrayLike]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Beside:
-    """A value at a point a little way off, with every decision kept as it falls for the series.
+    """The plain value of a series at a nearby point, with every decision taken as it is for the series.
 
-    It breaks the ties that the series cannot: those beyond its order, and those behind a `stop_gradient` or a
-    custom rule, where the series is not *faithful* to how the value really moves.
+    It breaks the ties that the coefficients cannot: those that last beyond the order, and those behind a
+    `stop_gradient` or a custom rule. In the second case `is_faithful` is False: the coefficients need not describe how
+    the value really depends on x.
     """
 
     value: Any
@@ -32,9 +36,11 @@ class Beside:
 
 
 class Series(NamedTuple):
-    """A value, and blocks of higher coefficients, each of shape (rows, *value.shape).
+    """An array of truncated power series: the constant term `value`, and the higher coefficients in `blocks`.
 
-    Whatever is missing at the end is exactly 0, so constants and polynomials of low degree cost little.
+    Each block has shape (rows, *value.shape), with one row per monomial in graded order. The `Algebra` decides how rows
+    are split into blocks. Trailing rows that are not stored are exactly 0, so constants and polynomials of low degree
+    are cheap.
     """
 
     value: Any
@@ -51,29 +57,33 @@ class Series(NamedTuple):
 
     @property
     def varies(self) -> bool:
+        """Whether the value may depend on x."""
         return bool(self.blocks) or self.beside is not None
 
     def moved_to(self, beside: Any, is_faithful: bool = True) -> "Series":
+        """This series, with `beside` as its value at the nearby point."""
         return self._replace(beside=Beside(beside, is_faithful))
 
     def without_blocks(self) -> "Series":
+        """Drop the coefficients, as `stop_gradient` does, but keep the value at the nearby point."""
         return Series(self.value) if self.beside is None else Series(self.value).moved_to(self.beside.value, False)
 
     def map_blocks(self, function: Callable[[jax.Array], jax.Array]) -> "Series":
         return Series(self.value, tuple(map(function, self.blocks)))
 
     def map(self, linear: Callable[[jax.Array], jax.Array]) -> "Series":
-        """Apply a linear function of one array."""
+        """Apply a linear function of one array to the value and to every coefficient."""
         return Series(linear(self.value), tuple(map(jax.vmap(linear), self.blocks)))
 
     def at(self, value: Any) -> "Series":
-        """The same variation about another value."""
+        """The same higher coefficients, with `value` as the constant term."""
         return Series(value, self.blocks)
 
     def scaled(self, factor: ArrayLike) -> "Series":
         return Series(self.value * factor, tuple(block * as_row(factor) for block in self.blocks))
 
     def over(self, divisor: ArrayLike) -> "Series":
+        """Divide by a constant."""
         return Series(self.value / divisor, tuple(block / as_row(divisor) for block in self.blocks))
 
     def broadcast(self, shape: tuple[int, ...]) -> "Series":
@@ -81,12 +91,12 @@ class Series(NamedTuple):
 
 
 def as_row(value: Any) -> Any:
-    """`value`, ready to broadcast against a block."""
+    """`value` with a leading axis, so that it broadcasts against the rows of a block."""
     return value[None] if np.ndim(value) else value
 
 
 def as_column(values: np.ndarray, block: jax.Array) -> np.ndarray:
-    """Static real numbers, ready to broadcast along the leading axes of `block`."""
+    """Static real `values`, one per row, reshaped and cast to broadcast against `block`."""
     return values.reshape(values.shape + (1,) * (block.ndim - values.ndim)).astype(jnp.finfo(block.dtype).dtype)
 
 
@@ -95,13 +105,13 @@ class _Zero:
 
     __array_ufunc__ = None
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: T) -> T:
         return other
 
     def __sub__(self, other: Any) -> Any:
         return -other
 
-    def __mul__(self, _: Any = None) -> "_Zero":
+    def __mul__(self, _: object = None) -> "_Zero":
         return self
 
     __radd__ = __rsub__ = __add__
@@ -112,16 +122,20 @@ ZERO: Any = _Zero()
 
 
 class Degree(Protocol):
-    """One step of a recurrence. Unknown series hold the degrees below `k`."""
+    """What a step of `Algebra.recur` uses to compute the coefficients of degree `k`.
+
+    The *unknowns* are the series being solved for. They hold the degrees below `k`, in a form that depends on the
+    layout.
+    """
 
     @property
     def k(self) -> Any: ...
 
     def of(self, x: Series) -> Any:
-        """The degree-k part of a known series."""
+        """The degree-k coefficients of a known series, or `ZERO`."""
 
-    def cross(self, x: Any, y: Any, weight: Callable[[Any], Any] | None = None, op: Bilinear | None = None) -> Any:
-        """Σ weight(j) · op(x_j, y_{k−j}) over 0 < j < k, for an unknown y. By default `op` multiplies."""
+    def cross(self, x: Any, y: Any, weight: Weight | None = None, op: Bilinear | None = None) -> Any:
+        """The convolution Σ weight(j) · op(x_j, y_{k−j}) over 0 < j < k, for an unknown y. `op` defaults to `*`."""
 
 
 def pad_rows(block: jax.Array, rows: int) -> jax.Array:
@@ -130,27 +144,27 @@ def pad_rows(block: jax.Array, rows: int) -> jax.Array:
 
 
 def all_pairs(op: Bilinear, left: jax.Array, right: jax.Array) -> jax.Array:
-    """`op` of every row of `left` with every row of `right`: one large product, not many small ones."""
+    """`op` of every row of `left` with every row of `right`, as one large product instead of many small ones."""
     pairs = jax.vmap(lambda row: jax.vmap(lambda other: op(row, other))(right))(left)
     return pairs.reshape(len(left) * len(right), *pairs.shape[2:])
 
 
 def collect(rows: jax.Array, plan: Plan) -> jax.Array:
-    """Sum `rows` by a plan whose right operand is the single number 1."""
+    """Add up `rows` into the output rows that a `summation_plan` assigns them to."""
     return sparse_product(rows, jnp.ones((1,) * rows.ndim, rows.dtype), plan)
 
 
 @dataclasses.dataclass(frozen=True)
 class Algebra(abc.ABC):
-    """Series in `dim` variables, cut after degree `order`."""
+    """Arithmetic on series in `dim` variables, truncated after degree `order`. Each subclass is a storage layout."""
 
     dim: int
     order: int
-    is_compact: bool = False  # whether short code is wanted, rather than the least arithmetic
+    is_compact: bool = False  # whether to prefer short code, which compiles faster, to the least arithmetic
 
     @abc.abstractmethod
     def block_sizes(self) -> list[int]:
-        """The rows of each block of a series of full degree."""
+        """The number of rows in each block of a series that stores every degree."""
 
     @abc.abstractmethod
     def by_degree(self, x: Series, function: Callable[[jax.Array, Any], jax.Array]) -> Series:
@@ -158,18 +172,22 @@ class Algebra(abc.ABC):
 
     @abc.abstractmethod
     def cross(self, x: Series, y: Series, op: Bilinear | None = None) -> tuple[Any, ...]:
-        """The blocks of op(x − x₀, y − y₀). Leading ones may be `ZERO`."""
+        """The blocks of op(x − x₀, y − y₀), where `op` defaults to multiplication. Leading blocks may be `ZERO`."""
 
     @abc.abstractmethod
     def recur(self, values: Sequence[jax.Array], step: Callable[..., Sequence[Any]]) -> list[Series]:
-        """Series with these values, whose degree-k parts are `step`(a `Degree`, *the unknown series)."""
+        """Solve a recurrence for several unknown series, one degree at a time.
+
+        `values` are their constant terms. `step(degree, *unknowns)` takes a `Degree`, and returns the coefficients of
+        that degree for each unknown.
+        """
 
     def degree(self, x: Series) -> int:
         """The highest degree that `x` stores."""
         return multiindex.order_of(self.dim, 1 + sum(map(len, x.blocks)))
 
     def rows(self, x: Series) -> jax.Array:
-        """All the blocks as one."""
+        """The blocks of `x`, concatenated into one array."""
         return jnp.concatenate(x.blocks)
 
     def from_rows(self, value: Any, rows: jax.Array) -> Series:
@@ -178,7 +196,7 @@ class Algebra(abc.ABC):
         return Series(value, tuple(rows[start:stop] for start, stop in edges if start < len(rows)))
 
     def full(self, x: Series) -> Series:
-        """`x` with all its zeros written out."""
+        """`x` padded with zeros to store every degree."""
         return _padded(x, self.block_sizes())
 
     def table(self, x: Series) -> jax.Array:
@@ -190,22 +208,28 @@ class Algebra(abc.ABC):
         return x.blocks[0][: self.dim] if x.blocks else jnp.zeros_like(x.value)[None]
 
     def rate(self, x: Series) -> jax.Array:
-        """1 / the distance at which x would reach 0 at its present slope."""
+        """|slope / value| along the steepest axis: the inverse of the distance at which x's tangent reaches 0."""
         return jnp.max(jnp.abs(self.slopes(x)), axis=0) / jnp.abs(x.value)
 
     def euler(self, x: Series) -> Series:
-        """Σ hᵢ ∂ᵢ, which multiplies degree k by k. It obeys the chain rule, and stands in for d/dt."""
+        """The Euler operator Σ hᵢ ∂ᵢ, which multiplies degree k by k.
+
+        It obeys the chain rule, so it takes the place of d/dt and carries recurrences in one variable over to several
+        (Neidinger, 2005).
+        """
         return self.by_degree(x, lambda block, k: block * k).at(jnp.zeros_like(x.value))
 
-    def undo_euler(self, value: jax.Array, rate: Series) -> Series:
-        return self.by_degree(rate, lambda block, k: block / k).at(value)
+    def undo_euler(self, value: jax.Array, dy: Series) -> Series:
+        """The series y with constant term `value` and `euler(y)` = `dy`."""
+        return self.by_degree(dy, lambda block, k: block / k).at(value)
 
     def integrate(self, value: jax.Array, x: Series, slope: Series) -> Series:
-        """y with y′ = `slope` · x′."""
-        rate = self.euler(x)
-        return self.undo_euler(value, add(rate.scaled(slope.value), Series(0, self.cross(rate, slope))))
+        """The series y with constant term `value` and y′ = `slope` · x′."""
+        dx = self.euler(x)
+        return self.undo_euler(value, add(dx.scaled(slope.value), Series(0, self.cross(dx, slope))))
 
     def multiply(self, x: Series, y: Series, op: Bilinear | None = None) -> Series:
+        """The product of two series, elementwise or under the bilinear `op`."""
         if op is None:
             value, left, right = x.value * y.value, x.scaled(y.value), y.scaled(x.value)
         else:
@@ -229,7 +253,7 @@ class Algebra(abc.ABC):
 
 
 def zero_rows(value: Any, rows: int) -> jax.Array:
-    """A block of zeros, spread over devices as `value` is."""
+    """A block of zeros, sharded like `value`."""
     return jax.lax.broadcast(jnp.zeros_like(value, jnp.result_type(value)), (rows,))
 
 
@@ -271,13 +295,13 @@ def where(condition: jax.Array, x: Series, y: Series) -> Series:
 
 
 def linear_map(linear: Callable[[jax.Array], jax.Array], x: Series) -> Series:
-    """`x.map`, which keeps `beside`."""
+    """Like `x.map`, but also maps the value at the nearby point."""
     mapped = x.map(linear)
     return mapped if x.beside is None else mapped.moved_to(linear(x.beside.value), x.is_faithful)
 
 
 def select(condition: jax.Array, x: Series, y: Series) -> Series:
-    """`where`, which keeps `beside`."""
+    """Like `where`, but also selects the value at the nearby point."""
     chosen = where(condition, x, y)
     if x.beside is None and y.beside is None:
         return chosen

@@ -1,7 +1,7 @@
-"""Series stored as a single block, so that the code does not grow with the order.
+"""The compact layout: a series is a single block, so that the size of the code does not grow with the order.
 
-A product is one kernel, and a recurrence is a loop over the degree. Each pass of that loop costs as much as the highest
-degree, so it does more arithmetic than the unrolled layout.
+A product is one XLA kernel, and a recurrence is a loop over the degree. Each iteration costs as much as the highest
+degree does, so this layout does more arithmetic than the unrolled one.
 """
 
 import dataclasses
@@ -14,16 +14,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from taylorjax import loops
-from taylorjax.differentiation.series.algebra import ZERO, Algebra, Bilinear, Series, as_column, collect, zero_rows
+from taylorjax.differentiation.series.algebra import (
+    ZERO,
+    Algebra,
+    Bilinear,
+    Series,
+    Weight,
+    as_column,
+    collect,
+    zero_rows,
+)
 from taylorjax.differentiation.series.sparse_product import Plan, product_plan, sparse_product, take_rows
 from taylorjax.polynomials import multiindex
 
 
 @functools.lru_cache(maxsize=256)
 def _plan(dim: int, order: int, left: int, right: int, lowest: int, may_fuse: bool = False) -> Plan:
-    """The product of operands that hold the degrees from `lowest` to `left` and `right`. So does the result."""
+    """The plan for a product of operands of degrees up to `left` and `right`. They and the result start at `lowest`."""
     degrees = (range(lowest, top + 1) for top in (min(order, left + right), left, right))
-    return dataclasses.replace(product_plan(dim, *degrees), may_fuse=may_fuse, is_rolled=True)
+    return dataclasses.replace(product_plan(dim, *degrees), may_fuse=may_fuse, is_looped=True)
 
 
 def _product(left: jax.Array, right: jax.Array, plan: Plan, op: Bilinear | None) -> jax.Array:
@@ -34,7 +43,11 @@ def _product(left: jax.Array, right: jax.Array, plan: Plan, op: Bilinear | None)
 
 @dataclasses.dataclass(frozen=True)
 class _Degree:
-    """Gives as many rows as the highest degree has, from the first of degree `k` on."""
+    """The `Degree` of the compact layout.
+
+    A loop needs static shapes, so every result is a window with as many rows as the highest degree has. The window
+    begins at `start`, the first row of degree `k`.
+    """
 
     algebra: "Compact"
     k: jax.Array
@@ -47,15 +60,13 @@ class _Degree:
     def of(self, x: Series) -> Any:
         return self._window(self.algebra.full(x).blocks[0]) if x.blocks else ZERO
 
-    def cross(
-        self, x: Series, y: Series, weight: Callable[[Any], Any] | None = None, op: Bilinear | None = None
-    ) -> Any:
+    def cross(self, x: Series, y: Series, weight: Weight | None = None, op: Bilinear | None = None) -> Any:
         if not x.blocks:
             return ZERO
         algebra = self.algebra
         x = x if weight is None else algebra.by_degree(x, lambda block, j: block * weight(j))
         plan = _plan(algebra.dim, algebra.order, algebra.degree(x), algebra.order, 1, may_fuse=op is None)
-        # XLA fuses the two, and so computes only the rows in the window.
+        # XLA fuses the slice with the product, and so computes only the rows in the window.
         return self._window(_product(x.blocks[0], y.blocks[0], plan, op))
 
 
@@ -78,7 +89,7 @@ class Compact(Algebra):
     def multiply(self, x: Series, y: Series, op: Bilinear | None = None) -> Series:
         if not (x.blocks and y.blocks):
             return super().multiply(x, y, op)
-        # With the values among the rows, equal products are equal kernels, which XLA compiles only once.
+        # With the constant terms among the rows, products of equal shape are identical XLA kernels, compiled only once.
         left, right = (jnp.concatenate([z.value[None], *z.blocks]) for z in (x, y))
         rows = _product(left, right, _plan(self.dim, self.order, self.degree(x), self.degree(y), 0), op)
         return Series((op or jnp.multiply)(x.value, y.value), (rows[1:],))
@@ -87,7 +98,7 @@ class Compact(Algebra):
         def advance(blocks: list[jax.Array], degree: tuple[jax.Array, jax.Array]) -> tuple[list[jax.Array], None]:
             at = _Degree(self, *degree)
             parts = step(at, *(Series(value, (block,)) for value, block in zip(values, blocks)))
-            # Rows beyond degree k are written again by later passes, before any row that is kept reads them.
+            # The window's rows beyond degree k are wrong, but later iterations overwrite them before they are used.
             update = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
             return [update(old, new, at.start) for old, new in zip(blocks, parts)], None
 

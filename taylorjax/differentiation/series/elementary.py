@@ -1,7 +1,8 @@
 """Elementary functions of a series, each by the recurrence that its differential equation gives.
 
 A recurrence costs about one product. Horner composition costs one per degree, and loses digits at
-high order. Each rule takes the function's `value` from the original operation.
+high order. Each rule is given `value`, the result of the original operation, as the constant term of its series.
+The recurrences are those of Taylor arithmetic (Griewank and Walther, 2008, chapter 13).
 """
 
 import functools
@@ -12,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from taylorjax.differentiation.series.algebra import Algebra, Degree, Series, add, as_row, negate, subtract, where
 from taylorjax.numerics import sech_squared
@@ -19,14 +21,14 @@ from taylorjax.numerics import sech_squared
 Rule = Callable[..., Series]
 
 
-def _integral(at: Degree, rate: Series, slope_value: Any, slope: Any) -> Any:
-    """Degree k of y, where y′ = slope · x′ and `rate` is the Euler derivative of x."""
-    return (at.of(rate) * as_row(slope_value) + at.cross(rate, slope)) / at.k
+def _integral(at: Degree, dx: Series, slope_value: jax.Array, slope: Any) -> Any:
+    """The degree-k coefficients of y, where y′ = slope · x′ and `dx` is `algebra.euler(x)`."""
+    return (at.of(dx) * as_row(slope_value) + at.cross(dx, slope)) / at.k
 
 
 def exp(algebra: Algebra, value: jax.Array, x: Series) -> Series:
-    rate = algebra.euler(x)
-    return algebra.recur([value], lambda at, y: [_integral(at, rate, value, y)])[0]
+    dx = algebra.euler(x)
+    return algebra.recur([value], lambda at, y: [_integral(at, dx, value, y)])[0]
 
 
 def log(algebra: Algebra, value: jax.Array, x: Series) -> Series:
@@ -34,28 +36,29 @@ def log(algebra: Algebra, value: jax.Array, x: Series) -> Series:
     return algebra.recur([value], lambda at, y: [at.of(u) - at.cross(u, y, lambda j: (at.k - j) / at.k)])[0]
 
 
-def oscillate(algebra: Algebra, value: jax.Array, slope: jax.Array, x: Series, sign: int) -> Series:
-    """The solution of y″ = `sign` · y."""
-    rate = algebra.euler(x)
+def _harmonic(algebra: Algebra, value: jax.Array, slope: jax.Array, x: Series, sign: int) -> Series:
+    """y(x) with y″ = `sign` · y and the given value and slope: sin or cos for −1, and sinh or cosh for +1."""
+    dx = algebra.euler(x)
     return algebra.recur(
-        [value, slope], lambda at, y, s: [_integral(at, rate, slope, s), sign * _integral(at, rate, value, y)]
+        [value, slope], lambda at, y, s: [_integral(at, dx, slope, s), sign * _integral(at, dx, value, y)]
     )[0]
 
 
 def _riccati(
     algebra: Algebra, value: jax.Array, x: Series, slope: jax.Array, linear: jax.Array, sign: int
 ) -> list[Series]:
-    """The solution of y′ = slope + linear · (y − y₀) + sign · (y − y₀)², and that derivative."""
-    rate = algebra.euler(x)
+    """The series of y and y′, for the Riccati equation y′ = slope + linear · (y − y₀) + sign · (y − y₀)²."""
+    dx = algebra.euler(x)
 
     def step(at: Degree, y: Any, s: Any) -> list[jax.Array]:
-        part = _integral(at, rate, slope, s)
+        part = _integral(at, dx, slope, s)
         return [part, as_row(linear) * part + sign * at.cross(y, y)]
 
     return algebra.recur([value, slope], step)
 
 
 def tanh_slope(algebra: Algebra, value: jax.Array, x: Series) -> Series:
+    """The series of sech² x, the derivative of tanh."""
     tanh = jnp.tanh(x.value)
     return _riccati(algebra, tanh, x, value, -2 * tanh, -1)[1]
 
@@ -64,7 +67,7 @@ def logistic(algebra: Algebra, value: jax.Array, x: Series) -> Series:
     return _riccati(algebra, value, x, sech_squared(x.value / 2) / 4, -jnp.tanh(x.value / 2), -1)[0]
 
 
-def power(algebra: Algebra, value: jax.Array, x: Series, exponent: Any) -> Series:
+def power(algebra: Algebra, value: jax.Array, x: Series, exponent: ArrayLike) -> Series:
     """xᵖ for a constant p, away from x = 0."""
     u, p = x.over(x.value), as_row(exponent)
     return algebra.recur(
@@ -77,7 +80,7 @@ def _inverse_sqrt(algebra: Algebra, x: Series) -> Series:
 
 
 def integer_power(algebra: Algebra, value: jax.Array, x: Series, exponent: int) -> Series:
-    """By repeated squaring, which holds at x = 0 and keeps a polynomial's degree."""
+    """xⁿ by repeated squaring, which is valid at x = 0 and stores no more degrees than a polynomial has."""
     if exponent < 0:
         return power(algebra, value, x, exponent)
     if exponent <= 1:
@@ -88,6 +91,7 @@ def integer_power(algebra: Algebra, value: jax.Array, x: Series, exponent: int) 
 
 
 def _general_power(algebra: Algebra, value: jax.Array, x: Series, exponent: Series) -> Series:
+    """The rule for `pow`, whose exponent may be a series, a static constant or a traced constant."""
     if exponent.blocks:
         base = x if x.blocks else Series(jnp.where(x.value == 0, 1, x.value))
         logarithm = log(algebra, jnp.log(base.value), base) if x.blocks else Series(jnp.log(base.value))
@@ -97,20 +101,20 @@ def _general_power(algebra: Algebra, value: jax.Array, x: Series, exponent: Seri
     if known is not None and len(known) == 1 and float(known[0]).is_integer():
         return integer_power(algebra, value, x, int(known[0]))
 
-    # At 0, the degrees below p vanish and the others do not exist.
+    # At x = 0, the coefficients of degree below p vanish and the others do not exist.
     p, at_zero = jnp.asarray(p, value.dtype), x.value == 0
     y = power(algebra, value, x.at(jnp.where(at_zero, 1, x.value)), p)
     y = algebra.by_degree(y, lambda block, k: jnp.where(as_row(at_zero) & (k >= as_row(jnp.real(p))), jnp.nan, block))
     if known is not None and np.all(np.real(known) % 1 != 0):
         return y
-    # The exponent may turn out to be a small whole number, which needs squaring.
+    # At run time p may be a small whole number. Then xᵖ has a series at 0 too, which repeated squaring gives.
     whole = jnp.round(jnp.real(p)).astype(jnp.int32)
     product, square = Series(jnp.ones_like(value)), x
     for bit in range(algebra.order.bit_length()):
         product = where(whole >> bit & 1 == 1, algebra.multiply(product, square), product)
         square = algebra.multiply(square, square)
     is_whole = (p == whole) & (whole >= 0) & (whole <= algebra.order)
-    # Squaring does not depend on p, so add a zero that carries the derivative with respect to it.
+    # The result of squaring has no derivative with respect to p, so add a term of value 0 that supplies xᵖ log x.
     fixed = jax.lax.stop_gradient(x.at(jnp.where(at_zero, 1, x.value)))
     slope = algebra.multiply(
         jax.lax.stop_gradient(product),
@@ -124,22 +128,22 @@ def _one_minus_square(algebra: Algebra, x: Series) -> Series:
     return negate(algebra.multiply(x, x)).at((1 - x.value) * (1 + x.value))
 
 
-def _size(*operands: Series) -> jax.Array:
-    """A constant to divide by, so that squares do not overflow."""
+def _common_scale(*operands: Series) -> jax.Array:
+    """The largest magnitude among the operands. Dividing by it keeps their squares from overflowing."""
     return jax.lax.stop_gradient(functools.reduce(jnp.maximum, [jnp.abs(x.value) for x in operands]))
 
 
 def atan2(algebra: Algebra, value: jax.Array, y: Series, x: Series) -> Series:
-    size = _size(x, y)
-    x, y = x.over(size), y.over(size)
-    turn = subtract(algebra.multiply(x, algebra.euler(y)), algebra.multiply(y, algebra.euler(x)))
-    return algebra.undo_euler(value, algebra.divide(turn, add(algebra.multiply(x, x), algebra.multiply(y, y))))
+    scale = _common_scale(x, y)
+    x, y = x.over(scale), y.over(scale)
+    numerator = subtract(algebra.multiply(x, algebra.euler(y)), algebra.multiply(y, algebra.euler(x)))
+    return algebra.undo_euler(value, algebra.divide(numerator, add(algebra.multiply(x, x), algebra.multiply(y, y))))
 
 
 def _asinh(algebra: Algebra, value: jax.Array, x: Series) -> Series:
-    size = _size(x, Series(jnp.ones_like(value)))
-    x = x.over(size)
-    return algebra.integrate(value, x, _inverse_sqrt(algebra, add(algebra.multiply(x, x), Series(1 / size / size))))
+    scale = _common_scale(x, Series(jnp.ones_like(value)))
+    x = x.over(scale)
+    return algebra.integrate(value, x, _inverse_sqrt(algebra, add(algebra.multiply(x, x), Series(1 / scale / scale))))
 
 
 def _acosh(algebra: Algebra, value: jax.Array, x: Series) -> Series:
@@ -169,7 +173,7 @@ def inverse_gaussian_integral(algebra: Algebra, value: jax.Array, x: Series, slo
 
 
 def log_add_exp(algebra: Algebra, value: jax.Array, x: Series, y: Series) -> Series:
-    """The larger operand, plus a softplus whose slope is small and so keeps its digits."""
+    """log(eˣ + eʸ), as the larger operand plus softplus(−|x − y|), whose small slope suffers no cancellation."""
     is_larger = x.value >= y.value
     larger = where(is_larger, x, y)
     gap = subtract(where(is_larger, y, x), larger)
@@ -196,10 +200,10 @@ RULES: dict[str, Rule] = {
     "log": log,
     "log2": lambda algebra, value, x: log(algebra, value, x).over(math.log(2)),
     "log1p": lambda algebra, value, x: log(algebra, value, x.at(1 + x.value)),
-    "sin": lambda algebra, value, x: oscillate(algebra, value, jnp.cos(x.value), x, -1),
-    "cos": lambda algebra, value, x: oscillate(algebra, value, -jnp.sin(x.value), x, -1),
-    "sinh": lambda algebra, value, x: oscillate(algebra, value, jnp.cosh(x.value), x, 1),
-    "cosh": lambda algebra, value, x: oscillate(algebra, value, jnp.sinh(x.value), x, 1),
+    "sin": lambda algebra, value, x: _harmonic(algebra, value, jnp.cos(x.value), x, -1),
+    "cos": lambda algebra, value, x: _harmonic(algebra, value, -jnp.sin(x.value), x, -1),
+    "sinh": lambda algebra, value, x: _harmonic(algebra, value, jnp.cosh(x.value), x, 1),
+    "cosh": lambda algebra, value, x: _harmonic(algebra, value, jnp.sinh(x.value), x, 1),
     "tan": lambda algebra, value, x: _riccati(algebra, value, x, 1 + value * value, 2 * value, 1)[0],
     "tanh": lambda algebra, value, x: _riccati(algebra, value, x, sech_squared(x.value), -2 * value, -1)[0],
     "logistic": logistic,

@@ -1,12 +1,13 @@
-"""Which layout holds a series."""
+"""Picks the storage layout of a series: `Unrolled`, `Compact` or `Packed`."""
 
 from taylorjax.differentiation.series.algebra import Algebra
 from taylorjax.differentiation.series.compact import Compact
 from taylorjax.differentiation.series.packed import Packed
 from taylorjax.differentiation.series.unrolled import Unrolled
 
-# In one variable, loops over the degree compile sooner than unrolled code above the first of these orders. Up to the
-# second, unrolled code runs twice as fast, and still compiles in about a second. Measured on the derivatives benchmark.
+# Both orders apply to series in one variable. Above the first, loops over the degree compile faster than unrolled code.
+# Up to the second, unrolled code runs twice as fast and still compiles in about a second. Measured on the derivatives
+# benchmark.
 HIGHEST_SHORT_ORDER, _HIGHEST_UNROLLED_ORDER = 6, 12
 
 

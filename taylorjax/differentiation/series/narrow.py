@@ -1,4 +1,4 @@
-"""Values that depend on only some of the variables, such as x[0] * x[-1]. They are series in those alone."""
+"""Embeds a series in a few of the variables, such as that of x[0] * x[-1], in the series in all of them."""
 
 import functools
 
@@ -14,25 +14,25 @@ Variables = tuple[int, ...]
 
 
 @functools.lru_cache(maxsize=1024)
-def _rows_within(places: Variables, dim: int, degree: int) -> np.ndarray:
-    """Where the monomials of one degree in some variables are, among those in `dim`."""
+def _rows_within(positions: Variables, dim: int, degree: int) -> np.ndarray:
+    """For each monomial of `degree` in the variables at `positions`, its index among those in all `dim` variables."""
     if degree == 0:
         return np.zeros(1, np.int32)
-    here, wider = multiindex.level(len(places), degree), multiindex.level(dim, degree - 1)
-    parents = _rows_within(places, dim, degree - 1)[here.parent]
-    return wider.first_child[parents] + np.array(places)[here.last] - wider.last[parents]
+    here, wider = multiindex.level(len(positions), degree), multiindex.level(dim, degree - 1)
+    parents = _rows_within(positions, dim, degree - 1)[here.parent]
+    return wider.first_child[parents] + np.array(positions)[here.last] - wider.last[parents]
 
 
 @functools.lru_cache(maxsize=1024)
-def _plan(places: Variables, dim: int, degree: int) -> Plan:
-    return summation_plan(_rows_within(places, dim, degree), multiindex.degree_count(dim, degree))
+def _plan(positions: Variables, dim: int, degree: int) -> Plan:
+    return summation_plan(_rows_within(positions, dim, degree), multiindex.degree_count(dim, degree))
 
 
-def widened(x: Series, places: Variables, dim: int, order: int) -> Series:
-    """`x` as a series in `dim` variables, among which its own have these `places`, in rising order."""
-    is_packed, blocks = len(algebra_for(len(places), order).block_sizes()) < order, []
+def widened(x: Series, positions: Variables, dim: int, order: int) -> Series:
+    """`x` as a series in `dim` variables. `positions` are the ascending indices of its own variables among those."""
+    is_packed, blocks = len(algebra_for(len(positions), order).block_sizes()) < order, []
     for degree, block in enumerate(jnp.split(x.blocks[0], len(x.blocks[0])) if is_packed else x.blocks, start=1):
-        plan = _plan(places, dim, degree)
+        plan = _plan(positions, dim, degree)
         blocks.append(
             jnp.where(as_column(plan.counts, block) > 0, block, 0) if len(block) == 1 else collect(block, plan)
         )

@@ -1,4 +1,4 @@
-"""Series in one variable stored as a single block, with recurrences as loops.
+"""The packed layout: a series in one variable is a single block, and a recurrence is a loop.
 
 Compile time then does not grow with the order.
 """
@@ -18,6 +18,7 @@ from taylorjax.differentiation.series.algebra import (
     Algebra,
     Bilinear,
     Series,
+    Weight,
     all_pairs,
     as_column,
     collect,
@@ -28,7 +29,7 @@ from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
 
 @functools.lru_cache(maxsize=256)
 def _plan(left: int, right: int, order: int, is_paired: bool) -> Plan:
-    """The product of blocks with `left` and `right` rows. If `is_paired`, the operand holds all pairs already."""
+    """The plan for a product of blocks with `left` and `right` rows. With `is_paired` it sums those of `all_pairs`."""
     i, j = np.nonzero(np.add.outer(np.arange(left), np.arange(right)) + 2 <= order)
     rows = min(order, left + right)
     if is_paired:
@@ -37,14 +38,16 @@ def _plan(left: int, right: int, order: int, is_paired: bool) -> Plan:
 
 
 class _Unknown(NamedTuple):
-    rows: jax.Array  # as many zeros as the order, and then degrees 1, 2, …
+    """A series that a recurrence is solving for. Leading zeros let `descending` take a slice of fixed length."""
+
+    rows: jax.Array  # `order` rows of zeros, and then the coefficients of degrees 1, 2, …
 
     @property
-    def rising(self) -> jax.Array:
+    def ascending(self) -> jax.Array:
         return self.rows[len(self.rows) // 2 :]
 
-    def falling(self, row: jax.Array, count: int) -> jax.Array:
-        """The `count` degrees below that of `row`, from the highest down."""
+    def descending(self, row: jax.Array, count: int) -> jax.Array:
+        """The `count` coefficients below degree `row` + 1, from the highest down, with zeros for degrees below 1."""
         start = row + (len(self.rows) // 2 - count)
         return jax.lax.rev(jax.lax.dynamic_slice_in_dim(self.rows, start, count, allow_negative_indices=False), (0,))
 
@@ -55,7 +58,7 @@ def _degree_column(block: jax.Array) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class _Degree:
-    row: jax.Array
+    row: jax.Array  # k − 1, as an integer index
     k: jax.Array
 
     def of(self, x: Series) -> Any:
@@ -63,14 +66,14 @@ class _Degree:
             return ZERO
         return jnp.where(self.row < len(x.blocks[0]), jax.lax.dynamic_slice_in_dim(x.blocks[0], self.row, 1), 0)
 
-    def cross(self, x: Any, y: _Unknown, weight: Callable[[Any], Any] | None = None, op: Bilinear | None = None) -> Any:
+    def cross(self, x: Series | _Unknown, y: _Unknown, weight: Weight | None = None, op: Bilinear | None = None) -> Any:
         if isinstance(x, Series) and not x.blocks:
             return ZERO
-        left = x.blocks[0] if isinstance(x, Series) else x.rising
+        left = x.blocks[0] if isinstance(x, Series) else x.ascending
         degrees = _degree_column(left)
         # Masked, so that an overflow at a high degree does not spoil the lower ones.
         left = jnp.where(degrees < self.k, left if weight is None else left * weight(degrees), 0)
-        terms = (jnp.multiply if op is None else jax.vmap(op))(left, y.falling(self.row, len(left)))
+        terms = (jnp.multiply if op is None else jax.vmap(op))(left, y.descending(self.row, len(left)))
         return jnp.sum(terms, 0, keepdims=True)
 
 
@@ -96,4 +99,4 @@ class Packed(Algebra):
 
         empty = [_Unknown(zero_rows(value, 2 * self.order)) for value in values]
         found = loops.scan(advance, empty, jnp.arange(self.order))[0]
-        return [Series(value, (each.rising,)) for value, each in zip(values, found)]
+        return [Series(value, (each.ascending,)) for value, each in zip(values, found)]

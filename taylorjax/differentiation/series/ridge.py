@@ -1,7 +1,7 @@
-"""Elementwise functions of one linear form, such as the first layer of a network.
+"""Ridge functions: elementwise functions of one linear form w · h, such as the first layer of a network.
 
-They are series in a single variable, so a whole chain of them costs almost nothing until it is
-spread out over all the monomials, at one multiplication each.
+Such a function is a series in a single variable, so a whole chain of them costs almost nothing. Converting the result
+to a series in all the variables then takes one multiplication per monomial.
 """
 
 import functools
@@ -18,15 +18,16 @@ from taylorjax.polynomials import multiindex
 
 
 class Direction(NamedTuple):
-    """A linear form w · h = size · t, where t has coefficients of at most 1, so its powers stay in range."""
+    """A linear form w · h = size · t. The coefficients of t are at most 1, so its powers do not overflow."""
 
-    block: jax.Array
+    block: jax.Array  # w
     size: jax.Array
-    powers: list[jax.Array]
+    powers: list[jax.Array]  # the coefficients of t, t², …
 
 
 @functools.lru_cache(maxsize=256)
 def _power_plan(dim: int, degree: int) -> Plan:
+    """The plan that forms each monomial of `degree` as its parent times its last variable."""
     here = multiindex.level(dim, degree)
     sizes = len(here.last), multiindex.degree_count(dim, degree - 1), dim
     return Plan(np.arange(len(here.last)), here.parent, here.last, sizes, may_fuse=True)
@@ -43,12 +44,13 @@ def _direction(algebra: Algebra, block: jax.Array) -> Direction:
 
 
 class Ridge(NamedTuple):
-    """A function of t."""
+    """A ridge function: `profile` is its series in the variable t of `direction`."""
 
     direction: Direction
     profile: Series
 
     def spread(self, algebra: Algebra) -> Series:
+        """The same function as a series in all the variables. `algebra` is that of `profile`."""
         rows = algebra.rows(self.profile)
         return Series(self.profile.value, tuple(rows[k : k + 1] * self.direction.powers[k] for k in range(len(rows))))
 
@@ -56,7 +58,10 @@ class Ridge(NamedTuple):
 def common_direction(
     algebra: Algebra, operands: Sequence[Series | Ridge], shape: tuple[int, ...], may_start: bool
 ) -> tuple[Direction, list[Series]] | None:
-    """The operands as series in one t, if they are all functions of the same linear form."""
+    """If all operands are functions of one linear form t, return t and their series in t; otherwise None.
+
+    At least one operand must be a `Ridge` already, unless `may_start` allows a new one to begin from a linear series.
+    """
     ridges = [x for x in operands if isinstance(x, Ridge)]
     others = [x.blocks for x in operands if isinstance(x, Series) and x.blocks]
     is_worth_it = algebra.dim > 1 and algebra.order > 1 and not algebra.is_compact

@@ -17,21 +17,22 @@ from taylorjax.differentiation.series.algebra import Algebra, Series, add, negat
 from taylorjax.differentiation.series.packed import Packed
 from taylorjax.polynomials.multiindex import log_factorial
 
-# B₂, B₄, …, B₁₆
+# The Bernoulli numbers B₂, B₄, …, B₁₆
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
-# Terms or nodes beyond the order. Each count reaches float64's precision in the tests against mpmath.
+# Numbers of series terms, quadrature nodes and continued-fraction levels; the order is added to those in the first
+# line. Each reaches float64's precision in the tests against mpmath.
 _ZETA_TERMS, _BESSEL_NODES, _SINC_NODES, _RECIPROCAL_NODES = 16, 40, 14, 40
 _FRACTION_DEPTH, _FRACTION_DEPTH_PER_ORDER, _EXPM1_TERMS = 60, 30, 36
-# A Bessel integrand has died out after this many of its widths, and so many more for each √order.
-_WIDTHS, _WIDTHS_PER_ROOT_ORDER = 12, 3
-# Beyond this many standard deviations, derivatives of φ/Φ cancel too much as a quotient. By bytes in a number.
-_FAR_TAIL = {2: 1.25, 4: 1.25, 8: 2.5}
-# Between these, log x / (1 − x) is taken as an integral.
+# A Bessel integrand peaks at θ = 0 with width 1/√|x|. It is cut off after this many widths, plus so many per √order.
+_BESSEL_CUTOFF, _BESSEL_CUTOFF_PER_ROOT_ORDER = 12, 3
+# Beyond this many standard deviations, the derivatives of the quotient φ/Φ cancel too much. Keyed by the dtype's bytes.
+_FAR_TAIL_STDS = {2: 1.25, 4: 1.25, 8: 2.5}
+# For x between these limits, log x / (1 − x) is computed by quadrature.
 _SPENCE_FROM, _SPENCE_TO = 0.5, 8
 
 
 def _rule(coefficients: Callable[..., jax.Array]) -> elementary.Rule:
-    """The rule for a function whose Taylor coefficients 1, …, n at a scalar are `coefficients`(n, x, *constants)."""
+    """A series rule from `coefficients(n, x, *constants)`, a function's Taylor coefficients 1, …, n at a scalar x."""
 
     def rule(algebra: Algebra, value: jax.Array, x: Series, *constants: jax.Array) -> Series:
         points = [jnp.broadcast_to(each, value.shape).ravel() for each in (x.value, *constants)]
@@ -42,7 +43,7 @@ def _rule(coefficients: Callable[..., jax.Array]) -> elementary.Rule:
 
 
 def power_series(algebra: Algebra, log_sizes: Callable[..., np.ndarray], sign: int, terms: int, q: Series) -> Series:
-    """Σ signʲ exp(log_sizes(j)) qʲ, with each of its own Taylor coefficients summed over `terms` terms."""
+    """The series of g(q) = Σ signʲ exp(log_sizes(j)) qʲ. Each Taylor coefficient of g is a sum of `terms` terms."""
     i, k = np.indices((terms, algebra.order + 1))
     log_binomials = log_factorial(i + k) - log_factorial(i) - log_factorial(k)
     table = (float(sign) ** (i + k) * np.exp(log_sizes(i + k) + log_binomials)).astype(q.value.dtype)
@@ -55,7 +56,7 @@ def _variable(x: jax.Array, slope: float = 1.0) -> Series:
 
 
 def _hurwitz_zeta(s: jax.Array, x: jax.Array, terms: int) -> jax.Array:
-    """Σ (x + j)⁻ˢ for a vector s > 1, by the Euler-Maclaurin formula after `terms` terms."""
+    """Hurwitz's ζ(s, x) = Σ (x + j)⁻ˢ for a vector s > 1: `terms` terms, and the Euler-Maclaurin formula after."""
     head = jnp.sum((x + jnp.arange(terms, dtype=x.dtype))[:, None] ** -s[None], axis=0)
     end = x + terms
     correction, factor = end / (s - 1) + 0.5, s / (2 * end)
@@ -66,11 +67,11 @@ def _hurwitz_zeta(s: jax.Array, x: jax.Array, terms: int) -> jax.Array:
 
 
 def _polygamma(order: int, x: jax.Array, m: jax.Array) -> jax.Array:
-    """ψ⁽ᵐ⁺ᵏ⁾(x) / k! = ±(m + k)! ζ(m + k + 1, x) / k!"""
+    """The Taylor coefficients ψ⁽ᵐ⁺ᵏ⁾(x) / k! = ±(m + k)! ζ(m + k + 1, x) / k!, for k = 1, …, `order`."""
     k = jnp.arange(1, order + 1, dtype=x.dtype)
     s, terms = m + k + 1, _ZETA_TERMS + order
     sign = 1 - 2 * (s % 2)
-    # Left of 0, the terms with x + j < 0 are a difference of two sums that run the other way.
+    # For x < 0, the finitely many terms with x + j < 0 are a difference of two zeta functions at positive arguments.
     is_negative = x < 0
     fraction = jnp.where(is_negative, x - jnp.floor(x), x)
     starts = jnp.stack([fraction, *(jnp.where(is_negative, start, 1) for start in (jnp.ceil(x) - x, 1 - x))])
@@ -92,12 +93,12 @@ def _powers(x: jax.Array, order: int) -> jax.Array:
     return jnp.cumprod(jnp.broadcast_to(x, (order, *x.shape)), axis=0)
 
 
-def _angles(order: int, size: jax.Array, longest: float) -> tuple[jax.Array, jax.Array]:
-    """Midpoint nodes and their weight, over the θ at which exp(size · (cos θ − 1)) matters."""
+def _angles(order: int, size: jax.Array, max_angle: float) -> tuple[jax.Array, jax.Array]:
+    """The nodes and weight of the midpoint rule for ∫ dθ / π, over the θ where exp(size · (cos θ − 1)) matters."""
     count = _BESSEL_NODES + order
-    widths = _WIDTHS + _WIDTHS_PER_ROOT_ORDER * math.sqrt(order)
-    reach = jnp.minimum(longest, widths * jax.lax.rsqrt(jax.lax.stop_gradient(size)))
-    return (jnp.arange(count, dtype=size.dtype) + 0.5) * reach / count, reach / (count * np.pi)
+    widths = _BESSEL_CUTOFF + _BESSEL_CUTOFF_PER_ROOT_ORDER * math.sqrt(order)
+    upper = jnp.minimum(max_angle, widths * jax.lax.rsqrt(jax.lax.stop_gradient(size)))
+    return (jnp.arange(count, dtype=size.dtype) + 0.5) * upper / count, upper / (count * np.pi)
 
 
 def _scaled_bessel(index: int) -> Callable[[int, jax.Array], jax.Array]:
@@ -113,7 +114,7 @@ def _scaled_bessel(index: int) -> Callable[[int, jax.Array], jax.Array]:
 
 def _bessel(index: int) -> Callable[[int, jax.Array], jax.Array]:
     def coefficients(order: int, x: jax.Array) -> jax.Array:
-        """As above, folded onto [0, π/2], so that parity gives exact zeros at x = 0."""
+        """Differentiate I(x)'s integral over θ, folded onto [0, π/2] so that parity gives exact zeros at x = 0."""
         angles, weight = _angles(order, jnp.abs(x), np.pi / 2)
         cosine, is_even = jnp.cos(angles), (np.arange(1, order + 1) + index) % 2 == 0
         folded = jnp.where(is_even[:, None], jnp.cosh(x * cosine)[None], jnp.sinh(x * cosine)[None])
@@ -130,7 +131,10 @@ def _unit_quadrature(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarra
 
 
 def _sinc(order: int, x: jax.Array) -> jax.Array:
-    """Near 0 from sinc(x) = ∫₀¹ cos(πxt) dt. The quotient's recurrence is stable only once |πx| > k."""
+    """The Taylor coefficients of sinc: near 0 from ∫₀¹ cos(πxt) dt, and elsewhere by dividing series.
+
+    The recurrence for the quotient sin(πx) / πx is stable at degree k only if |πx| > k.
+    """
     angle = np.pi * x
     is_near = jnp.abs(angle) <= order + 1
     t, weights = _unit_quadrature(_SINC_NODES + order, x.dtype)
@@ -146,18 +150,18 @@ def _sinc(order: int, x: jax.Array) -> jax.Array:
 
 def _inverse_mills_ratio(algebra: Algebra, x: Series) -> Series:
     """φ(x) / Φ(−x) in the far tail, by Laplace's continued fraction."""
-    x = algebra.full(x.at(jnp.maximum(x.value, _FAR_TAIL[x.value.dtype.itemsize] / 2)))
+    x = algebra.full(x.at(jnp.maximum(x.value, _FAR_TAIL_STDS[x.value.dtype.itemsize] / 2)))
 
     def deepen(rest: Series, depth: jax.Array) -> tuple[Series, None]:
         return add(x, algebra.divide(Series(jnp.full_like(x.value, depth)), rest)), None
 
-    depth = _FRACTION_DEPTH + round(_FRACTION_DEPTH_PER_ORDER * algebra.order / _FAR_TAIL[x.value.dtype.itemsize])
+    depth = _FRACTION_DEPTH + round(_FRACTION_DEPTH_PER_ORDER * algebra.order / _FAR_TAIL_STDS[x.value.dtype.itemsize])
     return loops.scan(deepen, x, jnp.arange(depth, 0, -1, dtype=x.value.dtype))[0]
 
 
 def log_ndtr(algebra: Algebra, value: jax.Array, x: Series) -> Series:
-    """Its slope is φ/Φ."""
-    is_far = x.value < -_FAR_TAIL[value.dtype.itemsize]
+    """The series of log Φ(x). In the far left tail it integrates the slope φ/Φ, given by a continued fraction."""
+    is_far = x.value < -_FAR_TAIL_STDS[value.dtype.itemsize]
     near = x.at(jnp.where(is_far, 0, x.value))
     exponent = algebra.multiply(near, near).scaled(-0.5)
     density = elementary.exp(algebra, jnp.exp(exponent.value) / math.sqrt(2 * math.pi), exponent)
@@ -166,7 +170,8 @@ def log_ndtr(algebra: Algebra, value: jax.Array, x: Series) -> Series:
 
 
 def erfcx(algebra: Algebra, value: jax.Array, x: Series) -> Series:
-    is_far = math.sqrt(2) * x.value > _FAR_TAIL[value.dtype.itemsize]
+    """The series of exp(x²) erfc(x). For large x that product cancels, so it comes from the Mills ratio instead."""
+    is_far = math.sqrt(2) * x.value > _FAR_TAIL_STDS[value.dtype.itemsize]
     near = x.at(jnp.where(is_far, 0, x.value))
     square, erfc = algebra.multiply(near, near), jax.lax.erfc(near.value)
     growth = elementary.exp(algebra, jnp.exp(square.value), square)
@@ -176,7 +181,7 @@ def erfcx(algebra: Algebra, value: jax.Array, x: Series) -> Series:
 
 
 def fresnel(wave: str, algebra: Algebra, value: jax.Array, x: Series) -> Series:
-    """The integral of `wave`(πx²/2), which is "sin" or "cos"."""
+    """The Fresnel integral of `wave`(πx²/2), where `wave` is "sin" or "cos"."""
     phase = algebra.multiply(x, x).scaled(math.pi / 2)
     start = getattr(jnp, wave)(phase.value)
     return algebra.integrate(value, x, elementary.RULES[wave](algebra, start, phase).at(start))
@@ -197,7 +202,7 @@ def mean_reciprocal(algebra: Algebra, u: Series, power: int) -> Series:
 
 
 def spence(algebra: Algebra, value: jax.Array, x: Series) -> Series:
-    """Its slope is log x / (1 − x), which cancels near 1."""
+    """The series of Spence's function, from its slope log x / (1 − x). Near 1 that cancels, so quadrature is used."""
     is_near = (x.value >= _SPENCE_FROM) & (x.value <= _SPENCE_TO)
     near, far = x.at(jnp.where(is_near, x.value - 1, 0)), x.at(jnp.where(is_near, _SPENCE_TO, x.value))
     quotient = algebra.divide(elementary.log(algebra, jnp.log(far.value), far), far.at(far.value - 1))
@@ -205,7 +210,10 @@ def spence(algebra: Algebra, value: jax.Array, x: Series) -> Series:
 
 
 def box_cox(shift: int, algebra: Algebra, value: jax.Array, x: Series, lam: Series) -> Series:
-    """(eᵘ − 1) / λ, for u = λ log(x + `shift`). That is a power series in u, which holds at λ = 0."""
+    """The Box-Cox transform (eᵘ − 1) / λ, where u = λ log(x + `shift`).
+
+    For small u it is summed as a power series in u, which is valid at λ = 0 too.
+    """
     logarithm = Series(jnp.log1p(x.value) if shift else jnp.log(x.value))
     if x.blocks:
         logarithm = elementary.log(algebra, logarithm.value, x.at(x.value + shift))

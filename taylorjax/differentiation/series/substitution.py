@@ -1,4 +1,4 @@
-"""One polynomial of others, cut after their order. Each is a table of coefficients, with a column for each output."""
+"""Composition and inversion of truncated series, given as tables of coefficients with one column per output."""
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,10 @@ def _contract(inner: jax.Array, children: jax.Array) -> jax.Array:
 
 
 def substitute(outer: jax.Array, inner: jax.Array, dim: int, order: int) -> jax.Array:
-    """outer(inner − its constant), for an `inner` in `dim` variables.
+    """The table of outer(inner − inner(0)), where `inner` is a series in `dim` variables.
 
-    In Horner's scheme a sum that will yet be multiplied k times is needed only to `order` − k.
+    It uses Horner's scheme, in which a partial sum with k multiplications still to come is needed only to degree
+    `order` − k.
     """
     middle = inner.shape[1]
     if middle == 1 and order:
@@ -38,7 +39,11 @@ def substitute(outer: jax.Array, inner: jax.Array, dim: int, order: int) -> jax.
 
 
 def revert(table: jax.Array, inverse_slopes: jax.Array, order: int) -> jax.Array:
-    """g with table(g(k)) − table(0) = k. Each pass of g ← (k − the higher terms at g) / slopes gains one degree."""
+    """Series reversion: the table of g with p(g(k)) − p(0) = k, where p is the polynomial in `table`.
+
+    `inverse_slopes` is the inverse of the first-degree rows of `table`. Each iteration of g ← (k − p's higher terms at
+    g) · `inverse_slopes` makes one more degree correct.
+    """
     dim = table.shape[1]
     higher = matmul(table.at[: dim + 1].set(0), inverse_slopes)
     linear = jnp.zeros_like(table).at[1 : dim + 1].set(inverse_slopes)

@@ -1,7 +1,7 @@
-"""Series stored as one block per degree, with recurrences unrolled.
+"""The unrolled layout: a series has one block per degree, and recurrences are written out.
 
-Separate blocks let `vmap` leave a degree unbatched when it does not depend on the point, as the
-top degree of a polynomial does not.
+Separate blocks let `vmap` leave a degree unbatched when it does not depend on the expansion point, like the top degree
+of a polynomial.
 """
 
 import dataclasses
@@ -13,16 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from taylorjax.differentiation.series.algebra import ZERO, Algebra, Bilinear, Series, all_pairs, collect
+from taylorjax.differentiation.series.algebra import ZERO, Algebra, Bilinear, Series, Weight, all_pairs, collect
 from taylorjax.differentiation.series.sparse_product import Plan, product_plan, sparse_product
 from taylorjax.polynomials import multiindex
 
+# Up to this degree a product is computed degree by degree, and XLA may fuse the last degree with its neighbours.
 _HIGHEST_FUSED_DEGREE = 3
 
 
 @functools.lru_cache(maxsize=1024)
 def _degree_plan(dim: int, degree: int, splits: range, may_fuse: bool = False) -> Plan:
-    """For operands that hold degrees j and `degree` − j, block after block, for j in `splits`."""
+    """The plan for one degree of a product. For each j in `splits`, the operands hold degrees j and `degree` − j."""
     others = range(degree - splits.start, degree - splits.stop, -1)
     return dataclasses.replace(product_plan(dim, range(degree, degree + 1), splits, others), may_fuse=may_fuse)
 
@@ -36,9 +37,7 @@ class _Degree:
     def of(self, x: Series) -> Any:
         return x.blocks[self.k - 1] if self.k <= len(x.blocks) else ZERO
 
-    def cross(
-        self, x: Series, y: Series, weight: Callable[[Any], Any] | None = None, op: Bilinear | None = None
-    ) -> Any:
+    def cross(self, x: Series, y: Series, weight: Weight | None = None, op: Bilinear | None = None) -> Any:
         splits = range(max(1, self.k - len(y.blocks)), min(self.k - 1, len(x.blocks)) + 1)
         if not splits:
             return ZERO
@@ -47,7 +46,8 @@ class _Degree:
         if self.dim == 1:
             return sum(map(jnp.multiply if op is None else jax.vmap(op), left, right), ZERO)
         if op is None:
-            # Nothing gathers from the last degree, and a scalar's has few enough terms to fuse well.
+            # No later product gathers from the last degree, so fusing it duplicates no work. For a scalar series it
+            # also has few enough terms to fuse well.
             may_fuse = self.is_last and self.k <= _HIGHEST_FUSED_DEGREE and left[0].size == len(left[0])
             plan = _degree_plan(self.dim, self.k, splits, may_fuse)
             return sparse_product(jnp.concatenate(left), jnp.concatenate(right), plan)
