@@ -1,4 +1,4 @@
-"""f as a program: traced, flattened and analysed."""
+"""Traces the user's function f to a jaxpr, flattens and analyses it, and compiles the functions that take it."""
 
 from taylorjax.program import analysis, custom_rules, fingerprint, flattening, flow, jaxprs, library, primitives
 from taylorjax.program.analysis import polynomial_degrees

@@ -1,4 +1,4 @@
-"""What can be proved about the values of a flow without running it: what moves, what matters, degrees and signs."""
+"""Static analysis of a `Flow`: dependence on x, reaching the output, polynomial degrees and signs."""
 
 import functools
 import math
@@ -23,14 +23,14 @@ def is_square(step: Step) -> bool:
 
 
 def is_blind(step: Step) -> bool:
-    """Whether its result is meant to stay as it is when its operands move."""
+    """Whether the step's result is treated as independent of its operands: `stop_gradient`, or a test for NaN or ∞."""
     if step.name in ("stop_gradient", "is_finite"):
         return True
     return step.name in primitives.COMPARISONS and step.row.kind is Kind.CONSTANT
 
 
 def _degree(step: Step, degrees: Sequence[float]) -> float:
-    """An upper bound on the polynomial degree of its results, from those of its operands; ∞ for no polynomial."""
+    """An upper bound on the polynomial degree of the step's results, given its operands'; ∞ for a non-polynomial."""
     kind, highest = step.row.kind, max(degrees, default=0)
     if step.name == CUSTOM_RULE:
         return highest and math.inf
@@ -45,7 +45,7 @@ def _degree(step: Step, degrees: Sequence[float]) -> float:
 
 
 def _leading_to_test(loop: Loop, sources: Callable[[Step], Iterable[int]]) -> set[int]:
-    """The values that lead to the test of a `while` loop, in the same pass or a later one."""
+    """The values on which the test of a `while` loop depends, in the same iteration or a later one."""
     found, size = {loop.goes_on or 0}, None
     while size != (size := len(found)):
         found |= {c.after for c in loop.carry if c.before in found}
@@ -54,7 +54,10 @@ def _leading_to_test(loop: Loop, sources: Callable[[Step], Iterable[int]]) -> se
 
 
 class Analysis:
-    """Each fact is found when it is first asked for. `sees_through_stops` lets values move behind `stop_gradient`."""
+    """Facts about the values of a flow, each computed when it is first read.
+
+    With `sees_through_stops`, dependence on x is followed through `stop_gradient`.
+    """
 
     def __init__(self, flow: Flow, sees_through_stops: bool = False) -> None:
         self.flow, self.types, self.sees_through_stops = flow, flow.types, sees_through_stops
@@ -62,12 +65,12 @@ class Analysis:
 
     @functools.cached_property
     def depends(self) -> Facts:
-        """Whether a value is computed from the point at all."""
+        """Whether each value is computed from x in any way. Unlike `moves`, this passes through every step."""
         return forward(self.flow.steps, dict.fromkeys(self.flow.inputs, 1), lambda _, __, operands: any(operands))
 
     @functools.cached_property
     def degrees(self) -> Facts:
-        """As polynomials in the point, with every decision frozen."""
+        """An upper bound on each value's degree as a polynomial in x, if no decision flips."""
 
         def rule(step: Step, result: int, degrees: list[float]) -> float:
             if not any(degrees) or is_discrete(self.types[result]) or is_blind(step) or step.row.kind is Kind.STEP:
@@ -79,13 +82,13 @@ class Analysis:
         return forward(self.flow.steps, dict.fromkeys(self.flow.inputs, 1), rule)
 
     def output_degrees(self) -> np.ndarray:
-        """The degree of each element of the outputs, with no decision frozen.
+        """An upper bound on the degree of each output element, valid on every branch.
 
-        Elements are told apart where that is easy, so that one nonlinear component does not taint the others.
+        Degrees are tracked per element where that is easy, so that one nonlinear component does not raise the others.
         """
-        degrees: dict[int, Any] = dict.fromkeys(self.flow.inputs, 1)
+        degrees: dict[int, float | np.ndarray] = dict.fromkeys(self.flow.inputs, 1)
 
-        def spread(value: int) -> np.ndarray:
+        def per_element(value: int) -> np.ndarray:
             return np.broadcast_to(degrees.get(value, 0), self.types[value].shape)
 
         for step in self.flow.steps:
@@ -93,17 +96,19 @@ class Analysis:
             degree: Any = _degree(step, [float(np.max(each, initial=0)) for each in known])
             if step.name in ("concatenate", "stack"):
                 axis = step.params["dimension" if step.name == "concatenate" else "axis"]
-                degree = getattr(np, step.name)(list(map(spread, step.operands)), axis)
+                degree = getattr(np, step.name)(list(map(per_element, step.operands)), axis)
             elif any(map(np.ndim, known)) and step.row.kind in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR):
                 if step.row.is_elementwise or step.name in ("convert_element_type", "fusion_barrier"):
                     degree = functools.reduce(np.add if step.name == "mul" else np.maximum, known)
                 elif step.name == "squeeze" or (step.name == "reshape" and step.params["dimensions"] is None):
-                    degree = spread(step.operands[0]).reshape(self.types[step.results[0]].shape)
+                    degree = per_element(step.operands[0]).reshape(self.types[step.results[0]].shape)
             degrees.update(dict.fromkeys(step.results, degree))
-        return np.concatenate([spread(y).ravel() for y in self.flow.outputs])
+        return np.concatenate([per_element(y).ravel() for y in self.flow.outputs])
 
     @functools.cached_property
     def may_be_negative(self) -> Facts:
+        """Whether each value could be negative. It is false only where the value is provably nonnegative."""
+
         def rule(step: Step, result: int, signs: list[float]) -> float:
             if step.literal is not None:
                 return np.iscomplexobj(step.literal) or bool(np.any(step.literal < 0))
@@ -116,7 +121,7 @@ class Analysis:
             if step.row.sign is Sign.UNKNOWN or (step.params.get("fill_value") or 0) < 0:
                 return 1
             if step.row.kind is Kind.MOVE and step.name != "convert_element_type":
-                # Its integer operands are indices.
+                # The integer operands of a rearrangement are indices, whose sign does not reach the result.
                 return max(sign for x, sign in zip(step.operands, signs) if not is_discrete(self.types[x]))
             return signs[0] if step.name == "pow" else max(signs)
 
@@ -128,61 +133,64 @@ class Analysis:
 
     @functools.cached_property
     def loop_control(self) -> set[Step]:
-        """The steps at which the state of a `while` loop sets its course: when to stop, or which step to accept."""
+        """The steps through which a `while` loop's state steers it: when to stop, or which trial step to accept."""
         return {step for loop in self.loops for step in self._loop_control(loop)}
 
-    def _is_reading(self, step: Step) -> bool:
+    def _reads_state(self, step: Step) -> bool:
+        """Whether some operand of the step varies continuously with x."""
         return any(self.degrees[x] for x in step.operands)
 
     def _loop_control(self, loop: Loop) -> list[Step]:
-        clock = _leading_to_test(loop, lambda step: () if self._is_reading(step) else step.operands)
+        """The last steps that read continuously varying state on the way to the loop's test."""
+        control_values = _leading_to_test(loop, lambda step: () if self._reads_state(step) else step.operands)
         steps = (step for step in walk(loop.body + loop.test) if not step.loop)
-        return [step for step in steps if self._is_reading(step) and not clock.isdisjoint(step.results)]
+        return [step for step in steps if self._reads_state(step) and not control_values.isdisjoint(step.results)]
 
     def stops_on_its_state(self, loop: Loop) -> bool:
-        """Whether a test of the state ends this `while` loop, as in a root finder, and not a count or a time."""
+        """Whether a test of its state ends this `while` loop, as in a root finder, and not a count or a time."""
         flags = _leading_to_test(loop, lambda step: (x for x in step.operands if is_discrete(self.types[x])))
         return any(not flags.isdisjoint(step.results) for step in self._loop_control(loop))
 
-    def passes_on(self, step: Step) -> bool:
+    def _propagates_change(self, step: Step) -> bool:
+        """Whether a change in the step's operands counts as a change in its results."""
         is_seen = self.sees_through_stops and step.name == "stop_gradient"
         return is_seen or not (is_blind(step) or step in self.loop_control)
 
     @functools.cached_property
     def moves(self) -> Facts:
-        """Whether a value changes with the point, smoothly or by jumps."""
+        """Whether each value depends on x, smoothly or by jumps. Dependence ends at `is_blind` and `loop_control`."""
 
         def rule(step: Step, result: int, moves: list[float]) -> float:
-            # A pivot, say, changes how a factorisation is written and not what it means.
-            is_bookkeeping = is_discrete(self.types[result]) and step.row.kind in (Kind.SMOOTH, Kind.CONTROL)
-            if is_bookkeeping and any(not is_discrete(self.types[x]) for x in step.operands):
+            # An integer by-product such as a pivot changes how a factorisation is stored, not what it represents.
+            is_by_product = is_discrete(self.types[result]) and step.row.kind in (Kind.SMOOTH, Kind.CONTROL)
+            if is_by_product and any(not is_discrete(self.types[x]) for x in step.operands):
                 return step.name != SMOOTH_CALL and any(moves) and hides_decisions(step.eqn)
-            return any(moves) and self.passes_on(step)
+            return any(moves) and self._propagates_change(step)
 
         return forward(self.flow.steps, dict.fromkeys(self.flow.inputs, 1), rule)
 
     @functools.cached_property
     def live(self) -> set[int]:
-        """The values whose changes reach the output."""
+        """The values whose changes reach the output, or the test of a `while` loop."""
 
         def sources(step: Step) -> tuple[int, ...]:
             if step.name == SMOOTH_CALL and (
                 step.eqn.primitive.name not in CUSTOM_CALLS or contains(body_of(step.eqn), "pure_callback")
             ):
-                # Its guard only chooses between formulas for one function, or raises an error.
+                # A discrete operand of this call only chooses between formulas for one function, or raises an error.
                 return tuple(x for x in step.operands if not is_discrete(self.types[x]))
-            return step.operands if self.passes_on(step) else ()
+            return step.operands if self._propagates_change(step) else ()
 
         return backward(self.flow.steps, [*self.flow.outputs, *(loop.goes_on or 0 for loop in self.loops)], sources)
 
     def unseen(self) -> set[int]:
-        """The results that matter, and can move though their series do not."""
+        """The results of `stop_gradient` and `while` that reach the output and may vary more than their series show."""
         steps = (step for step in walk(self.flow.steps, is_thorough=False) if step.name in ("stop_gradient", "while"))
         results = {y for step in steps if any(self.moves[x] for x in step.operands) for y in step.results}
         return {y for y in results & self.live if not is_discrete(self.types[y])}
 
     def beyond_degree(self, top: int) -> set[int]:
-        """The results that go beyond this degree by their own operation, and not just by passing on an operand's."""
+        """The values of degree above `top` that come from a nonlinear step, which does more than pass a degree on."""
 
         def raises_degree(step: Step) -> bool:
             is_choice = step.name == CUSTOM_RULE or step.row.kind in (Kind.CHOICE, Kind.STEP)
@@ -192,19 +200,21 @@ class Analysis:
         return {y for step in steps for y in step.results if self.degrees[y] > top and raises_degree(step)}
 
     def is_linear(self, step: Step) -> bool:
-        """Whether it is linear in those of its operands that move."""
+        """Whether the step is linear in those of its operands that depend on x."""
         if step.row.kind is Kind.BILINEAR or step.name == "div":
             left, right = (self.moves[x] for x in step.operands)
             return not right or (not left and step.name != "div")
         return step.row.kind in (Kind.MOVE, Kind.LINEAR)
 
     def matters(self, step: Step) -> bool:
+        """Whether the step's results both depend on x and reach the output."""
         if step.name == "while":
-            # What moves may be only the number of passes.
+            # The results may depend on x only through the number of iterations, so look at the operands.
             return not self.live.isdisjoint(step.results) and any(self.moves[x] for x in step.operands)
         return any(value in self.live and self.moves[value] for value in step.results)
 
     def is_decision(self, step: Step) -> bool:
+        """Whether the step is a decision on real values that can flip as x changes, and that reaches the output."""
         if step.row.kind not in DECIDING or not primitives.is_decision(step.eqn) or not self.matters(step):
             return False
         if step.name == "abs" and not self.may_be_negative[step.operands[0]]:
@@ -218,6 +228,6 @@ def _output_degrees(traced: core.ClosedJaxpr, is_point: tuple[bool, ...]) -> np.
 
 
 def polynomial_degrees(f: Program) -> np.ndarray:
-    """An upper bound on the degree of each output; ∞ unless it is provably a polynomial."""
+    """An upper bound on the degree of each output of f; ∞ unless that output is provably a polynomial in x."""
     constants, extra = (len(jax.tree.leaves(tree)) for tree in (f.constants, f.extra))
     return _output_degrees(f.code.jaxpr, (False,) * constants + (True,) * len(f.inputs.shapes) + (False,) * extra)

@@ -1,7 +1,8 @@
-"""`jax.jit` for functions that take a `Program`.
+"""`jax.jit` for functions that take a `Program`, without keeping the user's objects alive.
 
-JAX's caches keep a trace as long as the jitted function lives, and the structure of its arguments for longer. So a
-private `Code` gets a jitted function of its own, which is dropped with it, and crosses into that as a number.
+JAX's caches keep a trace as long as the jitted function lives, and the pytree structure of its arguments for longer. So
+a private `Code` gets a jitted function of its own, which is freed along with it. In the arguments and results of that
+function, an integer index stands in for the code.
 """
 
 import copy
@@ -9,7 +10,7 @@ import dataclasses
 import functools
 import inspect
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar, cast
 
 import jax
@@ -28,26 +29,30 @@ def _is_program(node: object) -> bool:
     return isinstance(node, Program)
 
 
-def _replacing(tree: PyTree, old: Any, new: Any) -> Any:
+def _replace_codes(tree: PyTree, old: Iterable[Code | int], new: Iterable[Code | int]) -> PyTree:
+    """`tree` with each program's code that is in `old` replaced by the matching entry of `new`."""
     table = dict(zip(old, new))
 
-    def replace(node: Any) -> Any:
+    def replace(node: PyTree) -> PyTree:
         return dataclasses.replace(node, code=table.get(node.code, node.code)) if _is_program(node) else node
 
     return jax.tree.map(replace, tree, is_leaf=_is_program)
 
 
 def _jit_for(codes: list[Code], function: Callable[..., PyTree], static: tuple[str, ...]) -> Callable[..., PyTree]:
+    """`function` jitted for these private codes. It holds copies of them, so that the originals can be freed."""
     copies, numbers = list(map(copy.copy, codes)), range(len(codes))
 
     @functools.wraps(function)
     def numbered(*args: PyTree, **kwargs: PyTree) -> PyTree:
-        return _replacing(function(*_replacing(args, numbers, copies), **kwargs), copies, numbers)
+        return _replace_codes(function(*_replace_codes(args, numbers, copies), **kwargs), copies, numbers)
 
     return eager.jit(numbered, static)
 
 
 def _with_automatic_axes(function: Callable[..., PyTree], static: tuple[str, ...], spec: Callable[..., jax.P]) -> Any:
+    """`function` with any explicit mesh axes made automatic inside it, and its results sharded as `spec` says."""
+
     @functools.wraps(function)
     def run(*args: PyTree, **kwargs: PyTree) -> PyTree:
         given = inspect.signature(function).bind(*args, **kwargs).arguments
@@ -65,7 +70,7 @@ def _with_automatic_axes(function: Callable[..., PyTree], static: tuple[str, ...
 
 
 def _with_standard_promotion(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Flags and counters mix types, which a user's strict promotion is not meant to judge."""
+    """`function` under standard dtype promotion: our flags and counters mix types, which strict promotion refuses."""
 
     @functools.wraps(function)
     def run(*args: PyTree, **kwargs: PyTree) -> PyTree:
@@ -78,9 +83,12 @@ def _with_standard_promotion(function: Callable[..., PyTree]) -> Callable[..., P
 def compiled(
     *static_argnames: str, spec: Callable[..., jax.P] = lambda **_: jax.P(), is_trivial: bool = False
 ) -> Callable[[F], F]:
-    """Programs must be positional arguments. Under explicit mesh axes, `spec` of the arguments shards the results.
+    """A decorator like `jax.jit`, for a function that may take `Program`s among its positional arguments.
 
-    A function `is_trivial` if, but for the programs that it runs, its arithmetic takes less time than its dispatch.
+    Args:
+        static_argnames: As for `jax.jit`.
+        spec: Maps the function's arguments to the partition spec of its results. Used only under explicit mesh axes.
+        is_trivial: Whether the arithmetic, apart from any programs, takes less time than dispatching the call.
     """
 
     def decorate(function: F) -> F:
@@ -98,12 +106,12 @@ def compiled(
                 private[key] = _jit_for(codes, function, static_argnames)
                 for code in codes:
                     weakref.finalize(code, private.pop, key, None)
-            return _replacing(private[key](*_replacing(args, codes, numbers), **kwargs), numbers, codes)
+            return _replace_codes(private[key](*_replace_codes(args, codes, numbers), **kwargs), numbers, codes)
 
         @functools.wraps(function)
         def call(*args: PyTree, **kwargs: PyTree) -> PyTree:
             programs = list(filter(_is_program, jax.tree.leaves(args, _is_program)))
-            # An expansion must find the loops and calls in a jaxpr that `disable_jit` would unroll.
+            # A user's `disable_jit` would unroll the loops and inline the calls that an expansion needs to see.
             with jax.disable_jit(False), x64_if(any(program.code.is_wide for program in programs)):
                 return dispatch(programs, args, kwargs)
 

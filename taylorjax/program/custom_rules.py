@@ -1,7 +1,7 @@
-"""Which Python function is behind a `custom_jvp` or `custom_vjp` in a jaxpr.
+"""Finds the Python function behind a `custom_jvp` or `custom_vjp` equation, by undoing JAX's wrappers.
 
-JAX wraps a rule anew at every trace, so two calls of one function look unrelated. Where the wrapping is not
-understood there is no origin, and the rule is then taken to be unlike any other.
+JAX wraps a rule anew at every trace, so two calls of one function look unrelated. If a wrapper is not recognised,
+`origin` returns None, and the rule is treated as different from every other.
 """
 
 import inspect
@@ -17,16 +17,19 @@ from taylorjax.program.jaxprs import body_of
 from taylorjax.program.primitives import CUSTOM_CALLS
 
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-# Each wrapper, and the variable in which it holds what it wraps.
+# The name of each of JAX's wrapper functions, and the closure variable that holds the wrapped function.
 _WRAPPERS = {"memoized": "fn", "jvp_jaxpr_thunk": "jvp", "jvp": "jvp_jaxpr_fun", "new_bwd": "bwd"}
-_RESHAPING = frozenset(["_flatten_jvp", "_handle_consts_in_bwd", "_prepend_input_cts"])
+# JAX's transformations that only rearrange a rule's arguments and results, and so can be skipped.
+_REARRANGING_TRANSFORMS = frozenset(["_flatten_jvp", "_handle_consts_in_bwd", "_prepend_input_cts"])
 
 
 class Origin(NamedTuple):
-    rule: Any
+    """The Python function that defines a custom rule, and how JAX has transformed it."""
+
+    rule: Callable[..., object]
     static_arguments: tuple[Any, ...]
-    batch_axes: tuple[tuple[int | None, ...], ...]  # of the operands, for each `vmap` from the outermost in
-    arguments: Any  # of a `custom_vjp`: the tree structure of its own operands, which come after any constants
+    batch_axes: tuple[tuple[int | None, ...], ...]  # the operands' axes for each `vmap`, outermost first
+    arguments: Any  # for a `custom_vjp`, the tree structure of its operands, which come after any constants
 
     @property
     def arity(self) -> int | None:
@@ -47,6 +50,7 @@ def _is_from_jax(function: object) -> bool:
 
 
 def origin(eqn: core.JaxprEqn) -> Origin | None:
+    """The origin of the equation's custom rule; None if it has no rule, or the rule cannot be unwrapped."""
     if eqn.primitive.name not in CUSTOM_CALLS:
         return None
     rule: Any = eqn.params.get("jvp_jaxpr_fun", eqn.params.get("bwd"))
@@ -63,7 +67,7 @@ def origin(eqn: core.JaxprEqn) -> Origin | None:
                     axes.append(tuple(arguments[-1]))
                 elif transform.__name__ == "_flatten_bwd":
                     tree = arguments[0]
-                elif transform.__name__ not in _RESHAPING:
+                elif transform.__name__ not in _REARRANGING_TRANSFORMS:
                     return None
             rule = rule.f
             continue
@@ -77,7 +81,7 @@ def origin(eqn: core.JaxprEqn) -> Origin | None:
 
 
 def is_built_in(eqn: core.JaxprEqn) -> bool:
-    """Is this the rule of one of JAX's own functions, which holds no function or array of the user's?"""
+    """Whether the equation is a call of a JAX function with a custom rule, and holds nothing of the user's."""
     found = origin(eqn)
     if found is None or not all(isinstance(x, int | float | str | tuple | None) for x in found.static_arguments):
         return False
@@ -85,10 +89,10 @@ def is_built_in(eqn: core.JaxprEqn) -> bool:
     if not _is_from_jax(rule):
         return False
     held = inspect.getclosurevars(rule).nonlocals
-    # `defjvps` joins the rules of each argument in a closure.
+    # `defjvps` keeps one rule for each argument in a closure, and those may be the user's.
     return all(each is None or _is_from_jax(each) for each in held["jvps"]) if "jvps" in held else not held
 
 
 def is_special_function(eqn: core.JaxprEqn) -> bool:
-    """Whether this is the rule of a function in `jax.scipy`."""
+    """Whether the equation is a call of a function in `jax.scipy` that has a custom rule."""
     return is_built_in(eqn) and f"{os.sep}scipy{os.sep}" in body_of(eqn).debug_info.func_src_info

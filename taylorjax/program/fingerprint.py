@@ -1,23 +1,23 @@
-"""Hashable values that are equal only for jaxprs that compute the same thing."""
+"""Cache keys for jaxprs: hashable values that are equal only if the jaxprs compute the same thing."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core, linear_util
+from jax.typing import ArrayLike
 
 from taylorjax.program import custom_rules
 from taylorjax.program.jaxprs import Atom, open_jaxpr
 
-# Constants up to this size are compared by content.
-SMALL = 64
+# Constants with up to this many elements are compared by content, and larger ones by identity.
+_MAX_SIZE_BY_CONTENT = 64
 
 
 class Identity:
-    """Compares by identity, and keeps the object alive so that its id is not reused."""
+    """A key that compares `value` by identity, and keeps it alive so that its id is not reused."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -35,25 +35,25 @@ def is_hashable(value: object) -> bool:
     return True
 
 
-def _content(value: Any) -> Hashable:
+def _content(value: ArrayLike) -> Hashable:
     array = np.asarray(value)
     return array.dtype, array.shape, array.tobytes()
 
 
-def constant(value: Any) -> Hashable:
-    """For use within one trace, during which no array changes."""
-    return Identity(value) if isinstance(value, jax.Array) or np.size(value) > SMALL else _content(value)
+def constant(value: ArrayLike) -> Hashable:
+    """A key for an array. It may compare by identity, so it is valid only within one trace, when no array changes."""
+    return Identity(value) if isinstance(value, jax.Array) or np.size(value) > _MAX_SIZE_BY_CONTENT else _content(value)
 
 
-def is_small(value: Any) -> bool:
-    """Is this a constant that is compared by content?"""
+def is_small(value: jax.Array | np.ndarray) -> bool:
+    """Whether this constant is small and concrete enough to be compared by content."""
     is_opaque = isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
-    return not is_opaque and value.size <= SMALL and getattr(value, "is_fully_addressable", True)
+    return not is_opaque and value.size <= _MAX_SIZE_BY_CONTENT and getattr(value, "is_fully_addressable", True)
 
 
-def _parameter(value: Any) -> Hashable:
+def _parameter(value: object) -> Hashable:
     if isinstance(value, core.ClosedJaxpr) and value.consts:
-        # A NumPy array can be refilled, so a large one is known by the jaxpr that JAX itself caches it in.
+        # A NumPy array can be overwritten in place, so a large one is identified by the cached jaxpr that holds it.
         if not all(map(is_small, value.consts)):
             return Identity(value)
         return fingerprint(value.jaxpr), tuple(map(_content, value.consts))
@@ -62,14 +62,15 @@ def _parameter(value: Any) -> Hashable:
     if isinstance(value, tuple):
         return tuple(map(_parameter, value))
     if isinstance(value, float | complex | np.inexact):
-        return _content(value)  # 0.0 == -0.0
+        return _content(value)  # by bytes, since 0.0 == -0.0
     return (value.__class__, value) if is_hashable(value) else Identity(value)
 
 
 def operation(eqn: core.JaxprEqn, is_one_trace: bool = False) -> Hashable:
-    """What `eqn` does with its operands.
+    """A key for what `eqn` does with its operands: its primitive, context and parameters.
 
-    A user's rule may read something that changes, so it is known by its function only within one trace.
+    A user's custom rule may read state that changes between traces. So two uses of it have equal keys only if
+    `is_one_trace`, the caller's promise that the keys are compared within one trace.
     """
     params, origin = eqn.params, custom_rules.origin(eqn)
     if origin and (is_one_trace or custom_rules.is_built_in(eqn)):
@@ -83,7 +84,7 @@ def _is_wrapped(value: object) -> bool:
 
 
 def fingerprint(jaxpr: core.Jaxpr) -> Hashable:
-    """Everything in `jaxpr` but the names of its variables and the values of its own constants."""
+    """A key for everything in `jaxpr` except the names of its variables and the values of its top-level constants."""
     numbers: dict[Atom, int] = {}
 
     def atom(var: Atom) -> Hashable:

@@ -1,4 +1,4 @@
-"""A program as flat steps on numbered values, which are easier to analyse and to cut up than nested jaxprs."""
+"""`Flow`, a program as flat steps on numbered values, which is easier to analyse and slice than nested jaxprs."""
 
 import abc
 import collections
@@ -18,20 +18,25 @@ from taylorjax.layout import PyTree
 from taylorjax.program.jaxprs import bind
 from taylorjax.program.primitives import Kind, Rounding, Row, row_of
 
-# The step of a function that is known or declared to be smooth, whatever it looks like inside.
+# The name of a step that calls a function known or declared to be smooth, whatever decisions its body takes.
 SMOOTH_CALL = "smooth call"
-# Its operands are the results of a custom rule, or of a `cond`, and of the same written out. It gives the first.
+# The name of a step that joins two forms of one value, and returns the first. That is the result of a custom rule or
+# a `cond` kept as one step, which gives the derivatives. The second is the same result inlined, for the analyses.
 CUSTOM_RULE = "ruled"
 
 
 class Carry(NamedTuple):
-    start: int
-    before: int  # a pass of the body
-    after: int
-    end: int
+    """The numbers of the four values that one loop variable takes."""
+
+    start: int  # before the loop
+    before: int  # at the start of an iteration
+    after: int  # at the end of an iteration
+    end: int  # after the loop
 
 
 class Stack(NamedTuple):
+    """An input or output of a `scan`: the numbers of the stacked array, and of its row in one iteration."""
+
     whole: int
     row: int
 
@@ -43,41 +48,44 @@ class Block(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Loop:
-    """Its steps may read any value from outside it."""
+    """A `scan` or a `while` loop. Its steps may read any value defined outside it."""
 
     body: tuple["Step", ...]
     carry: tuple[Carry, ...]
-    # Of a `scan`:
+    # Only for a `scan`:
     xs: tuple[Stack, ...] = ()
     ys: tuple[Stack, ...] = ()
     length: int = 0
     reverse: bool = False
-    # Of a `while`:
+    # Only for a `while` loop:
     test: tuple["Step", ...] = ()
-    goes_on: int | None = None
+    goes_on: int | None = None  # the result of the test: true to continue
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Step:
+    """One operation of a flow. Its operands and results are the numbers of values."""
+
     name: str
     operands: tuple[int, ...]
     results: tuple[int, ...]
-    eqn: Any = None  # None for a literal, and for a marker that a user of the flow has put in
+    eqn: Any = None  # a jaxpr equation or a stand-in for one; None for a literal, `CUSTOM_RULE` or another marker
     literal: np.ndarray | None = None
     loop: Loop | None = None
-    detail: Block | None = None  # how the step's values are computed, where that is not how it is differentiated
-    function: str | None = None  # the composite JAX function whose results it gives, if `library` knows it
-    arguments: tuple[int, ...] = ()  # of that function
+    detail: Block | None = None  # the inlined body of a custom rule or `cond` that is differentiated as one step
+    function: str | None = None  # the name of the function in `library.py` whose results this step gives, if any
+    arguments: tuple[int, ...] = ()  # the arguments of that function
 
     @functools.cached_property
     def row(self) -> Row:
+        """The properties of the step's primitive."""
         if self.eqn is None:
             return Row(Kind.CONSTANT if self.name == "literal" else Kind.LINEAR, Rounding.EXACT)
         return Row(Kind.SMOOTH) if self.name == SMOOTH_CALL else row_of(self.eqn)
 
     @property
     def value_operands(self) -> tuple[int, ...]:
-        """The operands that its value comes from: for a custom rule, the result of the body."""
+        """The operands from which the result is computed. For a custom rule, that is the result of the inlined body."""
         return self.operands[1:] if self.name == CUSTOM_RULE else self.operands
 
     @property
@@ -85,9 +93,10 @@ class Step:
         return self.eqn.params
 
     def bind(self, *values: Any) -> list[Any]:
+        """Run the step's operation on plain arrays."""
         if self.literal is not None:
             return [self.literal]
-        # JAX's own functions are recognised by the frames that traced them.
+        # Keep the original traceback, since `library.py` recognises JAX's own functions by it.
         with source_info_util.user_context(self.eqn.source_info.traceback):
             return bind(self.eqn, *values)
 
@@ -96,17 +105,20 @@ class Flow(NamedTuple):
     """A flattened jaxpr."""
 
     steps: tuple[Step, ...]
-    inputs: tuple[int, ...]  # those that make up the expansion point
+    inputs: tuple[int, ...]  # the inputs that make up x
     outputs: tuple[int, ...]
-    constants: dict[int, Any]  # and with None for a value, the other inputs
-    types: list[Any]  # of every value
+    constants: dict[int, Any]  # also lists the inputs that are not part of x, with the value None
+    types: list[Any]  # the abstract value (shape and dtype) of each numbered value
 
-    def values_at(self, *point: Any) -> dict[int, Any]:
+    def values_at(self, *point: PyTree) -> dict[int, PyTree]:
         return self.constants | dict(zip(self.inputs, point))
 
 
 def walk(steps: Iterable[Step], is_thorough: bool = True) -> Iterator[Step]:
-    """Each step, and then those inside it. What is inside a `scan` always counts."""
+    """Yield each step, followed by the steps inside it.
+
+    The body of a `scan` is always entered. `while` loops and `Step.detail` are entered only if `is_thorough`.
+    """
     for step in steps:
         yield step
         if step.loop and (is_thorough or step.name == "scan"):
@@ -118,7 +130,7 @@ def walk(steps: Iterable[Step], is_thorough: bool = True) -> Iterator[Step]:
 def stacked_shapes(
     steps: Iterable[Step], types: Sequence[Any], lengths: tuple[int, ...] = ()
 ) -> dict[int, tuple[int, ...]]:
-    """The shape of each result, after an axis for each `scan` that it is in."""
+    """The shape of each result, with a leading axis for each enclosing `scan`."""
     shapes = {}
     for step in steps:
         shapes.update({value: (*lengths, *getattr(types[value], "shape", ())) for value in step.results})
@@ -133,7 +145,10 @@ Facts = collections.defaultdict[int, float]
 def forward(
     steps: Sequence[Step], known: Mapping[int, float], rule: Callable[[Step, int, list[float]], float]
 ) -> Facts:
-    """A number for each value, by a monotone `rule`(step, result, those of its operands). The default is 0."""
+    """Forward data-flow analysis: a number for each value, iterated to a fixed point in loops.
+
+    `rule(step, result, operands' numbers)` must be monotone. A value that is not `known` or computed gets 0.
+    """
     facts: Facts = collections.defaultdict(float, known)
 
     def visit(steps: Sequence[Step]) -> None:
@@ -147,7 +162,7 @@ def forward(
                 visit(loop.test + loop.body)
                 if not (grown := [c for c in loop.carry if facts[c.after] > facts[c.before]]):
                     break
-                # What still grows once it has had time to go round the whole carry will grow for ever.
+                # A number that still grows after one iteration for each loop variable grows without bound.
                 facts.update({c.before: facts[c.after] if passes <= len(loop.carry) else math.inf for c in grown})
             facts.update({c.end: facts[c.before] for c in loop.carry} | {y.whole: facts[y.row] for y in loop.ys})
 
@@ -156,7 +171,7 @@ def forward(
 
 
 def backward(steps: Sequence[Step], targets: Iterable[int], sources: Callable[[Step], Iterable[int]]) -> set[int]:
-    """The values that lead to the `targets`, if a step's results come from its `sources`."""
+    """Backward data-flow analysis: the values on which `targets` depend, if each step reads its `sources(step)`."""
     found = set(targets)
 
     def visit(steps: Sequence[Step]) -> None:
@@ -176,10 +191,13 @@ def backward(steps: Sequence[Step], targets: Iterable[int], sources: Callable[[S
 
 
 class Walker(abc.ABC):
-    """Runs steps on any kind of pytree. A `scan` stays one.
+    """An interpreter of steps, in which each value may be any pytree. A `scan` step runs as a real `scan`.
 
-    `state` passes from step to step. `given` and `recorded` are keyed by a step's first result, and have a leading
-    axis for each `scan` that it is in, except while that runs.
+    Attributes:
+        state: A pytree that is threaded through the steps, and through loops.
+        given: Extra inputs of steps, keyed by the step's first result.
+        recorded: Extra outputs of steps, keyed likewise. Entries of both have a leading axis for each enclosing `scan`,
+        except while that `scan` runs.
     """
 
     def __init__(self, state: PyTree = None, given: Mapping[int, PyTree] | None = None) -> None:
@@ -187,14 +205,15 @@ class Walker(abc.ABC):
         self.recorded: dict[Any, PyTree] = {}
 
     @abc.abstractmethod
-    def apply(self, step: Step, values: dict[int, PyTree]) -> Sequence[PyTree]: ...
+    def apply(self, step: Step, values: dict[int, PyTree]) -> Sequence[PyTree]:
+        """The results of one step other than a `scan`, given the values so far."""
 
     def carried(self, value: PyTree) -> PyTree:
-        """In a form that does not change from one pass of a loop to the next."""
+        """`value` in a form whose pytree structure and types stay the same in every iteration of a loop."""
         return value
 
     def swapped(self, stacked: PyTree) -> PyTree:
-        """With the axis that a `scan` runs along put first in every leaf, or put back."""
+        """`stacked` with the axis that a `scan` runs along moved to the front of every leaf. It is its own inverse."""
         return stacked
 
     def run(self, steps: Sequence[Step], values: dict[int, PyTree]) -> dict[int, PyTree]:
@@ -206,14 +225,14 @@ class Walker(abc.ABC):
     def run_body(
         self, loop: Loop, values: dict[int, PyTree], carry: Sequence[PyTree]
     ) -> tuple[list[PyTree], dict[int, PyTree]]:
-        """The next carry, and all values."""
+        """Run one iteration, and return the next carry and all the values."""
         values = self.run(loop.body, values | {c.before: x for c, x in zip(loop.carry, carry)})
         return [self.carried(values[c.after]) for c in loop.carry], values
 
     def run_while(self, loop: Loop, values: dict[int, PyTree]) -> list[PyTree]:
-        """For an `apply` that looks inside a `while` loop. Nothing can be `recorded` there."""
+        """Run a `while` loop step by step, and return its final carry. Nothing can be `recorded` inside it."""
 
-        def goes_on(carry: PyTree) -> Any:
+        def goes_on(carry: PyTree) -> jax.Array:
             self.state = carry[1]
             inputs = {c.before: x for c, x in zip(loop.carry, carry[0])}
             return jax.tree.leaves(self.run(loop.test, values | inputs)[loop.goes_on or 0])[0]

@@ -1,4 +1,4 @@
-"""Reading jaxprs, in the ways that all supported releases of JAX allow."""
+"""Helpers to inspect and evaluate jaxprs, which work on every supported release of JAX."""
 
 import contextlib
 import functools
@@ -21,7 +21,7 @@ AnyJaxpr = core.Jaxpr | core.ClosedJaxpr
 
 
 def aval_of(var: Atom) -> Any:
-    """Its shape and dtype."""
+    """The variable's abstract value. It is typed `Any` since only some kinds of abstract value have a shape."""
     return var.aval
 
 
@@ -29,12 +29,13 @@ def is_inexact(var: Atom) -> bool:
     return not is_discrete(var.aval)
 
 
-def is_discrete(kind: Any) -> bool:
-    return not (hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.inexact))
+def is_discrete(aval: object) -> bool:
+    """Whether an array or abstract value is neither real nor complex: an integer, a boolean, a key or a token."""
+    return not (hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact))
 
 
-def is_real(kind: Any) -> bool:
-    return hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.floating)
+def is_real(aval: object) -> bool:
+    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.floating)
 
 
 def is_reference(var: Atom) -> bool:
@@ -42,14 +43,17 @@ def is_reference(var: Atom) -> bool:
 
 
 def scan_counts(eqn: core.JaxprEqn) -> tuple[int, int]:
-    """Of its constants and its carry. Told apart by rank, because releases of JAX record them differently."""
+    """The numbers of constants and of carried values of a `scan`.
+
+    They are found by comparing ranks inside and outside the body, because releases of JAX record them differently.
+    """
     body = eqn.params["jaxpr"]
     carried = sum(aval_of(var).ndim == inner.ndim for var, inner in zip(eqn.outvars, body.out_avals))
     return sum(aval_of(var).ndim == inner.ndim for var, inner in zip(eqn.invars, body.in_avals)) - carried, carried
 
 
 def open_jaxpr(jaxpr: AnyJaxpr) -> tuple[core.Jaxpr, Sequence[Any]]:
-    """A jaxpr and its constants. Releases of JAX differ in whether those come as one object."""
+    """A jaxpr and its constants. Releases of JAX differ in whether an inner jaxpr is closed over its constants."""
     return (jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, core.ClosedJaxpr) else (jaxpr, ())
 
 
@@ -62,7 +66,7 @@ def body_of(eqn: core.JaxprEqn) -> core.Jaxpr:
 
 
 def bind(eqn: core.JaxprEqn, *values: Any) -> list[jax.Array]:
-    """The original operation on plain arrays."""
+    """Apply the equation's primitive to plain arrays, in the context and under the mesh that it was traced with."""
 
     def run(*values: Any) -> list[jax.Array]:
         with eqn.ctx.manager, jax.sharding.use_abstract_mesh(mesh) if mesh else contextlib.nullcontext():
@@ -75,13 +79,13 @@ def bind(eqn: core.JaxprEqn, *values: Any) -> list[jax.Array]:
             return list(values)
         mesh = sharding.explicit_mesh([*types, *map(aval_of, eqn.outvars)])
         if eqn.primitive.name == "select_n":
-            # An operand that was traced with no mesh matched the others, and must still do so.
-            types = [aval_of(eqn.outvars[0]) if kind.shape else kind for kind in types]
+            # `select_n` needs operands with one sharding, even if some of them were traced with no mesh.
+            types = [aval_of(eqn.outvars[0]) if aval.shape else aval for aval in types]
     return sharding.as_traced(run, types, mesh, values)
 
 
 def mesh_of(traced: core.ClosedJaxpr) -> jax.sharding.AbstractMesh | None:
-    """The explicit mesh that it was traced with, if any."""
+    """The explicit mesh that the jaxpr was traced with, if any."""
     return sharding.explicit_mesh(
         [*traced.in_avals, *traced.out_avals, *(var.aval for eqn in traced.jaxpr.eqns for var in eqn.outvars)]
     )
@@ -94,7 +98,7 @@ def evaluate(traced: core.ClosedJaxpr, *values: Any) -> list[jax.Array]:
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Those of inner jaxprs too."""
+    """Yield every equation of the jaxpr, including those of its inner jaxprs."""
     yield from jaxpr.eqns
     for inner in core.subjaxprs(jaxpr):
         yield from equations(inner)
@@ -104,8 +108,8 @@ def contains(jaxpr: core.Jaxpr, *primitives: str) -> bool:
     return any(eqn.primitive.name in primitives for eqn in equations(jaxpr))
 
 
-def is_wide(dtype: Any) -> bool:
-    """Whether JAX would narrow it unless x64 is on."""
+def is_wide(dtype: object) -> bool:
+    """Whether JAX would narrow this dtype to 32-bit precision unless x64 is enabled."""
     return getattr(dtype, "name", None) in ("int64", "uint64", "float64", "complex128")
 
 
@@ -114,12 +118,12 @@ def has_wide_types(jaxpr: core.Jaxpr) -> bool:
 
 
 def x64_if(is_needed: bool) -> contextlib.AbstractContextManager:
-    """Code that was traced with x64 on must be traced again with it on, whatever the setting outside."""
+    """A context that enables x64 if `is_needed`: code that was traced with x64 must be traced again with it."""
     return jax.enable_x64(True) if is_needed and not jax.enable_x64.value else contextlib.nullcontext()
 
 
 def reached(jaxpr: core.Jaxpr, sources: Sequence[Atom], targets: Sequence[Atom] | None = None) -> list[bool]:
-    """Which `targets`, by default the outputs, depend on `sources`?"""
+    """For each of `targets`, by default the jaxpr's outputs, whether it depends on any of `sources`."""
     found = set(sources)
     for eqn in jaxpr.eqns:
         if any(var in found for var in eqn.invars if isinstance(var, core.Var)):
@@ -129,7 +133,7 @@ def reached(jaxpr: core.Jaxpr, sources: Sequence[Atom], targets: Sequence[Atom] 
 
 
 def sliced(jaxpr: core.Jaxpr, inputs: Sequence[core.Var], outputs: Sequence[Atom]) -> core.Jaxpr:
-    """`jaxpr` between other variables, without the equations that those outputs do not need."""
+    """`jaxpr` with new inputs and outputs, and without the equations that those outputs do not need."""
     needed, kept = {var for var in outputs if isinstance(var, core.Var)}, []
     for eqn in reversed(jaxpr.eqns):
         if eqn.effects or not needed.isdisjoint(eqn.outvars) or any(map(is_reference, eqn.invars)):
@@ -140,7 +144,7 @@ def sliced(jaxpr: core.Jaxpr, inputs: Sequence[core.Var], outputs: Sequence[Atom
 
 def cached_by_jaxpr(function: Callable[..., T]) -> Callable[..., T]:
     """Cache a function of a jaxpr and hashable arguments, for no longer than that jaxpr lives."""
-    tables: weakref.WeakKeyDictionary[Any, dict[Hashable, T]] = weakref.WeakKeyDictionary()
+    tables: weakref.WeakKeyDictionary[AnyJaxpr, dict[Hashable, T]] = weakref.WeakKeyDictionary()
 
     @functools.wraps(function)
     def cached(jaxpr: AnyJaxpr, *arguments: Hashable) -> T:
@@ -152,10 +156,10 @@ def cached_by_jaxpr(function: Callable[..., T]) -> Callable[..., T]:
     return cached
 
 
-def of_varying(function: Callable[..., Any], values: Sequence[Any], varying: Sequence[bool]) -> Callable[..., Any]:
-    """`function` of just its `varying` arguments, with the others held at `values`."""
+def of_varying(function: Callable[..., T], values: Sequence[object], varying: Sequence[bool]) -> Callable[..., T]:
+    """`function` as a function of only its `varying` arguments, with the others fixed at `values`."""
 
-    def partial(*arguments: Any) -> Any:
+    def partial(*arguments: object) -> T:
         supplied = iter(arguments)
         return function(*(next(supplied) if varies else value for value, varies in zip(values, varying)))
 
@@ -163,8 +167,13 @@ def of_varying(function: Callable[..., Any], values: Sequence[Any], varying: Seq
 
 
 def jvp_of_moving(function: Callable[[T], U], primal: T, tangent: T) -> U:
-    """For a custom rule. Leaves that stay put are left out, for `function` need not be differentiable in them."""
+    """The output tangent of `function`, for use in a `custom_jvp` rule with symbolic zeros.
+
+    Leaves whose tangent is a symbolic zero are held fixed, since `function` need not be differentiable in them.
+    """
     (leaves, tree), tangents = jax.tree.flatten(primal), jax.tree.leaves(tangent)
-    moves = [not isinstance(each, SymbolicZero) for each in tangents]
-    partial = of_varying(lambda *leaves: function(jax.tree.unflatten(tree, leaves)), leaves, moves)
-    return jax.jvp(partial, list(itertools.compress(leaves, moves)), list(itertools.compress(tangents, moves)))[1]
+    is_perturbed = [not isinstance(each, SymbolicZero) for each in tangents]
+    partial = of_varying(lambda *leaves: function(jax.tree.unflatten(tree, leaves)), leaves, is_perturbed)
+    return jax.jvp(
+        partial, list(itertools.compress(leaves, is_perturbed)), list(itertools.compress(tangents, is_perturbed))
+    )[1]

@@ -1,13 +1,15 @@
-"""JAX's own composite functions whose derivatives, as written, are wrong or lose digits; and finding their calls.
+"""Recognises calls of JAX's composite functions whose derivatives, as JAX writes them, are wrong or lose digits.
 
-A function with a custom rule is known by that rule. Any other is known by the frames in which its equations were
-traced, and only while those equations are the ones that it gives untransformed.
+The series rules that replace them are in `differentiation/rules/library.py`. A function with a custom rule is
+recognised by that rule. Any other is recognised by the tracebacks of its equations, and only if those equations match a
+fresh trace of the function, which they may not after a transformation such as `jvp`.
 """
 
 import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from types import CodeType
 from typing import Any, NamedTuple
 
 import jax
@@ -25,25 +27,32 @@ from taylorjax.program.primitives import Domain
 
 # From this order on, the derivatives of JAX's Padé and rational approximants can lose half their digits.
 _FIRST_DOUBTFUL_ORDER = 4
-# The series of a determinant comes from a table of minors, which doubles with each row.
+# The most rows for which `det` is replaced. Its series comes from a table of minors, which doubles with each row.
 _LARGEST_DETERMINANT = 8
 
 
 class Known(NamedTuple):
+    """A composite function that has a series rule of its own."""
+
     name: str
     arity: int = 1
-    is_approximant: bool = False
+    is_approximant: bool = False  # JAX computes it by an approximation whose high derivatives are inaccurate
 
 
 class Call(NamedTuple):
-    """What an equation is to a known function. With no fields set it is a step inside one, which needs no series."""
+    """The part that an equation plays in a call of a known function.
 
-    known: Known | None = None  # if it gives the results
+    With no field set, the equation is an intermediate step of the call, and needs no series.
+    """
+
+    known: Known | None = None  # the function, if this equation gives its results
     arguments: Sequence[Atom] = ()
-    doubtful_from: int | None = None  # the order, if the function could not be replaced. For a guard: only if true.
+    # If the function could not be replaced, the order from which its derivatives may be inaccurate. For an equation
+    # with a boolean result, this applies only where that result is true.
+    doubtful_from: int | None = None
 
 
-_KNOWN: dict[Callable[..., Any], Known] = {
+_KNOWN: dict[Callable[..., object], Known] = {
     jnp.sinc: Known("sinc", is_approximant=True),
     jnp.i0: Known("i0"),
     jnp.hypot: Known("hypot", 2),
@@ -63,7 +72,8 @@ _KNOWN: dict[Callable[..., Any], Known] = {
 }
 _NAMES = frozenset(known.name for known in _KNOWN.values())
 _DETERMINANT, _EXPM, _ODEINT, _FROM_ROTVEC, _AS_ROTVEC = map(Known, "det expm odeint from_rotvec as_rotvec".split())
-# Of JAX's composite functions, by `function_name`. Operands count from the last, since constants may come first.
+# The domains of JAX's composite functions, keyed by `function_name`. Operands are indexed from the end, since
+# constants may come first.
 DOMAINS: dict[str | None, tuple[Domain, ...]] = {
     name: domains
     for names, domains in {
@@ -83,17 +93,17 @@ DOMAINS: dict[str | None, tuple[Domain, ...]] = {
     }.items()
     for name in names.split()
 }
-# These come and go with shapes and types.
+# Primitives that appear or not depending on shapes and dtypes, and so are ignored when equations are matched.
 _INCIDENTAL = frozenset(["broadcast_in_dim", "convert_element_type", "fusion_barrier", "pvary", "reshard"])
 
 
 def function_name(eqn: core.JaxprEqn) -> str | None:
-    """That of the JAX function whose custom rule this is; None for any other equation."""
+    """The name of the JAX function with a custom rule that this equation calls; None for any other equation."""
     return body_of(eqn).debug_info.func_name.lstrip("_") if custom_rules.is_built_in(eqn) else None
 
 
-def _frames(eqn: core.JaxprEqn) -> Sequence[Any]:
-    """The code objects of the calls that led to it, from the innermost out to the traced function."""
+def _frames(eqn: core.JaxprEqn) -> Sequence[CodeType]:
+    """The code objects in the equation's traceback, from the innermost call out to the traced function."""
     traceback = eqn.source_info.traceback
     return () if traceback is None else traceback.raw_frames()[0]
 
@@ -102,15 +112,15 @@ def _is_inside(eqn: core.JaxprEqn, *functions: str) -> bool:
     return any(code.co_name in functions and custom_rules.is_in_jax(code) for code in _frames(eqn))
 
 
-def _innermost(function: Callable[..., Any], *arguments: Any) -> core.Jaxpr:
-    """Its jaxpr, inside any `jit`."""
+def _unjitted_jaxpr(function: Callable[..., object], *arguments: object) -> core.Jaxpr:
+    """The jaxpr of `function`, with any enclosing `jit` calls removed."""
     jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
     while len(jaxpr.eqns) == 1 and jaxpr.eqns[0].primitive.name == "jit":
         jaxpr = body_of(jaxpr.eqns[0])
     return jaxpr
 
 
-def _rule_of(eqn: core.JaxprEqn) -> int | None:
+def _rule_id(eqn: core.JaxprEqn) -> int | None:
     found = custom_rules.origin(eqn)
     return found and id(found.rule)
 
@@ -119,16 +129,16 @@ def _steps(eqns: Sequence[core.JaxprEqn]) -> list[Hashable]:
     return [(eqn.primitive.name, len(eqn.outvars)) for eqn in eqns]
 
 
-class _Reference(NamedTuple):
-    """A known function, as this release of JAX traces it."""
+class _Pattern(NamedTuple):
+    """The pattern of equations that this release of JAX traces for a known function."""
 
     known: Known
-    rule: int | None  # if it is one custom call
+    rule: int | None  # the id of its custom rule, if the function is one custom call
     steps: list[Hashable]
-    uses: list[tuple[int, int]]  # of each argument: a step, and an operand of it
+    uses: list[tuple[int, int]]  # where each argument is first read: the index of a step, and of its operand
 
 
-def _reference(known: Known, jaxpr: core.Jaxpr) -> _Reference:
+def _pattern(known: Known, jaxpr: core.Jaxpr) -> _Pattern:
     argument = {var: k for k, var in enumerate(jaxpr.invars)}
     uses: dict[int, tuple[int, int]] = {}
     steps = [eqn for eqn in jaxpr.eqns if eqn.primitive.name not in _INCIDENTAL]
@@ -139,45 +149,53 @@ def _reference(known: Known, jaxpr: core.Jaxpr) -> _Reference:
                     argument[eqn.outvars[0]] = argument[var]
                 else:
                     uses.setdefault(argument[var], (steps.index(eqn), j))
-    rule = _rule_of(steps[0]) if len(steps) == 1 else None
-    return _Reference(known, rule, _steps(steps), [uses[k] for k in range(known.arity)])
+    rule = _rule_id(steps[0]) if len(steps) == 1 else None
+    return _Pattern(known, rule, _steps(steps), [uses[k] for k in range(known.arity)])
 
 
 @functools.cache
-def _references(name: str, dtype: np.dtype) -> list[_Reference]:
-    """Of the known functions with this name."""
+def _patterns(name: str, dtype: np.dtype) -> list[_Pattern]:
+    """The patterns of the known functions with this name."""
     scalar = jax.ShapeDtypeStruct((), dtype)
     named = ((function, known) for function, known in _KNOWN.items() if known.name == name)
-    return [_reference(known, _innermost(function, *[scalar] * known.arity)) for function, known in named]
+    return [_pattern(known, _unjitted_jaxpr(function, *[scalar] * known.arity)) for function, known in named]
 
 
 @functools.cache
 def _determinant_rules() -> frozenset[int | None]:
-    jaxprs = (_innermost(jnp.linalg.det, np.eye(size, dtype=np.float32)) for size in (2, 3, 4))
-    return frozenset(_rule_of(eqn) for jaxpr in jaxprs for eqn in jaxpr.eqns) - {None}
+    jaxprs = (_unjitted_jaxpr(jnp.linalg.det, np.eye(size, dtype=np.float32)) for size in (2, 3, 4))
+    return frozenset(_rule_id(eqn) for jaxpr in jaxprs for eqn in jaxpr.eqns) - {None}
 
 
 @functools.cache
 def _transparent_rules() -> frozenset[int | None]:
-    return frozenset(_rule_of(_innermost(function, 0.0).eqns[0]) for function in (jax.nn.relu, jax.nn.relu6)) - {None}
+    return frozenset(_rule_id(_unjitted_jaxpr(function, 0.0).eqns[0]) for function in (jax.nn.relu, jax.nn.relu6)) - {
+        None
+    }
 
 
 def _is_checkpointed_loop(eqn: core.JaxprEqn) -> bool:
-    """Equinox's, which Diffrax uses by default. Its reverse rule only saves memory, and cannot be nested."""
+    """Whether this is Equinox's checkpointed loop, which Diffrax uses by default.
+
+    Its reverse-mode rule only saves memory, and cannot be nested.
+    """
     inside = body_of(eqn).eqns if eqn.primitive.name == "custom_vjp_call" else []
     return any(str(each.source_info.name_stack).endswith("checkpointed-no-vjp") for each in inside)
 
 
 def is_transparent(eqn: core.JaxprEqn, order: int | None = None) -> bool:
-    """Is this a custom rule that says no more than the function's own body?"""
+    """Whether the equation's custom rule adds nothing to the function's body, so that the body can be used instead."""
     if _is_checkpointed_loop(eqn):
-        return order != 1  # For slopes alone, its rule is the cheaper in many variables.
+        return order != 1  # For first derivatives in many variables, the loop's own rule is cheaper.
     is_named = eqn.primitive.name == "custom_jvp_call" and body_of(eqn).debug_info.func_name in ("relu", "relu6")
-    return is_named and _rule_of(eqn) in _transparent_rules()
+    return is_named and _rule_id(eqn) in _transparent_rules()
 
 
 def _is_elementwise(eqns: Sequence[core.JaxprEqn], arguments: Sequence[Atom]) -> bool:
-    """`vmap` can move the axes of an argument, and a function may take complex ones."""
+    """Whether these equations act elementwise on real arguments, as the series rules assume.
+
+    They may not: `vmap` can move the axes of an argument, and some of the functions take complex arguments.
+    """
     result, inner = aval_of(eqns[-1].outvars[0]), (core.jaxprs_in_params(eqn.params) for eqn in eqns)
     everything = itertools.chain(eqns, *map(equations, itertools.chain(*inner)))
     return (
@@ -192,7 +210,7 @@ def _is_odeint(found: custom_rules.Origin) -> bool:
 
 
 def vector_field(eqn: core.JaxprEqn) -> core.Jaxpr | None:
-    """That of an `odeint`; None for any other equation."""
+    """The jaxpr of the vector field, if the equation is a call of `odeint`; otherwise None."""
     found = custom_rules.origin(eqn)
     if found is None or not _is_odeint(found):
         return None
@@ -221,15 +239,16 @@ def _by_custom_rule(eqn: core.JaxprEqn) -> Call | None:
             if is_small and all(each[-1] == 0 for each in found.batch_axes)
             else None
         )
-    for known, rule, _, _ in _references(name, np.dtype(np.float32)):
+    for known, rule, _, _ in _patterns(name, np.dtype(np.float32)):
         if rule == id(found.rule) and _is_elementwise([eqn], eqn.invars[-known.arity :]):
             return Call(known, eqn.invars[-known.arity :])
     return None
 
 
 def _known_caller(eqn: core.JaxprEqn) -> str | None:
+    """The name of the outermost known function in the equation's traceback, if any."""
     if eqn.primitive.name == "jit" and eqn.params["name"].lstrip("_") in _NAMES:
-        return None  # Its steps are inside.
+        return None  # The function's equations are in the inner jaxpr, and are matched there.
     for code in reversed(_frames(eqn)):
         name = code.co_name.lstrip("_")
         if name in _NAMES and (custom_rules.is_in_jax(code) or code.co_filename == numerics.__file__):
@@ -238,17 +257,18 @@ def _known_caller(eqn: core.JaxprEqn) -> str | None:
 
 
 def _by_frames(jaxpr: core.Jaxpr) -> Iterator[tuple[int, Call]]:
+    """Yield the index and `Call` of each equation that its traceback places in a known function."""
     numbered = (index for index, eqn in enumerate(jaxpr.eqns) if eqn.primitive.name not in _INCIDENTAL)
     for name, group in itertools.groupby(numbered, lambda index: _known_caller(jaxpr.eqns[index])):
         if name is None:
             continue
         indices = list(group)
         is_double = any(getattr(var.aval, "dtype", None) == np.float64 for var in jaxpr.eqns[indices[-1]].outvars)
-        references = [each for each in _references(name, np.dtype("f8" if is_double else "f4")) if not each.rule]
-        while indices and references:
-            found = [call for each in references if (call := _match(jaxpr, indices, each))]
+        patterns = [each for each in _patterns(name, np.dtype("f8" if is_double else "f4")) if not each.rule]
+        while indices and patterns:
+            found = [call for each in patterns if (call := _match(jaxpr, indices, each))]
             if not found:
-                if references[0].known.is_approximant:
+                if patterns[0].known.is_approximant:
                     real = (i for i in indices if all(aval_of(var).dtype.kind == "f" for var in jaxpr.eqns[i].outvars))
                     yield from ((i, Call(doubtful_from=_FIRST_DOUBTFUL_ORDER)) for i in real)
                 break
@@ -256,15 +276,15 @@ def _by_frames(jaxpr: core.Jaxpr) -> Iterator[tuple[int, Call]]:
             del indices[: len(found[0])]
 
 
-def _match(jaxpr: core.Jaxpr, indices: list[int], reference: _Reference) -> list[Call]:
-    """One for each of the equations at the start of `indices`, if they are the steps of this function."""
-    run = [jaxpr.eqns[index] for index in indices[: len(reference.steps)]]
-    if len(run) < 2 or _steps(run) != reference.steps:
+def _match(jaxpr: core.Jaxpr, indices: list[int], pattern: _Pattern) -> list[Call]:
+    """A `Call` for each leading equation of `indices` if those equations match the pattern; else an empty list."""
+    run = [jaxpr.eqns[index] for index in indices[: len(pattern.steps)]]
+    if len(run) < 2 or _steps(run) != pattern.steps:
         return []
-    arguments = [run[step].invars[operand] for step, operand in reference.uses]
+    arguments = [run[step].invars[operand] for step, operand in pattern.uses]
     if not _is_elementwise(jaxpr.eqns[indices[0] : indices[len(run) - 1] + 1], arguments):
         return []
-    return [Call()] * (len(run) - 1) + [Call(reference.known, arguments)]
+    return [Call()] * (len(run) - 1) + [Call(pattern.known, arguments)]
 
 
 def _is_expm(eqn: core.JaxprEqn) -> bool:
@@ -273,7 +293,7 @@ def _is_expm(eqn: core.JaxprEqn) -> bool:
 
 
 def _expm(eqn: core.JaxprEqn) -> Call | None:
-    """It can be replaced as it is, under `jvp`, and under `vmap` over leading axes."""
+    """Classify a call of `expm`. It can be replaced when plain, under `jvp`, or under `vmap` over leading axes."""
     avals = [aval_of(var) for var in eqn.invars]
     if any(map(_is_expm, body_of(eqn).eqns)):
         return None
@@ -285,13 +305,17 @@ def _expm(eqn: core.JaxprEqn) -> Call | None:
     for _ in avals[0].shape[2:]:
         function = jax.vmap(function)
     is_square = avals[0].ndim >= 2 and avals[0].shape[-1] == avals[0].shape[-2] and len(set(avals)) == 1
-    if len(avals) <= 2 and is_square and fingerprint(_innermost(function, *avals)) == fingerprint(body_of(eqn)):
+    if len(avals) <= 2 and is_square and fingerprint(_unjitted_jaxpr(function, *avals)) == fingerprint(body_of(eqn)):
         return Call(_EXPM, eqn.invars)
     return Call(doubtful_from=_FIRST_DOUBTFUL_ORDER)
 
 
 def _rotation(jaxpr: core.Jaxpr, index: int) -> tuple[int, Call]:
-    """Below a small angle, rotation vectors switch from a quotient that cancels to a short polynomial."""
+    """Classify the small-angle test at `index` in `Rotation.from_rotvec` or `as_rotvec`.
+
+    Below a small angle, JAX switches from a quotient that suffers cancellation to a short polynomial. The result is the
+    index and `Call` of the selection between them, or of the test itself if the pattern is not recognised.
+    """
     guard = jaxpr.eqns[index]
     angle: Any = guard.invars[0]
     producer = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
@@ -307,7 +331,7 @@ def _rotation(jaxpr: core.Jaxpr, index: int) -> tuple[int, Call]:
 
 @cached_by_jaxpr
 def known_calls(jaxpr: core.Jaxpr) -> Mapping[int, Call]:
-    """By the position of the equation."""
+    """The equations that belong to calls of known functions, keyed by their index in the jaxpr."""
     calls: dict[int, Call | None] = dict(_by_frames(jaxpr))
     for index, eqn in enumerate(jaxpr.eqns):
         name = eqn.primitive.name
@@ -316,7 +340,7 @@ def known_calls(jaxpr: core.Jaxpr) -> Mapping[int, Call]:
         if name == "le" and _is_inside(eqn, "_from_rotvec", "_as_rotvec"):
             calls.update([_rotation(jaxpr, index)])
         elif name == "reduce_or" and _is_inside(eqn, "_cofactor_solve", "det"):
-            # The rule of `det` gives 0 at a matrix that it finds singular.
+            # This is the singularity test in JAX's rule for `det`, which gives 0 when the test is true.
             calls[index] = Call(doubtful_from=0)
         else:
             calls[index] = _expm(eqn) if _is_expm(eqn) else _by_custom_rule(eqn)

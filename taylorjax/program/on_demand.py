@@ -1,4 +1,4 @@
-"""What a result needs to compute a field when it is first read: f, and a cache."""
+"""Support for results whose fields are computed on first access: a portable form of f, and a cache."""
 
 import dataclasses
 from collections.abc import Callable, Hashable
@@ -13,12 +13,12 @@ from taylorjax.program.tracing import Program
 
 T = TypeVar("T")
 
-# A concrete constant of f with more numbers than this is not a leaf, which `vmap` would repeat for every result.
+# A concrete constant of f with more elements than this is static, since `vmap` would copy a leaf for every result.
 _LARGEST_LEAF = 1024
 
 
 class _Static:
-    """A constant that is no leaf. It is compared by value."""
+    """A constant of f that is kept as static pytree data instead of a leaf. It is compared by value."""
 
     def __init__(self, value: jax.Array | np.ndarray) -> None:
         self.value = value if isinstance(value, jax.Array) else np.array(value)
@@ -42,7 +42,7 @@ def _is_float(x: jax.Array | np.ndarray) -> bool:
 
 
 def _is_leaf(x: jax.Array | np.ndarray) -> bool:
-    """`grad` refuses a pytree with an integer leaf."""
+    """Whether a constant of f becomes a pytree leaf. Concrete integers do not, since `grad` refuses integer leaves."""
     kind = jax.typeof(x)
     return isinstance(x, jax.core.Tracer) or (_is_float(kind) and kind.size <= _LARGEST_LEAF)
 
@@ -57,7 +57,7 @@ class Source:
 
     @classmethod
     def of(cls, f: Program) -> "Source":
-        """NumPy's arrays are copied, since the user may change them before a field is asked for."""
+        """Wrap f. NumPy arrays are copied, since the user may change them before a field is read."""
         static = tuple(None if _is_leaf(x) else _Static(x) for x in f.constants)
         leaves = [None if s else x if isinstance(x, jax.Array) else np.array(x) for x, s in zip(f.constants, static)]
         return cls(dataclasses.replace(f, constants=leaves), static)
@@ -69,7 +69,11 @@ class Source:
 
 
 class Cache:
-    """The fields of one result that have been read. A traced field is kept only in the trace that made the result."""
+    """The lazily computed fields of one result.
+
+    A field that holds tracers is cached only in the trace that made the result, since tracers must not leak out of an
+    inner one.
+    """
 
     def __init__(self) -> None:
         self._known: dict[Hashable, Any] = {}

@@ -1,61 +1,64 @@
-"""What each primitive is. Every analysis of f reads this table, and one that has no row is never taken for smooth."""
+"""The table of properties of JAX primitives that every analysis of f reads. A primitive with no row is opaque."""
 
 import enum
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from taylorjax.layout import PyTree
 from taylorjax.program.jaxprs import aval_of, is_inexact, is_real, open_jaxpr
 
 
 class Kind(enum.Enum):
-    """How the results depend on the floating-point operands."""
+    """How a primitive's results depend on its floating-point operands."""
 
     CONSTANT = enum.auto()  # not at all, or not in a way that a small step changes
-    MOVE = enum.auto()  # they are copied, rearranged or picked by integers, with no arithmetic
-    LINEAR = enum.auto()  # in all of them together
+    MOVE = enum.auto()  # the operands are copied, rearranged or picked by integers, with no arithmetic
+    LINEAR = enum.auto()  # jointly linear in all the operands
     BILINEAR = enum.auto()
     SMOOTH = enum.auto()
     CHOICE = enum.auto()  # a decision that is piecewise linear, such as `max`
     STEP = enum.auto()  # a decision that is piecewise constant, such as `floor`
-    WRAP = enum.auto()  # a decision that is smooth but for a jump by a whole turn
-    CALL = enum.auto()  # as an inner jaxpr does
-    CUSTOM = enum.auto()  # likewise, but a custom rule gives the derivatives
+    WRAP = enum.auto()  # a decision that is smooth except for a jump of 2π, as in `atan2`
+    CALL = enum.auto()  # through an inner jaxpr
+    CUSTOM = enum.auto()  # through an inner jaxpr, with derivatives from a custom rule
     CONTROL = enum.auto()  # through a loop or a branch
     REFERENCE = enum.auto()  # through a mutable array
     OPAQUE = enum.auto()  # unknown, or by decisions that the error bars cannot follow
 
 
 class Sign(enum.Enum):
+    """What is known about the sign of a primitive's results."""
+
     UNKNOWN = enum.auto()
     NONNEGATIVE = enum.auto()
     INHERITED = enum.auto()  # no result is negative if no operand is
 
 
 class Rounding(enum.Enum):
-    """What the rounding error is in proportion to."""
+    """The quantity to which a primitive's rounding error is proportional."""
 
     EXACT = enum.auto()
     RESULT = enum.auto()
-    RESULT_UNLESS_ROUND = enum.auto()  # it is exact at 0, and where it takes 1 to 1; people expand about such numbers
-    RESULT_OR_ONE = enum.auto()  # near its zeros it errs as if it were 1
+    RESULT_UNLESS_ROUND = enum.auto()  # the result, but exact at 0 and where 1 maps to 1: common expansion points
+    RESULT_OR_ONE = enum.auto()  # max(|result|, 1): near a zero of the function, the error is absolute
     SUM = enum.auto()  # the result, unless an operand is 0
     TERMS = enum.auto()  # the sum of the magnitudes of the terms
-    OPERANDS = enum.auto()  # it is backward stable: exact for slightly different operands
+    OPERANDS = enum.auto()  # the operands: the operation is backward stable, so exact for slightly different ones
 
 
 class Domain(NamedTuple):
-    """The interval in which one operand must stay. Beyond it the result is NaN, unless its end `is_pole`."""
+    """The interval in which one operand must stay. Outside it the result is NaN, unless `is_pole`."""
 
     operand: int = 0
     low: float = 0.0
     high: float = math.inf
-    is_pole: bool = False  # or a kink: the function has values on both sides
+    is_pole: bool = False  # the end is a pole or a kink, so the function has values on both sides of it
 
     @property
     def is_bounded(self) -> bool:
@@ -68,22 +71,26 @@ class Domain(NamedTuple):
         return self.high - x if math.isfinite(self.high) else x - self.low if self.low else x
 
 
-# The std of the rounding error, in units of eps. XLA rounds arithmetic correctly, and functions not quite. Tuned on
-# the training half of the calibration benchmark in float32. Larger values in the table were measured in float32.
+# The std of the relative rounding error, in units of eps. XLA rounds arithmetic correctly, but elementary functions
+# only nearly so. Tuned on the training half of the calibration benchmark in float32. The larger values in the table
+# were measured in float32.
 ARITHMETIC_ULPS, _FUNCTION_ULPS = 0.4, 0.6
 
 
 class Row(NamedTuple):
+    """The properties of one primitive."""
+
     kind: Kind
     rounding: Rounding = Rounding.RESULT
     ulps: float = _FUNCTION_ULPS
     sign: Sign = Sign.UNKNOWN
     domains: tuple[Domain, ...] = ()
-    saturates: bool = False  # its slope, or that of its reciprocal, falls exponentially far from 0
+    saturates: bool = False  # far from 0, the slope of the function or of its reciprocal decays exponentially
     is_elementwise: bool = False
-    has_cut: bool = False  # for complex operands: along the real axis outside the domain, or else the imaginary axis
-    drops_elements: bool = False  # a result need not depend on all of an operand
-    is_reversible: bool = False  # JAX's reverse-mode rule keeps its digits at every order
+    # Complex operands meet a branch cut: on the real axis outside the domain, or on the imaginary axis if it has none.
+    has_cut: bool = False
+    drops_elements: bool = False  # some elements of an operand may not reach the result
+    is_reversible: bool = False  # the series of JAX's reverse-mode rule is accurate at every order
     is_collective: bool = False
     is_callback: bool = False
 
@@ -92,11 +99,12 @@ _POSITIVE, _NONZERO = (Domain(),), (Domain(is_pole=True),)
 _WITHIN_ONE, _ABOVE_MINUS_ONE = (Domain(0, -1, 1),), (Domain(0, -1),)
 _NONNEGATIVE, _INHERITED = Sign.NONNEGATIVE, Sign.INHERITED
 
+# Templates for the table: each makes a row from its defaults and the fields given.
 _move = Row(Kind.MOVE, Rounding.EXACT, sign=_INHERITED, is_reversible=True)._replace
 _sum = Row(Kind.LINEAR, Rounding.TERMS, ARITHMETIC_ULPS, is_reversible=True)._replace
 _arithmetic = Row(Kind.SMOOTH, ulps=ARITHMETIC_ULPS, is_elementwise=True, is_reversible=True)._replace
 _function = Row(Kind.SMOOTH, is_elementwise=True)._replace
-_common = _function(is_reversible=True)._replace
+_reversible = _function(is_reversible=True)._replace
 _choice = Row(Kind.CHOICE, Rounding.EXACT)._replace
 
 _GROUPS = {
@@ -129,18 +137,18 @@ _GROUPS = {
     "square": _arithmetic(sign=_NONNEGATIVE),
     "integer_pow": _arithmetic(sign=_INHERITED, domains=_NONZERO),
     "sqrt": _arithmetic(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, domains=_POSITIVE, has_cut=True),
-    "rsqrt": _common(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, domains=_POSITIVE, has_cut=True),
+    "rsqrt": _reversible(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, domains=_POSITIVE, has_cut=True),
     "pow": _function(sign=_INHERITED, domains=_POSITIVE, has_cut=True),
     "cbrt": _function(domains=_NONZERO, has_cut=True),
     "log2": _function(domains=_POSITIVE, has_cut=True),
-    "log": _common(domains=_POSITIVE, has_cut=True),
-    "log1p": _common(domains=_ABOVE_MINUS_ONE, has_cut=True),
+    "log": _reversible(domains=_POSITIVE, has_cut=True),
+    "log1p": _reversible(domains=_ABOVE_MINUS_ONE, has_cut=True),
     "log2p1": _function(domains=_ABOVE_MINUS_ONE),
-    "exp cosh": _common(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, saturates=True),
-    "cos": _common(rounding=Rounding.RESULT_UNLESS_ROUND),
-    "sin tan": _common(),
-    "erf sinh": _common(saturates=True),
-    "erfc": _common(ulps=2, sign=_NONNEGATIVE, saturates=True),
+    "exp cosh": _reversible(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, saturates=True),
+    "cos": _reversible(rounding=Rounding.RESULT_UNLESS_ROUND),
+    "sin tan": _reversible(),
+    "erf sinh": _reversible(saturates=True),
+    "erfc": _reversible(ulps=2, sign=_NONNEGATIVE, saturates=True),
     "exp2 logistic": _function(sign=_NONNEGATIVE, saturates=True),
     "exp2m1 expm1 tanh": _function(saturates=True),
     "acos asin atanh": _function(domains=_WITHIN_ONE, has_cut=True),
@@ -149,7 +157,7 @@ _GROUPS = {
     "asinh atan": _function(has_cut=True),
     "atanpi cospi fma fmuladd igamma_grad_a one_minus_square polynomial sinpi tanpi": _function(),
     "nextafter": _function(rounding=Rounding.EXACT),
-    "bessel_i0e bessel_i1e": _function(domains=_NONZERO),  # the factor exp(−|x|) has a kink there
+    "bessel_i0e bessel_i1e": _function(domains=_NONZERO),  # the factor exp(−|x|) has a kink at 0
     "lgamma": _function(rounding=Rounding.RESULT_OR_ONE, ulps=6, domains=_NONZERO),
     "digamma": _function(rounding=Rounding.RESULT_OR_ONE, ulps=3, domains=_NONZERO),
     "polygamma": _function(domains=(Domain(1, is_pole=True),)),
@@ -160,7 +168,7 @@ _GROUPS = {
     tridiagonal_solve""": Row(Kind.SMOOTH, Rounding.OPERANDS),
     """cholesky_update cumlogsumexp cumprod hessenberg householder_product ormqr ragged_dot_general reduce_prod
     scatter-mul schur symmetric_product tridiagonal""": Row(Kind.SMOOTH),
-    # These are smooth unless a jaxpr among their parameters decides.
+    # These are smooth unless a jaxpr among their parameters takes a decision.
     "call_hi_primitive custom_lin custom_vmap_call linear_call reduce reduce_window": Row(Kind.SMOOTH),
     "abs": _choice(sign=_NONNEGATIVE),
     "min reduce_max reduce_min": _choice(sign=_INHERITED),
@@ -177,18 +185,18 @@ _GROUPS = {
     "pmax pmin": Row(Kind.OPAQUE, is_collective=True),
     "io_callback pure_callback": Row(Kind.OPAQUE, is_callback=True),
     "debug_callback debug_print": Row(Kind.CONSTANT, is_callback=True),
-    # Of `jax.experimental.sparse`.
+    # The primitives of `jax.experimental.sparse`.
     """bcoo_dot_general bcoo_dot_general_sampled bcoo_extract bcoo_sort_indices bcoo_spdot_general bcoo_sum_duplicates
     bcoo_todense bcoo_transpose bcsr_dot_general bcsr_extract bcsr_todense coo_matmat coo_matvec coo_todense csr_matmat
     csr_matvec csr_todense spsolve todense""": Row(Kind.SMOOTH),
-    # Of Equinox and Lineax, on which Diffrax and Optimistix are built.
+    # The primitives of Equinox and Lineax, on which Diffrax and Optimistix are built.
     "unvmap_all unvmap_any unvmap_max": Row(Kind.CONSTANT, Rounding.EXACT),
     "nonbatchable nondifferentiable_backward": _move(is_reversible=False),
     "maybe_set select_if_vmap": _move(is_reversible=False, drops_elements=True),
     "linear_solve vprim": Row(Kind.SMOOTH),
 }
 TABLE: dict[str, Row] = {name: row for names, row in _GROUPS.items() for name in names.split()}
-# Newer releases of JAX wrap these in a `call_hi_primitive`. They are smooth, though what they expand to decides.
+# Newer releases of JAX wrap these in a `call_hi_primitive`. They are smooth, though their bodies take decisions.
 _SMOOTH_COMPOSITES = ("CustomRoot", "Ldexp")
 COMPARISONS = frozenset("eq eq_to ge gt le le_to lt lt_to ne".split())
 FACTORISATIONS = frozenset("cholesky eig eigh lu qr svd".split())
@@ -204,7 +212,7 @@ CALLBACKS = frozenset(name for name, row in TABLE.items() if row.is_callback)
 
 
 def is_trivial_test(eqn: core.JaxprEqn) -> bool:
-    """Whether this is a test for NaN or infinity, which no small step changes."""
+    """Whether the equation is a comparison that tests for NaN or infinity, which no small step can flip."""
     if eqn.primitive.name not in COMPARISONS:
         return False
     x, y = eqn.invars
@@ -212,7 +220,7 @@ def is_trivial_test(eqn: core.JaxprEqn) -> bool:
 
 
 def static_exponent(eqn: core.JaxprEqn) -> float | None:
-    """The real power to which it raises its first operand, if it is a power and that is written in the jaxpr."""
+    """The exponent, if the equation is a power whose exponent is a real literal; otherwise None."""
     if eqn.primitive.name == "pow":
         var = eqn.invars[1]
         return float(var.val) if isinstance(var, core.Literal) and np.isrealobj(var.val) else None
@@ -220,7 +228,7 @@ def static_exponent(eqn: core.JaxprEqn) -> float | None:
 
 
 def row_of(eqn: core.JaxprEqn) -> Row:
-    """The primitive's row, corrected for the types and parameters of this use of it."""
+    """The row of the equation's primitive, adjusted for the equation's types and parameters."""
     name, row = eqn.primitive.name, TABLE.get(eqn.primitive.name, Row(Kind.OPAQUE))
     if name == "convert_element_type":
         before, after = (aval_of(var).dtype for var in (*eqn.invars, *eqn.outvars))
@@ -242,25 +250,28 @@ def row_of(eqn: core.JaxprEqn) -> Row:
 
 
 def is_decision(eqn: core.JaxprEqn) -> bool:
-    """Whether it decides on real numbers, in one of the ways that the error bars can follow."""
+    """Whether the equation is a decision on real numbers, of a kind that the error bars can follow."""
     return row_of(eqn).kind in DECIDING and any(is_real(kind) and kind.size for kind in map(aval_of, eqn.invars))
 
 
-def written_out(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
-    """The same operation in simpler primitives, for one such as `searchsorted` whose decisions show only then."""
+def written_out(eqn: core.JaxprEqn) -> Callable[..., PyTree] | None:
+    """The equation as a function of simpler primitives that expose its decisions; None if it needs no rewriting.
+
+    This applies to `clamp`, and to high-level primitives with discrete results, such as `searchsorted`.
+    """
     if eqn.primitive.name == "clamp":
         return lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high)
     is_discrete = not any(map(is_inexact, eqn.outvars))
     return _expansion(eqn) if eqn.primitive.name == "call_hi_primitive" and is_discrete else None
 
 
-def _expansion(eqn: core.JaxprEqn) -> Callable[..., Any]:
+def _expansion(eqn: core.JaxprEqn) -> Callable[..., PyTree]:
     (primitive,) = eqn.params.values()
     return lambda *flat: primitive.expand(*jax.tree.unflatten(primitive.in_tree, flat))
 
 
 def defining_jaxprs(eqn: core.JaxprEqn) -> list[core.Jaxpr]:
-    """The inner jaxprs that say what it computes. A linear solve is defined by its operator, and not by its solver."""
+    """The inner jaxprs that define what the equation computes. For a linear solve: the operator, not the solver."""
     if eqn.primitive.name == "call_hi_primitive":
         if any(type(each).__name__ in _SMOOTH_COMPOSITES for each in eqn.params.values()):
             return []

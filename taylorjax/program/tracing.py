@@ -1,14 +1,14 @@
-"""A user's function, traced into a pytree that maps flat vectors to flat vectors.
+"""Traces a user's function into a `Program`, a pytree that maps flat vectors to flat vectors.
 
-The code is static and compares by structure; what the function closes over is data. So `jit`
-compiles once per computation, and gradients reach closed-over values.
+The code is static and compares by structure, and what the function closes over is data. So `jit` compiles once per
+computation, and gradients reach closed-over values.
 """
 
 import dataclasses
 import functools
 import types
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -26,14 +26,14 @@ from taylorjax.sharding import varying_like
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """x ↦ f(x, *extra), for x of shape (inputs.size,). The result has shape (outputs.size,)."""
+    """The traced map x ↦ f(x, *extra), from shape (inputs.size,) to shape (outputs.size,)."""
 
-    constants: list[Any]
+    constants: list[Any]  # the arrays that f closes over
     extra: tuple[PyTree, ...]
     code: Code = dataclasses.field(metadata={"static": True})
     inputs: Layout = dataclasses.field(metadata={"static": True})
     outputs: Layout = dataclasses.field(metadata={"static": True})
-    units: tuple[jax.Array, jax.Array] | None = None  # in which it takes x, and gives its result
+    units: tuple[jax.Array, jax.Array] | None = None  # if set, the map is x ↦ f(x * units[0]) / units[1]
 
     def __call__(self, x: jax.Array) -> jax.Array:
         if self.units is None:
@@ -44,34 +44,37 @@ class Program:
         return dataclasses.replace(self, units=(of_inputs, of_outputs))
 
     def results(self, x: jax.Array) -> PyTree:
-        """As f returns them."""
+        """f at the flat vector x, as the pytree that f returns. `units` are not applied."""
         arguments = jax.tree.leaves((self.constants, self.inputs.unflatten(x), self.extra))
         return self.outputs.treedef.unflatten(self.code(*arguments))
 
 
 @jax.tree_util.register_static
 class _Configuration:
-    """Stands for all of JAX's configuration that can change a trace, such as the mesh."""
+    """A token for the parts of JAX's configuration that can change a trace, such as the mesh."""
 
 
 @jax.jit
 def _configuration() -> _Configuration:
-    """The same object for as long as `jit` itself would not trace again."""
+    """Return the same token for as long as `jit` itself sees no reason to trace again."""
     return _Configuration()
 
 
 _CODES: weakref.WeakKeyDictionary[core.Jaxpr, Code] = weakref.WeakKeyDictionary()
-_PROGRAMS: weakref.WeakKeyDictionary[Any, dict[Any, Program]] = weakref.WeakKeyDictionary()
-_ADAPTED: weakref.WeakKeyDictionary[Any, dict[Any, Callable[..., PyTree]]] = weakref.WeakKeyDictionary()
+_PROGRAMS: weakref.WeakKeyDictionary[Callable[..., PyTree], dict[Hashable, Program]] = weakref.WeakKeyDictionary()
+_ADAPTED: weakref.WeakKeyDictionary[Hashable, dict[Hashable, Callable[..., PyTree]]] = weakref.WeakKeyDictionary()
 
 
 def trace(name: str, f: Callable[..., PyTree], inputs: Layout, like: jax.Array, *extra: PyTree) -> Program:
-    """Trace the argument called `name`, at a point with this layout and the type of the flat vector `like`."""
+    """Trace f at a point with the layout `inputs` and the type of the flat vector `like`.
+
+    `name` is the argument under which the user passed f, for error messages.
+    """
     if not callable(f):
         raise TypeError(f"`{name}` must be a function, got {f!r}.")
     if extra or not isinstance(f, types.FunctionType):
         return _trace(name, f, inputs, like, extra)
-    # JAX caches the trace as well, but its look-up costs more than a small expansion.
+    # JAX caches the trace as well, but its look-up takes longer than a small expansion.
     programs = _PROGRAMS.setdefault(f, {})
     key = inputs, jax.typeof(like), _configuration()
     program = programs.get(key) or _trace(name, f, inputs, like, extra)
@@ -81,13 +84,19 @@ def trace(name: str, f: Callable[..., PyTree], inputs: Layout, like: jax.Array, 
 
 
 def _is_cacheable(f: Callable[..., PyTree]) -> bool:
-    """A pytree's fields may have changed since the last call, and a bound method equals its earlier self."""
+    """Whether JAX may cache the trace of f under f itself.
+
+    It may not for a callable pytree or a bound method, whose fields may have changed since the last call.
+    """
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(f)) and jax.tree.leaves(f)
     return bool(is_leaf) and is_hashable(f) and not isinstance(f, np.ufunc | types.MethodType)
 
 
 def adapted(f: Callable[..., PyTree], adapter: Callable[..., PyTree], is_single_use: bool) -> Callable[..., PyTree]:
-    """`adapter` with f as its first argument. It is one object each time, so that its trace is cached as f's is."""
+    """`partial(adapter, f)`, as the same object at each call where that is safe, so that its trace is cached.
+
+    With `is_single_use`, the result is always a new object, and so is traced again.
+    """
     if (
         is_single_use
         or not _is_cacheable(f)
@@ -99,7 +108,7 @@ def adapted(f: Callable[..., PyTree], adapter: Callable[..., PyTree], is_single_
 
 
 def _without_outer_jit(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    """What a jitted function closes over is then data too."""
+    """Remove any `jit` around the whole function, so that what a jitted f closes over becomes data too."""
     jaxpr = traced.jaxpr
     if len(jaxpr.eqns) != 1 or jaxpr.eqns[0].primitive.name != "jit":
         return traced
@@ -110,11 +119,11 @@ def _without_outer_jit(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:
 
 def _trace(name: str, f: Callable[..., PyTree], inputs: Layout, like: jax.Array, extra: tuple[PyTree, ...]) -> Program:
     kind = jax.typeof(like)
-    spread = {"sharding": kind.sharding.update(spec=jax.P()), "manual_axis_type": kind.manual_axis_type}
-    spread = {} if kind.sharding.mesh.empty else spread
-    point = inputs.treedef.unflatten([jax.ShapeDtypeStruct(shape, kind.dtype, **spread) for shape in inputs.shapes])
+    placement = {"sharding": kind.sharding.update(spec=jax.P()), "manual_axis_type": kind.manual_axis_type}
+    placement = {} if kind.sharding.mesh.empty else placement
+    point = inputs.treedef.unflatten([jax.ShapeDtypeStruct(shape, kind.dtype, **placement) for shape in inputs.shapes])
     try:
-        # Without `jit`, JAX would unroll loops and hide the calls of functions that have rules here.
+        # Under a user's `disable_jit`, JAX would unroll loops and inline the calls that `library.py` looks for.
         with jax.disable_jit(False):
             function = f if _is_cacheable(f) else lambda *args: f(*args)
             traced, shapes = jax.make_jaxpr(function, return_shape=True)(point, *extra)
@@ -128,9 +137,9 @@ def _trace(name: str, f: Callable[..., PyTree], inputs: Layout, like: jax.Array,
             f"`{name}` needs the concrete value of its argument, as `numpy` and `math` functions and "
             "`float()` do. Write it with `jax.numpy`."
         ) from error
-    # Inside `shard_map`, a point that is moved by f's results comes to differ between devices as they do.
-    if (spread_further := varying_like(like, traced.out_avals)) is not like:
-        return _trace(name, f, inputs, spread_further, extra)
+    # Inside `shard_map`, a point that is updated from f's results varies over the same mesh axes as they do.
+    if (varying_point := varying_like(like, traced.out_avals)) is not like:
+        return _trace(name, f, inputs, varying_point, extra)
     outputs = Layout.of(shapes)
     if outputs.size == 0:
         raise ValueError(f"`{name}` must return at least one number.")

@@ -1,4 +1,4 @@
-"""One function is never taken for another, and none is kept alive."""
+"""The caches never mistake one function for another, and keep none of the user's objects alive."""
 
 import dataclasses
 import gc

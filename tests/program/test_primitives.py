@@ -27,7 +27,7 @@ def test_no_primitive_has_two_rows():
 
 
 def test_the_rules_agree_with_the_table():
-    decisions = names_of(*DECIDING) - {"clamp"}  # which is written out
+    decisions = names_of(*DECIDING) - {"clamp"}  # `clamp` is rewritten as `max` and `min`
     assert decisions | {"convert_element_type"} == frozen.DECISIONS.keys() <= portable.REPLAYABLE <= TABLE.keys()
     assert decisions - {"atan2"} <= ties.RULES.keys() | ordering.RULES.keys() <= TABLE.keys()
     assert demand.SMOOTH - TABLE.keys() == set() and demand.SMOOTH & decisions == {"atan2"}

@@ -61,7 +61,7 @@ def scattering(x):
 
 
 def factorising(x):
-    """With NaN wherever a triangle must not be read."""
+    """Factorisations and solves, with NaN in each triangle that must not be read."""
     square, is_lower = x @ x.T + jnp.eye(4, dtype=x.dtype), np.tri(4, dtype=bool)
     factors = [lax.linalg.cholesky(jnp.where(is_lower, y, np.nan), symmetrize_input=False) for y in (square, x - 0.5)]
     solutions = []
@@ -83,7 +83,7 @@ def with_a_shared_matrix(x):
     return jnp.einsum("ab,bcd->adc", x, weights), jnp.einsum("acd,ab->abd", weights, x), x @ weights[:, 0]
 
 
-WRITTEN_OUT = [scattering, factorising, reducing, with_a_shared_matrix]
+WITH_LIBRARY_CALLS = [scattering, factorising, reducing, with_a_shared_matrix]
 
 
 def with_constants(x):
@@ -111,7 +111,7 @@ def test_values_are_those_of_plain_jax(f, dtype):
 
 
 @pytest.mark.parametrize("f", [scattering, factorising, reducing])
-def test_a_loop_is_written_out_and_keeps_its_values(f):
+def test_a_loop_loses_its_library_calls_and_keeps_its_values(f):
     xs = np.stack([X, X[::-1].T])
     ours = jax.jit(lambda xs: tuned(functools.partial(lax.map, f), xs)).lower(xs)
     for got, expected in zip(*map(jax.tree.leaves, (ours.compile()(xs), lax.map(f, xs)))):
@@ -144,7 +144,7 @@ def test_jacobi_agrees_with_lapack(size, dtype):
     assert np.all(np.isnan(diagonalise(matrix + np.nan)[1]))
 
 
-def test_a_result_that_does_not_move_has_a_symbolic_zero_for_a_tangent():
+def test_a_result_independent_of_x_has_a_symbolic_zero_for_a_tangent():
     def f(x):
         moving, still = tuned(lambda x: (2 * x, lax.stop_gradient(x) * 0), x)
         return moving + jnp.sqrt(still)
@@ -153,7 +153,7 @@ def test_a_result_that_does_not_move_has_a_symbolic_zero_for_a_tangent():
 
 
 def test_a_kernel_reads_every_argument_though_it_be_constant_or_dropped():
-    """XLA aborts on one that does not."""
+    """XLA aborts on a merged kernel that leaves an argument unread."""
 
     def f(x, constant):
         return ignoring_an_operand(x * constant + jnp.sin(constant) / (1 + x * x) - constant**3)
@@ -185,11 +185,13 @@ def test_it_passes_through_transformations():
         assert_allclose(jax.jit(transform(wrapped))(X), transform(f)(X), rtol=1e-12)
 
 
-@pytest.mark.parametrize("f", [rearranging, elementwise, beside_library_calls, controlling, multiplying, *WRITTEN_OUT])
+@pytest.mark.parametrize(
+    "f", [rearranging, elementwise, beside_library_calls, controlling, multiplying, *WITH_LIBRARY_CALLS]
+)
 @pytest.mark.sweep
 def test_chunks_give_what_each_point_gives(f, monkeypatch):
-    monkeypatch.setattr(chunks, "_FEWEST_ELEMENTS", 0)
-    monkeypatch.setattr(chunks, "_MOST_UNDIVIDED", 0)
+    monkeypatch.setattr(chunks, "_MIN_BATCH_ELEMENTS", 0)
+    monkeypatch.setattr(chunks, "_MAX_UNCHUNKED_ELEMENTS", 0)
 
     def with_shared(x, shared):
         return f(x * shared), shared + 1, jnp.concatenate([x[:1], shared])
@@ -201,7 +203,7 @@ def test_chunks_give_what_each_point_gives(f, monkeypatch):
         assert_allclose(got, expected, rtol=1e-6)
 
 
-@pytest.mark.skipif(not fusion.BARRIERS_HOLD, reason="Only newer releases of JAX vectorise the error bars.")
+@pytest.mark.skipif(not fusion.BARRIERS_STOP_FUSION, reason="Only newer releases of JAX vectorise the error bars.")
 @pytest.mark.parametrize("has_kinks", [True, False])
 @pytest.mark.sweep
 def test_many_posteriors_are_those_of_each_point(has_kinks):
@@ -266,7 +268,7 @@ def checked_by_equinox(x):
 @pytest.mark.parametrize("f", [random_steps, guarded_loop, called_back, counted_by_a_while_loop, checked_by_equinox])
 @pytest.mark.sweep
 def test_chunks_keep_shared_values_shared(f, monkeypatch):
-    monkeypatch.setattr(chunks, "_FEWEST_ELEMENTS", 0)
+    monkeypatch.setattr(chunks, "_MIN_BATCH_ELEMENTS", 0)
     xs = np.random.default_rng(1).uniform(0.2, 0.9, (40, 2))
     ours = jax.jit(jax.vmap(lambda x: tuned(f, x, may_chunk=True)))
     assert_allclose(ours(xs), lax.map(f, xs), rtol=1e-12)

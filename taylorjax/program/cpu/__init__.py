@@ -1,1 +1,1 @@
-"""Rewrites of a program that make it faster on a CPU. They are applied when it is lowered."""
+"""Rewrites that make a program compile or run faster on a CPU. Most are applied when the program is lowered."""

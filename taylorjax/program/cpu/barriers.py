@@ -1,8 +1,8 @@
-"""Keeps XLA's compile time in proportion to the length of f.
+"""Inserts fusion barriers, to keep XLA's compile time proportional to the length of f.
 
-On a CPU, XLA computes a cheap operation again wherever its result is read. So the code for an unrolled recurrence such
-as v ← v + v · v[::-1] doubles with each step. A barrier is the identity, with a result that XLA must store. It is its
-own derivative, so one in f also bounds the series and every tangent.
+On a CPU, XLA recomputes a cheap operation wherever its result is read. So the code for an unrolled recurrence such as v
+← v + v · v[::-1] doubles with each step. A barrier is an identity whose result XLA must store. Its derivative is a
+barrier too, so one in f also bounds the expressions of the series and of every tangent.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from taylorjax.program.primitives import Kind, row_of
 # A value gets a barrier once its expression, written out as a tree, has more operations than this. Tuned on the
 # unrolled maps of the first-call benchmark.
 _LARGEST_EXPRESSION = 128
-# XLA repeats these as it does sums, products and copies.
+# XLA recomputes these primitives for each reader, as it does sums, products and copies.
 _ALSO_CHEAP = ("abs", "cos", "integer_pow", "max", "min", "sin", "square")
 
 
@@ -41,13 +41,20 @@ def _is_cheap(eqn: core.JaxprEqn) -> bool:
     return _is_arithmetic(eqn) or row_of(eqn).kind is Kind.MOVE or eqn.primitive.name in _ALSO_CHEAP
 
 
-def _may_be_followed(eqn: core.JaxprEqn) -> bool:
-    """By a barrier. Squares and selections may not, since the analysis of f looks for them at an operand."""
+def _allows_barrier(eqn: core.JaxprEqn) -> bool:
+    """Whether a barrier may follow this equation.
+
+    None may follow a square or a selection, since the analysis of f looks for those directly behind an operand.
+    """
     return _is_arithmetic(eqn) and is_inexact(eqn.outvars[0]) and eqn.invars[0] is not eqn.invars[-1]
 
 
 def _rewritten(closed: AnyJaxpr, sizes: Sequence[int]) -> tuple[AnyJaxpr, list[int]]:
-    """`closed` with barriers, or itself if it needs none; and the sizes of its results, given those of its operands."""
+    """Insert barriers in a jaxpr whose operands have expression trees of these `sizes`.
+
+    Returns:
+        The new jaxpr, or `closed` itself if it needs no barrier, and the expression sizes of its results.
+    """
     jaxpr, constants = open_jaxpr(closed)
     known, eqns = dict(zip(jaxpr.invars, sizes)), []
 
@@ -62,7 +69,7 @@ def _rewritten(closed: AnyJaxpr, sizes: Sequence[int]) -> tuple[AnyJaxpr, list[i
                 new, results = _rewritten(inner, read(eqn.invars) if kind is Kind.CALL else ())
                 known.update(zip(eqn.outvars, results) if kind is Kind.CALL else ())
                 eqn = eqn if new is inner else eqn.replace(params=eqn.params | {name: new})
-        if size > _LARGEST_EXPRESSION and _may_be_followed(eqn):
+        if size > _LARGEST_EXPRESSION and _allows_barrier(eqn):
             known[eqn.outvars[0]], unstored = 0, core.Var(eqn.outvars[0].aval)
             eqns.append(eqn.replace(outvars=[unstored]))
             eqn = eqn.replace(primitive=_barrier, invars=[unstored], params={})

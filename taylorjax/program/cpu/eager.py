@@ -1,4 +1,7 @@
-"""A call from outside any transformation is compiled on its own, so the options of that compilation are ours to set."""
+"""Chooses XLA options that shorten compilation, for small calls made outside any JAX transformation.
+
+Only such a call is compiled on its own, so only there can the library set the options.
+"""
 
 import enum
 from collections.abc import Callable
@@ -9,20 +12,22 @@ from jax.extend import core
 
 from taylorjax.layout import PyTree
 
-# JAX 0.10 still has XLA's older code generator, which takes under two thirds of the time. Later releases do not.
+# JAX 0.10 still has XLA's older code generator, which compiles in under two thirds of the time. Later releases
+# have dropped it.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
-# It scatters slowly, so it is used only for inputs of up to so many numbers, where the wait is all compilation.
-_MOST_NUMBERS = 2**15
-# Unoptimised code is several times slower, which a query of one point hides up to a posterior of this size.
-_MOST_TRIVIAL_NUMBERS = 2**12
+# The older generator's scatters run slowly, so it is used only up to this many input elements, where compilation
+# takes nearly all the time.
+_MAX_QUICK_ELEMENTS = 2**15
+# Unoptimised code runs several times slower. A query at one point hides that, up to this many input elements.
+_MAX_UNOPTIMISED_ELEMENTS = 2**12
 
 
 class Context(enum.Enum):
-    """What a call is part of."""
+    """The innermost JAX transformation around a call."""
 
-    ALONE = enum.auto()
-    TRACED = enum.auto()
-    MAPPED = enum.auto()  # the innermost transformation is `vmap`
+    ALONE = enum.auto()  # none: the call is eager
+    TRACED = enum.auto()  # any but `vmap`
+    MAPPED = enum.auto()  # `vmap`
 
 
 def current_context() -> Context:
@@ -33,7 +38,7 @@ def current_context() -> Context:
 def jit(
     function: Callable[..., PyTree], static_argnames: tuple[str, ...], is_trivial: bool = False
 ) -> Callable[..., PyTree]:
-    """`jax.jit`, with options for a short compilation. A function that `is_trivial` is not optimised at all."""
+    """`jax.jit` that compiles small eager calls quickly. With `is_trivial`, those are not optimised at all."""
     plain = jax.jit(function, static_argnames=static_argnames)
     options = _OLDER_GENERATOR | ({"xla_backend_optimization_level": 0} if is_trivial else {})
     if not options:
@@ -44,6 +49,8 @@ def jit(
         if current_context() is not Context.ALONE:
             return plain(*args, **kwargs)
         size = sum(x.size for x in jax.tree.leaves((args, kwargs)) if isinstance(x, jax.Array | np.ndarray))
-        return (quick if size <= (_MOST_TRIVIAL_NUMBERS if is_trivial else _MOST_NUMBERS) else plain)(*args, **kwargs)
+        return (quick if size <= (_MAX_UNOPTIMISED_ELEMENTS if is_trivial else _MAX_QUICK_ELEMENTS) else plain)(
+            *args, **kwargs
+        )
 
     return call

@@ -1,4 +1,4 @@
-"""Reductions in forms that XLA keeps in its own code, and vectorises along the axes that remain."""
+"""Reductions in forms that XLA compiles itself, without a library call, and vectorises along the remaining axes."""
 
 import functools
 import math
@@ -18,12 +18,12 @@ COMBINERS = {
     "reduce_prod": jax.lax.mul,
     "reduce_sum": jax.lax.add,
 }
-# So many terms are unrolled, and a longer reduction across points combines so many parts in each stage. Measured on
-# the optimisation and derivatives benchmarks.
-_MOST_UNROLLED, _PARTS = 12, 8
-# XLA hands a sum or an extreme of at least this many elements to a library.
+# A reduction of up to the first number of terms is unrolled. A longer one over a batch of points is a tree, which
+# combines the second number of slices at each level. Measured on the optimisation and derivatives benchmarks.
+_MOST_UNROLLED, _TREE_FAN_IN = 12, 8
+# XLA hands a sum, maximum or minimum of at least this many elements to a library.
 _LEAST_FOR_LIBRARY = 4096
-_STARTS = {"reduce_sum": 0, "reduce_max": -np.inf, "reduce_min": np.inf}
+_IDENTITIES = {"reduce_sum": 0, "reduce_max": -np.inf, "reduce_min": np.inf}
 
 
 def is_worth_replacing(eqn: core.JaxprEqn) -> bool:
@@ -34,36 +34,36 @@ def is_worth_replacing(eqn: core.JaxprEqn) -> bool:
 
 
 def _combined(x: jax.Array, name: str, axis: int, length: int, count: int) -> jax.Array:
-    """The first `count` slices of this `length`, combined into one."""
+    """Combine the first `count` slices of this `length` along `axis`, with the operation of the reduction `name`."""
     parts = (jax.lax.slice_in_dim(x, i * length, (i + 1) * length, axis=axis) for i in range(count))
     return functools.reduce(COMBINERS[name], parts)
 
 
-def _in_stages(x: jax.Array, name: str, axis: int) -> jax.Array:
-    """Keeps the axis."""
+def _tree_reduce(x: jax.Array, name: str, axis: int) -> jax.Array:
+    """Reduce along `axis` by a tree of elementwise operations, keeping that axis with size 1."""
     if (length := x.shape[axis]) <= _MOST_UNROLLED:
         return _combined(x, name, axis, 1, length)
-    # Fused with its operand, each part would hold a copy of that operand's code, which LLVM may not vectorise.
+    # If x were fused, each slice would hold a copy of the code that computes x, which LLVM may not vectorise.
     x = materialised(x)
-    total = _in_stages(materialised(_combined(x, name, axis, length // _PARTS, _PARTS)), name, axis)
-    if length % _PARTS == 0:
+    total = _tree_reduce(materialised(_combined(x, name, axis, length // _TREE_FAN_IN, _TREE_FAN_IN)), name, axis)
+    if length % _TREE_FAN_IN == 0:
         return total
-    rest = jax.lax.slice_in_dim(x, length - length % _PARTS, length, axis=axis)
-    return COMBINERS[name](total, _in_stages(rest, name, axis))
+    rest = jax.lax.slice_in_dim(x, length - length % _TREE_FAN_IN, length, axis=axis)
+    return COMBINERS[name](total, _tree_reduce(rest, name, axis))
 
 
 @functools.partial(jax.jit, static_argnames=("name", "axes"))
 def elementwise(x: jax.Array, name: str, axes: tuple[int, ...]) -> jax.Array:
-    """What the primitive of this `name` does to a non-empty `x`, by elementwise operations on its slices."""
-    return jax.lax.squeeze(functools.reduce(lambda x, axis: _in_stages(x, name, axis), sorted(axes), x), axes)
+    """Apply the reduction primitive `name` to a non-empty `x`, by elementwise operations on its slices."""
+    return jax.lax.squeeze(functools.reduce(lambda x, axis: _tree_reduce(x, name, axis), sorted(axes), x), axes)
 
 
 def without_library(x: jax.Array, name: str, axes: tuple[int, ...]) -> jax.Array:
-    """What the primitive of this `name` does to a non-empty `x`."""
+    """Apply the reduction primitive `name` to a non-empty `x`, in a form that XLA does not hand to a library."""
     if math.prod(x.shape[axis] for axis in axes) <= _MOST_UNROLLED:
         return elementwise(x, name, axes)
-    if x.size < _LEAST_FOR_LIBRARY or name not in _STARTS or x.dtype not in (np.float32, np.float64):
+    if x.size < _LEAST_FOR_LIBRARY or name not in _IDENTITIES or x.dtype not in (np.float32, np.float64):
         return getattr(jax.lax, name)(x, axes)
-    # XLA does not recognise the reducer behind the negations, and LLVM removes them.
+    # The negations stop XLA from recognising the reducer, and cost nothing, since LLVM removes them.
     opposite = COMBINERS[{"reduce_max": "reduce_min", "reduce_min": "reduce_max"}.get(name, name)]
-    return jax.lax.reduce(x, np.array(_STARTS[name], x.dtype), lambda a, b: -opposite(-a, -b), axes)
+    return jax.lax.reduce(x, np.array(_IDENTITIES[name], x.dtype), lambda a, b: -opposite(-a, -b), axes)

@@ -1,4 +1,4 @@
-"""Replaces the small operations that XLA would hand to a library by plain arithmetic.
+"""Replaces the small operations that XLA would hand to a library, such as LAPACK, by plain arithmetic.
 
 XLA compiles a loop as one kernel if nothing in it calls a library, sorts or scatters. Otherwise it launches each fusion
 on its own, which for small arrays takes several times as long as the arithmetic.
@@ -19,23 +19,23 @@ from taylorjax.program.cpu.fusion import unfused
 from taylorjax.program.jaxprs import aval_of, cached_by_jaxpr, open_jaxpr
 from taylorjax.program.primitives import FACTORISATIONS, Kind, row_of
 
-# Beyond these sizes the libraries are faster: multiplications or comparisons, and the rows of a matrix that is
-# factorised or diagonalised. Measured on the optimisation benchmark.
-_MOST_WORK, _MOST_FACTORISED, _MOST_DIAGONALISED = 2**13, 32, 16
+# Beyond these sizes the libraries are faster. The first counts multiplications or comparisons, and the others the rows
+# of a matrix that is factorised or diagonalised. Measured on the optimisation benchmark.
+_MAX_OPERATIONS, _MAX_FACTORISED_ROWS, _MAX_EIGH_ROWS = 2**13, 32, 16
 
-# With the factorisations, the operations whose names start so are calls to a library or to XLA's runtime.
+# Prefixes of the primitives that, like the factorisations, become calls to a library or to XLA's runtime.
 _LIBRARY_CALLS = ("conv_general", "dot_general", "fft", "scatter", "sort", "top_k", "triangular", "tridiagonal")
 
 # A function of the operands, and its static keyword arguments.
-_Replacement = tuple[Callable[..., Any], dict[str, Hashable]]
+_Replacement = tuple[Callable[..., object], dict[str, Hashable]]
 
 
-def _once(x: jax.Array, name: str) -> jax.Array:
-    """XLA takes a sine to be as cheap as a sum, and would compute it again for every number that it multiplies."""
+def _stored_trig(x: jax.Array, name: str) -> jax.Array:
+    """A stored sine or cosine. XLA treats these as cheap, and would recompute one for every number it multiplies."""
     return unfused(getattr(jax.lax, name), x)
 
 
-def _dot_general(*operands: jax.Array, dimension_numbers: Any) -> jax.Array:
+def _dot_general(*operands: jax.Array, dimension_numbers: jax.lax.DotDimensionNumbers) -> jax.Array:
     shared = [(*summed, *batched) for summed, batched in zip(*dimension_numbers)]
     left, right = (jnp.moveaxis(x, axes, range(len(axes))) for x, axes in zip(operands, shared))
     count = len(shared[0])
@@ -44,9 +44,17 @@ def _dot_general(*operands: jax.Array, dimension_numbers: Any) -> jax.Array:
 
 
 def _scatter(
-    old: jax.Array, indices: jax.Array, updates: jax.Array, numbers: Any, clips: bool, adds: bool
+    old: jax.Array,
+    indices: jax.Array,
+    updates: jax.Array,
+    numbers: Any,
+    clips: bool,
+    adds: bool,
 ) -> jax.Array:
-    """Each element looks for the updates that land on it. A gather of positions says where they land."""
+    """A scatter by comparisons: each element of `old` looks for the updates that land on it.
+
+    The target of each update is found by gathering from an array of positions with the same indices.
+    """
     windows = (updates.shape[axis] for axis in numbers.update_window_dims)
     single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     sizes = [1 if axis in single else next(windows) for axis in range(old.ndim)]
@@ -61,42 +69,44 @@ def _scatter(
 
 
 def _replacement(eqn: core.JaxprEqn) -> _Replacement | None:
-    name, params, kinds = eqn.primitive.name, eqn.params, list(map(aval_of, [*eqn.invars, *eqn.outvars]))
-    if not (eqn.invars and all(getattr(kind, "size", 0) for kind in kinds)):
+    name, params, avals = eqn.primitive.name, eqn.params, list(map(aval_of, [*eqn.invars, *eqn.outvars]))
+    if not (eqn.invars and all(getattr(aval, "size", 0) for aval in avals)):
         return None
-    first, last = kinds[0], kinds[-1]
-    if reductions.is_worth_replacing(eqn) and first.size <= _MOST_WORK:
+    first, last = avals[0], avals[-1]
+    if reductions.is_worth_replacing(eqn) and first.size <= _MAX_OPERATIONS:
         return reductions.without_library, {"name": name, "axes": tuple(params["axes"])}
     if first.dtype not in (np.float32, np.float64):
         return None
     if name in ("cos", "sin") and params.get("accuracy") is None:
-        return _once, {"name": name}
-    if name == "dot_general" and first.dtype == kinds[1].dtype == last.dtype:
+        return _stored_trig, {"name": name}
+    if name == "dot_general" and first.dtype == avals[1].dtype == last.dtype:
         work = last.size * math.prod(first.shape[axis] for axis in params["dimension_numbers"][0][0])
-        return (_dot_general, {"dimension_numbers": params["dimension_numbers"]}) if work <= _MOST_WORK else None
-    if name in ("scatter", "scatter-add") and first.size * kinds[2].size <= _MOST_WORK:
+        return (_dot_general, {"dimension_numbers": params["dimension_numbers"]}) if work <= _MAX_OPERATIONS else None
+    if name in ("scatter", "scatter-add") and first.size * avals[2].size <= _MAX_OPERATIONS:
         clips = params["mode"] == jax.lax.GatherScatterMode.CLIP
         is_plain = name == "scatter-add" or params["update_jaxpr"] is None
         options = {"numbers": params["dimension_numbers"], "clips": clips, "adds": name == "scatter-add"}
         return (_scatter, options) if is_plain else None
-    if first.ndim != 2 or first.shape[0] > _MOST_FACTORISED:
+    if first.ndim != 2 or first.shape[0] > _MAX_FACTORISED_ROWS:
         return None
     if name == "cholesky":
         return factorisations.cholesky, {}
-    if name == "triangular_solve" and last.size * first.shape[0] <= _MOST_WORK:
+    if name == "triangular_solve" and last.size * first.shape[0] <= _MAX_OPERATIONS:
         return factorisations.triangular_solve, {key: value for key, value in params.items() if key != "conjugate_a"}
     is_eigh = name == "jit" and params["name"] == "unordered_eigh"
-    return (factorisations.jacobi, {}) if is_eigh and first.shape[0] <= _MOST_DIAGONALISED else None
+    return (factorisations.jacobi, {}) if is_eigh and first.shape[0] <= _MAX_EIGH_ROWS else None
 
 
 @functools.lru_cache(maxsize=1024)
-def _traced_call(function: Callable[..., Any], kinds: tuple[Any, ...], x64: bool, **static: Hashable) -> core.JaxprEqn:
+def _traced_call(
+    function: Callable[..., object], avals: tuple[Hashable, ...], x64: bool, **static: Hashable
+) -> core.JaxprEqn:
     with jax.numpy_dtype_promotion("standard"), jax.enable_x64(x64):
-        return jax.make_jaxpr(jax.jit(functools.partial(function, **static)))(*kinds).eqns[0]
+        return jax.make_jaxpr(jax.jit(functools.partial(function, **static)))(*avals).eqns[0]
 
 
 def as_call(eqn: core.JaxprEqn) -> core.JaxprEqn | None:
-    """A call of plain arithmetic with the same results, if `eqn` has a replacement."""
+    """`eqn` as a call of plain arithmetic with the same results; None if it has no replacement."""
     if (replacement := _replacement(eqn)) is None:
         return None
     call = _traced_call(replacement[0], tuple(map(aval_of, eqn.invars)), jax.enable_x64.value, **replacement[1])
@@ -104,13 +114,13 @@ def as_call(eqn: core.JaxprEqn) -> core.JaxprEqn | None:
 
 
 def _calls_a_library(eqn: core.JaxprEqn) -> bool:
-    """Even once it is written out. An operation that this overlooks only costs some compile time."""
+    """Whether the equation calls a library even after replacement. A call that is missed only costs compile time."""
     if _replacement(eqn):
         return False
     name, row = eqn.primitive.name, row_of(eqn)
     if name.startswith(_LIBRARY_CALLS) or name in FACTORISATIONS or row.is_callback:
         return True
-    if reductions.is_worth_replacing(eqn) and aval_of(eqn.invars[0]).size > _MOST_WORK:
+    if reductions.is_worth_replacing(eqn) and aval_of(eqn.invars[0]).size > _MAX_OPERATIONS:
         return True
     return any(map(_holds_a_library_call, core.jaxprs_in_params(eqn.params)))
 
@@ -129,7 +139,7 @@ def _in_param(param: Any, names: Container[str] | None) -> Any:
 
 
 def _rewritten(eqn: core.JaxprEqn, names: Container[str] | None) -> core.JaxprEqn:
-    """Only operations of these `names` are replaced. None means all."""
+    """The equation with replacements for the primitives in `names`, or for all primitives if that is None."""
     if (names is None or eqn.primitive.name in names) and (call := as_call(eqn)):
         return call
     if row_of(eqn).kind not in (Kind.CALL, Kind.CUSTOM, Kind.CONTROL):
@@ -137,9 +147,10 @@ def _rewritten(eqn: core.JaxprEqn, names: Container[str] | None) -> core.JaxprEq
     return eqn.replace(params={key: _in_param(param, names) for key, param in eqn.params.items()})
 
 
-def written_out(closed: core.ClosedJaxpr, always: Container[str]) -> core.ClosedJaxpr:
-    """The program with no call to a library, so that its loops, and a user's loop around it, can be single kernels.
+def without_library_calls(closed: core.ClosedJaxpr, always: Container[str]) -> core.ClosedJaxpr:
+    """The program with no library calls, so that its loops, and a user's loop around it, can be single XLA kernels.
 
-    If some call must stay, the replacements would only add code, so just the operations named in `always` get theirs.
+    If some library call must stay, the replacements would only add code, so only the primitives in `always` are
+    replaced.
     """
     return _in_param(closed, always if _holds_a_library_call(closed.jaxpr) else None)
