@@ -1,4 +1,4 @@
-"""From a function to a posterior: its data, then the error bars."""
+"""`expand` and its relatives, which compute a function's derivatives or coefficients and return a posterior."""
 
 from collections.abc import Sequence
 
@@ -26,7 +26,8 @@ from taylorjax.posterior import Posterior
 from taylorjax.program import Program, trace
 
 DEFAULT_LOOKAHEAD = 2
-# Beyond this many coefficients, the default looks ahead along each x − a instead of storing them.
+# If an expansion and its look-ahead have more coefficients than this, the default error bar does not store the
+# look-ahead. Each query then computes it along the direction x − a.
 MAX_STORED_LOOKAHEAD = 20_000
 
 
@@ -43,25 +44,28 @@ def expand(
 ) -> Posterior:
     """The Taylor expansion of `f` about `a`, with error bars.
 
-    By default the error bars take in the further terms, the decisions in `f` that may fall otherwise at x, the edges of
-    its domain, and rounding. It works under `jax.jit`, `jax.vmap` and `jax.grad`, in the precision of `a`.
+    The default error bars cover four sources of error: the terms beyond `order`; decisions in `f` (comparisons, `max`,
+    `floor` and the like) that flip between `a` and the query point; the edges of the domain of `f`; and rounding error.
+    `expand` works under `jax.jit`, `jax.vmap` and `jax.grad`, and computes in the precision of `a`.
 
     Args:
         f: A JAX function of one argument. It may return any pytree of real arrays.
         a: The expansion point: a scalar, an array or a pytree of them. A list of numbers is a vector.
         order: The degree of the polynomial, a static integer.
-        kernel: With none, or one without `sigma` and `lam`, the error bars need no tuning: they are calibrated from
-            further orders. Otherwise they are the kernel's tail, with what it lacks set by maximum likelihood.
-            `Gaussian` always keeps its own tail.
-        prior_mean: A function like `f`, or a constant. By default 0.
-        noise: The standard deviation of the derivatives: a scalar, one per order, or one per datum.
-        lookahead: How many further orders the error bars see: by default 2, or 0 if `kernel` has `sigma` or `lam`.
+        kernel: The prior covariance. With no kernel, or one with neither `sigma` nor `lam`, the error bars need no
+            tuning: they are calibrated from the look-ahead. Otherwise they are the posterior standard deviation under
+            that kernel, with any missing hyperparameter estimated by maximum likelihood. `Gaussian` always gives the
+            second kind.
+        prior_mean: The prior mean m: a function like f, or a constant. By default 0.
+        noise: The standard deviation of the data: a scalar, one per order, or one per datum. By default they are exact.
+        lookahead: How many orders beyond `order` to compute for the error bars: by default 2, or 0 if `kernel` has
+            `sigma` or `lam`.
         method: How to differentiate, as in `derivatives`.
 
     Returns:
-        A `Posterior`. `post(x)` gives the mean and variance at a point like `a`, or at a batch of them. It also has
-        `.std`, `.interval`, `.covariance`, `.sample` and `.trust_radius`. Its `.status` is 0 when all is well, and
-        `Status(int(post.status))` names what is not.
+        A `Posterior`. `post(x)` gives the mean and variance at a point shaped like `a`, or at a batch of such points.
+        It also has `.std`, `.interval`, `.covariance`, `.sample` and `.trust_radius`. Its `.status` is 0 when all is
+        well, and `Status(int(post.status))` names the flags that are set.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -71,25 +75,26 @@ def expand(
         1.0332 +- 0.0007
     """
     point, inputs = flatten_point("a", a)
-    order, kernel = multiindex.check_order(inputs.size, order), _checked(kernel)
+    order, kernel = multiindex.check_order(inputs.size, order), _kernel_or_default(kernel)
     if lookahead is None:
         lookahead = DEFAULT_LOOKAHEAD if kernel.is_untuned else 0
-    top = order + static_count("lookahead", lookahead)
+    top_order = order + static_count("lookahead", lookahead)
     program, method = trace("f", f, inputs, point), check_method(method)
 
-    if not _is_default(kernel):
-        data = differentiate(program, point, multiindex.check_order(inputs.size, top), method)
+    if not _uses_default_error_bars(kernel):
+        data = differentiate(program, point, multiindex.check_order(inputs.size, top_order), method)
         return fitted_posterior(kernel, observe(kernel, data, prior_mean, noise, order))
-    is_stored = multiindex.count(inputs.size, top) <= MAX_STORED_LOOKAHEAD
-    stored = multiindex.check_order(inputs.size, top) if is_stored else order
+    is_stored = multiindex.count(inputs.size, top_order) <= MAX_STORED_LOOKAHEAD
+    stored_order = multiindex.check_order(inputs.size, top_order) if is_stored else order
     if prior_mean is None:
-        data, sources = differentiate_with_error_sources(program, point, stored, top, method)
-        return default_posterior(kernel, observe(kernel, data, None, noise, order), top, program, sources)
-    observed = observe(kernel, differentiate(program, point, stored, method), prior_mean, noise, order)
-    # The mean follows the prior's own decisions, so it is those of f − m that count.
+        data, sources = differentiate_with_error_sources(program, point, stored_order, top_order, method)
+        return default_posterior(kernel, observe(kernel, data, None, noise, order), top_order, program, sources)
+    observed = observe(kernel, differentiate(program, point, stored_order, method), prior_mean, noise, order)
+    # The posterior mean evaluates the prior mean m exactly, decisions included, so the sources of error are those of f
+    # − m.
     difference = trace("f", Partial(_difference, program, observed.frame.prior_mean), Layout.of(point), point)
-    sources = differentiate_with_error_sources(difference, point, stored, top, method)[1]
-    return default_posterior(kernel, observed, top, program, sources)
+    sources = differentiate_with_error_sources(difference, point, stored_order, top_order, method)[1]
+    return default_posterior(kernel, observed, top_order, program, sources)
 
 
 def _difference(f: Program, prior_mean: Program, x: jax.Array) -> jax.Array:
@@ -104,17 +109,24 @@ def calibrate(
     prior_mean: PyTree = None,
     noise: Noise = None,
 ) -> Posterior:
-    """An expansion with error bars, from derivatives that you have already.
+    """A Taylor expansion with error bars, from derivatives that you already have.
 
-    Without f, they cannot take in its decisions, its domain, or the rounding inside it, as those of `expand` do.
+    Unlike `expand`, this does not see the code of f. So the error bars cannot cover decisions in f, the edges of its
+    domain, or rounding error inside it.
 
     Args:
-        data: From `derivatives` or `Derivatives.from_values`.
-        order: Of the mean; by default that of the data. Higher orders in the data serve as the look-ahead.
-        kernel, prior_mean, noise: As in `expand`.
+        data: The derivatives, from `derivatives` or `Derivatives.from_values`.
+        order: The degree of the polynomial; by default the order of `data`. Any higher orders in `data` are the
+            look-ahead, from which the error bars are calibrated.
+        kernel: The prior covariance, as in `expand`. By default the error bars need no tuning.
+        prior_mean: The prior mean m: a function like f, or a constant. By default 0.
+        noise: The standard deviation of the data: a scalar, one per order, or one per datum. By default they are exact.
 
     Returns:
         The `Posterior`.
+
+    Raises:
+        ValueError: If `order` exceeds the order of `data`.
 
     Examples:
         >>> import taylorjax as tj
@@ -125,23 +137,26 @@ def calibrate(
     """
     if not isinstance(data, Derivatives):
         raise TypeError(f"`data` must be `tj.Derivatives`, got {data!r}.")
-    order, kernel = data.order if order is None else static_count("order", order), _checked(kernel)
+    order, kernel = data.order if order is None else static_count("order", order), _kernel_or_default(kernel)
     if order > data.order:
         raise ValueError(f"`order` must be at most that of the data, {data.order}; got {order}.")
     observed = observe(kernel, data, prior_mean, noise, order)
-    if _is_default(kernel):
+    if _uses_default_error_bars(kernel):
         return default_posterior(kernel, observed, data.order)
     return fitted_posterior(kernel, observed)
 
 
-def _checked(kernel: DerivativeKernel | None) -> DerivativeKernel:
+def _kernel_or_default(kernel: DerivativeKernel | None) -> DerivativeKernel:
     kernel = Exponential() if kernel is None else kernel
     require_kernel_for(Derivatives, kernel)
     return kernel
 
 
-def _is_default(kernel: DerivativeKernel) -> bool:
-    """Are the error bars our own? The Gaussian kernel is wanted for its bounded tail, so it keeps that."""
+def _uses_default_error_bars(kernel: DerivativeKernel) -> bool:
+    """Whether to use the default error bars, and not the kernel's own posterior covariance.
+
+    The point of the Gaussian kernel is its bounded variance, so it always keeps its own.
+    """
     return kernel.is_untuned and not isinstance(kernel, Gaussian)
 
 
@@ -154,17 +169,18 @@ def expand_fourier(
     noise: Noise = None,
     num_nodes: int | None = None,
 ) -> Posterior:
-    """The Fourier series of `f` on [0, 1], with error bars.
+    """The Fourier series of `f` on `[0, 1]`, with error bars (Karvonen et al., arXiv:2102.00877, Section 5.3).
 
     Args:
-        f: A JAX function of a scalar, or its measured data, with one row for each index.
-        order: n, for the indices −n, …, n, or any sequence of indices. Negative ones are the sines.
-        kernel: By default `Periodic(1)`. Without a `sigma`, that is set by maximum likelihood.
-        prior_mean, noise: As in `expand`.
-        num_nodes: About how many values of f to integrate.
+        f: A JAX function of a scalar. Or its measured data, as `Periodic` defines them, with one row for each index.
+        order: An integer n, for the indices −n, …, n, or any sequence of indices. Negative indices are the sines.
+        kernel: A `Periodic` kernel, by default `Periodic(1)`. A missing `sigma` is estimated by maximum likelihood.
+        prior_mean: The prior mean m: a function like f, or a constant. By default 0.
+        noise: The standard deviation of the data: a scalar, one per order, or one per datum. By default they are exact.
+        num_nodes: Roughly how many values of `f` the quadrature uses. The default grows with the order.
 
     Returns:
-        The `Posterior`.
+        The `Posterior`. Outside `[0, 1]` its mean repeats and its variance is +inf.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -186,12 +202,15 @@ def expand_hermite(
     noise: Noise = None,
     num_nodes: int | None = None,
 ) -> Posterior:
-    """The Hermite series of `f`, with error bars.
+    """The Hermite series of `f`, with error bars (Karvonen et al., arXiv:2102.00877, Section 5.2).
 
     Args:
-        f, prior_mean, noise, num_nodes: As in `expand_fourier`.
-        order: n, for the indices 0, …, n, or any sequence of indices.
-        kernel: By default `Mehler(0.5)`. Without a `sigma`, that is set by maximum likelihood.
+        f: A JAX function of a scalar. Or its measured data, as `Mehler` defines them, with one row for each index.
+        order: An integer n, for the indices 0, …, n, or any sequence of indices.
+        kernel: A `Mehler` kernel, by default `Mehler(0.5)`. A missing `sigma` is estimated by maximum likelihood.
+        prior_mean: The prior mean m: a function like f, or a constant. By default 0.
+        noise: The standard deviation of the data: a scalar, one per order, or one per datum. By default they are exact.
+        num_nodes: Roughly how many values of `f` the quadrature uses. The default grows with the order.
 
     Returns:
         The `Posterior`.

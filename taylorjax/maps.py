@@ -1,4 +1,7 @@
-"""Expansions as maps: their composition and their inverse."""
+"""`compose` and `invert`: the Taylor series of g∘f and of f⁻¹, from those of f and g.
+
+A `table` holds Taylor coefficients, with a row for each multi-index and a column for each output.
+"""
 
 import functools
 from collections.abc import Callable
@@ -25,14 +28,16 @@ from taylorjax.polynomials import multiindex
 from taylorjax.program import compiled
 from taylorjax.status import Status, flag
 
-# Two points are the same if they agree in this share of their digits: f(a) rounds differently in different code.
-_MATCHING_DIGITS = 0.75
-# Or if they differ as the rounding of a would make them, by so many ulps: sin(π) is not quite 0.
+# In `compose`, g's expansion point matches f(a) if they agree in this fraction of the dtype's digits. Equality would be
+# too strict, since f(a) rounds differently in different code.
+_MATCHING_DIGIT_FRACTION = 0.75
+# The two may also differ by the effect on f of an error of this many ulps in a: sin(π) is not quite 0.
 _POINT_ULPS = 4
-# The entries of a Jacobian are taken to be off by so many eps.
+# The test for a singular Jacobian assumes a relative error of this many eps in each entry, and in a.
 _JACOBIAN_ULPS = 4
-# A coefficient with less than this share of the digits may be a 0, since the data may be off by more than a rounding.
-_ZERO_DIGITS = 0.25
+# A coefficient with less than this fraction of its digits correct may really be 0, since the data may be off by more
+# than one rounding error.
+_NONZERO_DIGIT_FRACTION = 0.25
 
 
 def _require_data(name: str, data: object) -> None:
@@ -42,15 +47,19 @@ def _require_data(name: str, data: object) -> None:
 
 
 def compose(outer: Derivatives, inner: Derivatives) -> Derivatives:
-    """The derivatives of g∘f.
+    """The derivatives of the composition g∘f, from those of g and of f.
 
     Args:
-        outer: Those of g, at f(a). At any other point it is an error, or under `jit` the flag `MISMATCHED`.
-        inner: Those of f, at a.
+        outer: The derivatives of g at f(a).
+        inner: The derivatives of f at a.
 
     Returns:
-        `Derivatives` at a, to the lower of the two orders, with the flags of both. It sets `INACCURATE` if rounding
-        has cost over half the digits.
+        The `Derivatives` of g∘f at a, to the lower of the two orders. They carry the flags of both arguments, and
+        `INACCURATE` if rounding error has cost over half the digits.
+
+    Raises:
+        ValueError: If f's output is not shaped like g's input, or if `outer` is not expanded at f(a). Under `jax.jit`,
+            a wrong point sets the flag `MISMATCHED` instead.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -74,16 +83,21 @@ def compose(outer: Derivatives, inner: Derivatives) -> Derivatives:
 
 
 def _is_mismatched(point: jax.Array, inner: Derivatives, eps: float) -> jax.Array:
+    """Whether `point` differs from the value of `inner` by more than rounding error explains."""
     table, _, _, a, _ = flat_derivatives(inner)
-    allowed = eps**_MATCHING_DIGITS * jnp.abs(point)
+    allowed = eps**_MATCHING_DIGIT_FRACTION * jnp.abs(point)
     if inner.order:
-        drift = _POINT_ULPS * eps * matmul(jnp.where(a == 0, 1, jnp.abs(a)), jnp.abs(table[1 : len(a) + 1]))
-        allowed += jnp.minimum(drift, eps**0.5 * jnp.maximum(jnp.abs(point), 1))
+        point_error = _POINT_ULPS * eps * matmul(jnp.where(a == 0, 1, jnp.abs(a)), jnp.abs(table[1 : len(a) + 1]))
+        allowed += jnp.minimum(point_error, eps**0.5 * jnp.maximum(jnp.abs(point), 1))
     return jnp.any(jnp.abs(table[0] - point) > allowed)
 
 
-def _shifted(table: jax.Array, offset: jax.Array, order: int) -> jax.Array:
-    """About a point that is off by no more than rounding. This carries a gradient that moves only one of the two."""
+def _recentred(table: jax.Array, offset: jax.Array, order: int) -> jax.Array:
+    """Shift a series' expansion point by `offset`, to first order.
+
+    The offset is no larger than rounding error. The shift matters for gradients, where a tangent may change f(a) but
+    not g's expansion point, or the reverse.
+    """
     if order == 0:
         return table
     dim = len(offset)
@@ -93,22 +107,24 @@ def _shifted(table: jax.Array, offset: jax.Array, order: int) -> jax.Array:
     return table.at[: len(change)].add(change)
 
 
-def _has_digits(table: jax.Array, errors: jax.Array, share: float) -> jax.Array:
-    return jnp.abs(table) * float(jnp.finfo(table.dtype).eps) ** share > errors
+def _has_digits(table: jax.Array, errors: jax.Array, fraction: float) -> jax.Array:
+    """Whether each coefficient, given its error, has more than this `fraction` of the dtype's digits correct."""
+    return jnp.abs(table) * float(jnp.finfo(table.dtype).eps) ** fraction > errors
 
 
-def _has_fading_digits(table: jax.Array, errors: jax.Array, dim: int, order: int) -> jax.Array:
+def _has_inaccurate_degree(table: jax.Array, errors: jax.Array, dim: int, order: int) -> jax.Array:
     """Whether, in some degree, most of the coefficients that are clearly not 0 have lost over half their digits."""
     is_accurate = _has_digits(table, errors, 1 / 2)
-    is_spoilt = ~is_accurate & _has_digits(table, errors, _ZERO_DIGITS)
-    votes = is_spoilt.astype(np.int32) - is_accurate.astype(np.int32)
+    is_inaccurate = ~is_accurate & _has_digits(table, errors, _NONZERO_DIGIT_FRACTION)
+    votes = is_inaccurate.astype(np.int32) - is_accurate.astype(np.int32)
     return jnp.any(jax.ops.segment_sum(votes, multiindex.degrees(dim, order), order + 1) > 0)
 
 
 def _has_cancelled(table: jax.Array, errors: jax.Array, dim: int, order: int) -> jax.Array:
-    """Whether the errors are large beside the largest derivative, as they can be where the true ones are all 0.
+    """Whether the rounding errors are large relative to the largest derivative.
 
-    Each variable is measured in the length over which the terms of degrees 2 and 3 rival its slopes.
+    This detects cancellation where the true coefficients of a degree are all 0. To be independent of units, each
+    variable is scaled by the length over which its terms of degree 2 or 3 grow as large as its linear term.
     """
     if order < 3:
         return jnp.array(False)
@@ -120,22 +136,22 @@ def _has_cancelled(table: jax.Array, errors: jax.Array, dim: int, order: int) ->
     is_known = jnp.isfinite(logs)
     log_lengths = jnp.sum(jnp.where(is_known, logs, 0), axis=1) / jnp.maximum(jnp.sum(is_known, axis=1), 1)
     indices = multiindex.indices(dim, order).astype(table.dtype)
-    is_judged = (matmul(indices, (~jnp.any(is_known, axis=1)).astype(table.dtype)) == 0) & (indices.sum(axis=1) > 0)
+    is_compared = (matmul(indices, (~jnp.any(is_known, axis=1)).astype(table.dtype)) == 0) & (indices.sum(axis=1) > 0)
     log_weights = matmul(indices, log_lengths)[:, None]
-    table, errors = (jnp.where(is_judged[:, None], jnp.exp(log_abs(x) + log_weights), 0) for x in (table, errors))
+    table, errors = (jnp.where(is_compared[:, None], jnp.exp(log_abs(x) + log_weights), 0) for x in (table, errors))
     # An output that is constant has no derivative to be compared with.
-    is_constant = ~jnp.any(_has_digits(table, errors, _ZERO_DIGITS), axis=0)
+    is_constant = ~jnp.any(_has_digits(table, errors, _NONZERO_DIGIT_FRACTION), axis=0)
     return jnp.any(has_lost_digits(table, errors, dim, order) & ~is_constant)
 
 
-def _with_status(
+def _with_accuracy_flag(
     function: Callable[..., jax.Array], dim: int, order: int, *tables: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The table that `function` makes of the `tables`, and `INACCURATE` if rounding has taken half its digits."""
+    """Return `function(*tables)`, and `INACCURATE` if rounding error has cost the result over half its digits."""
     table, (flat, restore) = function(*tables), ravel_pytree(tables)
     errors = rounding_at(lambda flat: function(*restore(flat)).ravel(), flat, is_point_rounded=True)
-    held = jax.lax.stop_gradient(table).at[0].set(0), errors.reshape(table.shape).at[0].set(0), dim, order
-    return table, flag(_has_fading_digits(*held) | _has_cancelled(*held), Status.INACCURATE)
+    arguments = jax.lax.stop_gradient(table).at[0].set(0), errors.reshape(table.shape).at[0].set(0), dim, order
+    return table, flag(_has_inaccurate_degree(*arguments) | _has_cancelled(*arguments), Status.INACCURATE)
 
 
 @compiled()
@@ -144,23 +160,28 @@ def _compose(outer: Derivatives, inner: Derivatives) -> tuple[Derivatives, jax.A
     g, f = flat_derivatives(truncated(outer, min(outer.order, order + 1))), flat_derivatives(truncated(inner, order))
     dtype, eps = f.table.dtype, max(float(jnp.finfo(each.table.dtype).eps) for each in (g, f))
     is_mismatched = _is_mismatched(g.point.astype(dtype), inner, eps)
-    moved = _shifted(g.table.astype(dtype), f.table[0] - g.point.astype(dtype), min(outer.order, order + 1))
+    recentred = _recentred(g.table.astype(dtype), f.table[0] - g.point.astype(dtype), min(outer.order, order + 1))
     composed = functools.partial(substitute, dim=len(f.point), order=order)
-    table, status = _with_status(composed, len(f.point), order, moved[: multiindex.count(len(g.point), order)], f.table)
+    table, status = _with_accuracy_flag(
+        composed, len(f.point), order, recentred[: multiindex.count(len(g.point), order)], f.table
+    )
     status |= truncated(outer, order).status | f.flags.astype(jnp.int32) | flag(is_mismatched, Status.MISMATCHED)
     table = jnp.where(is_mismatched, jnp.nan, table)
     return from_table(f.point, table, order, f.inputs, g.outputs, status), is_mismatched
 
 
 def invert(data: Derivatives) -> Derivatives:
-    """The derivatives of f⁻¹.
+    """The derivatives of the inverse function f⁻¹, from those of f, by series reversion.
 
     Args:
-        data: Those of f at a, to order 1 or more. f must give as many numbers as it takes.
+        data: The derivatives of f at a, to order 1 or more. f must return as many numbers as it takes.
 
     Returns:
-        `Derivatives` at f(a), to the same order. A singular Jacobian sets `SINGULAR`. If rounding has cost over half
-        the digits, it sets `INACCURATE`.
+        The `Derivatives` of f⁻¹ at f(a), to the same order. They carry the flag `SINGULAR` if the Jacobian of f is
+        singular, or `INACCURATE` if rounding error has cost over half the digits.
+
+    Raises:
+        ValueError: If `data` has order 0, or if f's input and output differ in size.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -180,32 +201,34 @@ def invert(data: Derivatives) -> Derivatives:
     return _invert(data)
 
 
-def _inverse(slopes: jax.Array) -> jax.Array:
-    """With rows and columns of size 1, so that units do not choose the pivots."""
+def _equilibrated_inverse(slopes: jax.Array) -> jax.Array:
+    """Invert a matrix after scaling its rows and columns to size 1, so that units do not affect the pivoting."""
     rows = jax.lax.stop_gradient(jnp.max(jnp.abs(slopes), axis=1, keepdims=True))
     columns = jax.lax.stop_gradient(jnp.max(jnp.abs(slopes / rows), axis=0, keepdims=True))
     return jnp.linalg.inv(slopes / rows / columns) / columns.T / rows.T
 
 
 def _is_singular(data: Derivatives, inverse: jax.Array) -> jax.Array:
-    """Whether rounding could move the determinant by its own size. That does not depend on units."""
+    """Whether rounding error could change the Jacobian's determinant by its own size. The test is free of units."""
     table, _, _, a, _ = flat_derivatives(data)
     dim, eps = len(a), jnp.finfo(a.dtype).eps
     condition = jnp.sum(jnp.abs(table[1 : dim + 1] * inverse.T))
-    drift = 0.0 * condition
+    point_error = 0.0 * condition
     if data.order > 1:
-        # `a` is rounded too, as when cos is expanded at π.
-        bends = jnp.abs(table[multiindex.raised_rows(dim, 1)[1:]])
-        drift = jnp.sum(jnp.sum(bends * jnp.abs(a)[None, :, None], axis=1) * jnp.abs(inverse.T))
-    return ~(_JACOBIAN_ULPS * eps * (condition + drift) < 1) & jnp.all(jnp.isfinite(table))
+        # The rounding of `a` changes the Jacobian too: the slope of cos at the float nearest π is not quite 0.
+        second_order = jnp.abs(table[multiindex.raised_rows(dim, 1)[1:]])
+        point_error = jnp.sum(jnp.sum(second_order * jnp.abs(a)[None, :, None], axis=1) * jnp.abs(inverse.T))
+    return ~(_JACOBIAN_ULPS * eps * (condition + point_error) < 1) & jnp.all(jnp.isfinite(table))
 
 
 @compiled()
 def _invert(data: Derivatives) -> Derivatives:
     table, _, outputs, a, inputs = flat_derivatives(data)
     slopes = slice(1, len(a) + 1)
-    terms, status = _with_status(lambda x: revert(x, _inverse(x[slopes]), data.order), len(a), data.order, table)
-    is_singular = _is_singular(data, _inverse(table[slopes]))
+    terms, status = _with_accuracy_flag(
+        lambda x: revert(x, _equilibrated_inverse(x[slopes]), data.order), len(a), data.order, table
+    )
+    is_singular = _is_singular(data, _equilibrated_inverse(table[slopes]))
     status = data.status | jnp.where(is_singular, Status.SINGULAR.value, status)
     return from_table(
         table[0], jnp.where(is_singular, jnp.nan, terms).at[0].set(a), data.order, outputs, inputs, status

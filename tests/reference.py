@@ -1,4 +1,4 @@
-"""Oracles in mpmath that share no code or formula with the library."""
+"""Reference implementations in mpmath, which share no code or formula with the library."""
 
 import functools
 import itertools
@@ -23,7 +23,7 @@ def factorial(alpha):
 
 
 def taylor_coefficients(f, a, order):
-    """Of f(*a), by finite differences in high precision."""
+    """The Taylor coefficients of f at the point a, by finite differences in high precision."""
     a = [mp.mpf(float(x)) for x in np.ravel(a)]
     return np.array([float(mp.re(mp.diff(f, a, alpha)) / factorial(alpha)) for alpha in multi_indices(len(a), order)])
 

@@ -1,4 +1,10 @@
-"""The paper: from data and a kernel to a likelihood, estimates, a posterior and bounds."""
+"""Gaussian process inference from derivatives or orthogonal data: likelihood, estimates, posterior and error bounds.
+
+Throughout this package, "the paper" is Karvonen, Cockayne, Tronarp and Särkkä, "A probabilistic Taylor expansion with
+Gaussian processes" (arXiv:2102.00877). The notation is the paper's: m is the prior mean, σ the amplitude, λ the scale
+parameters, c_α the kernel's coefficients, n the order and N the number of data. h and g are offsets from the expansion
+point a, and a "row" is one datum.
+"""
 
 from taylorjax.inference.bounds import error_bound, power_error_bound, rkhs_norm
 from taylorjax.inference.coefficients import Coefficients, check_indices, project

@@ -1,4 +1,4 @@
-"""Norms in the kernel's Hilbert space (RKHS), and the error bounds that follow from one."""
+"""Norms in the kernel's reproducing kernel Hilbert space (RKHS), and error bounds from them (paper, Section 2.4)."""
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,19 @@ from taylorjax.posterior import Frame, Posterior, disassemble
 
 
 def rkhs_norm(kernel: Kernel, data: Data, prior_mean: PyTree = None) -> PyTree:
-    """The norm of the series of f − m, truncated to the data, for each output.
+    """The RKHS norm of the series of f − m, truncated to the terms that the data hold.
 
-    It is the least norm of any function with these data, and grows to that of f − m with the order.
+    This is the least norm, in the kernel's reproducing kernel Hilbert space (RKHS), of any function that matches the
+    data after the prior mean m is subtracted. As the order rises it grows towards the norm of f − m, so it is a lower
+    bound on that norm.
 
     Args:
-        kernel, data, prior_mean: As in `condition`.
+        kernel: A kernel with every hyperparameter set, by you or by `fit`.
+        data: `Derivatives`, or `Coefficients` for an orthogonal kernel.
+        prior_mean: The prior mean m: a function like f, or a constant. By default 0.
 
     Returns:
-        A value like f's output.
+        One norm for each output, shaped like f's output.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -38,15 +42,18 @@ def rkhs_norm(kernel: Kernel, data: Data, prior_mean: PyTree = None) -> PyTree:
 
 
 def error_bound(post: Posterior, x: PyTree, norm: PyTree) -> PyTree:
-    """`norm` · std(x). For exact data, it bounds the error of every f with ‖f − m‖ ≤ `norm`, and one attains it.
+    """Bound the error of the posterior mean at `x` by `norm * post.std(x)`.
+
+    For exact data the bound holds for every f with ‖f − m‖ ≤ `norm` in the kernel's RKHS, and one such f attains it.
+    This is the first of the two bounds in Karvonen et al., arXiv:2102.00877, Section 2.4.
 
     Args:
         post: A posterior from a kernel and exact data.
-        x: A point like `a`, after any batch axes.
-        norm: A bound on the RKHS norm of f − m: a scalar, or one for each output.
+        x: The query point, shaped like the expansion point after any leading batch axes.
+        norm: An upper bound on the RKHS norm of f − m, where m is the prior mean: a scalar, or one for each output.
 
     Returns:
-        A value like f(x).
+        The bound on the absolute error, shaped like f(x).
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -56,19 +63,26 @@ def error_bound(post: Posterior, x: PyTree, norm: PyTree) -> PyTree:
     """
     frame = disassemble(post)[1]
     std = frame.outputs.flatten("x", post.std(x), frame.origin.dtype)
-    return frame.outputs.unflatten(_norms(frame, norm, std.shape) * std)
+    return frame.outputs.unflatten(_broadcast_norm(frame, norm, std.shape) * std)
 
 
 def power_error_bound(post: Posterior, x: PyTree, norm: PyTree, radius: ArrayLike) -> PyTree:
-    """The looser bound C σ `norm` ‖x − a‖ⁿ⁺¹, where C depends on `radius`. It is +inf beyond that radius.
+    """Bound the error of the posterior mean by a power of the distance: C σ `norm` ‖x − a‖ⁿ⁺¹.
+
+    Here n is the order, and the constant C depends on the kernel, on n and on `radius`. It is looser than
+    `error_bound`: see Karvonen et al., arXiv:2102.00877, Section 2.4.
 
     Args:
         post: A posterior from a Taylor kernel and exact data, without look-ahead.
-        x, norm: As in `error_bound`.
-        radius: The distance from `a` up to which the bound is to hold.
+        x: The query point, shaped like the expansion point after any leading batch axes.
+        norm: An upper bound on the RKHS norm of f − m, where m is the prior mean: a scalar, or one for each output.
+        radius: The distance from the expansion point up to which the bound is to hold.
 
     Returns:
-        A value like f(x).
+        The bound on the absolute error, shaped like f(x). It is +inf beyond `radius`.
+
+    Raises:
+        ValueError: If `post` is of any other kind, such as the default posterior of `expand`.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -78,21 +92,24 @@ def power_error_bound(post: Posterior, x: PyTree, norm: PyTree, radius: ArrayLik
     """
     process, frame = disassemble(post)
     if type(process) is not TaylorProcess or process.coefficient_std is not None:
-        raise ValueError("`post` must come from a Taylor kernel and exact data, without look-ahead.")
+        raise ValueError(
+            "`post` must come from a Taylor kernel and exact data, without look-ahead. "
+            "Make it with `tj.condition`, without `noise` and with a kernel such as `tj.Exponential(1.0, 1.0)`."
+        )
     require("radius", radius, lambda r: r > 0, "positive")
     radius = jnp.asarray(radius, frame.origin.dtype)
-    # C σ radiusⁿ⁺¹ is the standard deviation at the corner of the cube.
-    corner = process.spread(jnp.full_like(frame.origin, radius)).std()
+    # C σ radiusⁿ⁺¹ equals the standard deviation at the offset (radius, …, radius).
+    corner_std = process.spread(jnp.full_like(frame.origin, radius)).std()
 
     def bound(point: jax.Array) -> jax.Array:
         distance = safe_norm(point - frame.origin) / radius
-        return jnp.where(distance > 1, jnp.inf, corner * jnp.exp((process.order + 1) * log_abs(distance)))
+        return jnp.where(distance > 1, jnp.inf, corner_std * jnp.exp((process.order + 1) * log_abs(distance)))
 
-    unit = over_batch(bound, {"x": frame.inputs.flatten("x", x, frame.origin.dtype)})
-    return frame.outputs.unflatten(_norms(frame, norm, unit.shape) * unit)
+    unit_norm_bound = over_batch(bound, {"x": frame.inputs.flatten("x", x, frame.origin.dtype)})
+    return frame.outputs.unflatten(_broadcast_norm(frame, norm, unit_norm_bound.shape) * unit_norm_bound)
 
 
-def _norms(frame: Frame, norm: PyTree, shape: tuple[int, ...]) -> jax.Array:
+def _broadcast_norm(frame: Frame, norm: PyTree, shape: tuple[int, ...]) -> jax.Array:
     norm = as_arrays("norm", norm)
     require_nonnegative("norm", norm)
     norms = frame.outputs.spread(norm, (), frame.origin.dtype)

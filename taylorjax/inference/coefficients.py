@@ -1,4 +1,4 @@
-"""Orthogonal data: some of a function's coefficients in a kernel's basis, measured or by quadrature."""
+"""Orthogonal data (paper, Section 5): a function's coefficients in a kernel's basis, measured or by quadrature."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -22,7 +22,16 @@ MAX_INDEX = 2000
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Coefficients(HasStatus):
-    """The data γ_p f_p at a finite set of indices p. Each kernel says what they measure.
+    """Orthogonal data: finitely many coefficients of f in the basis of an orthogonal kernel.
+
+    For f = Σ f_p φ_p, the datum with index p is γ_p f_p. The kernel fixes the basis φ and the factors γ: see
+    `Periodic`, `Mehler` and `OrthogonalKernel`. Make an instance with `Coefficients.from_values`.
+
+    Attributes:
+        values: The data, with one row for each index.
+        indices: The index p of each datum.
+        order: The largest absolute index.
+        status: Integer flags, named by `Status`; 0 when all is well.
 
     Examples:
         >>> import taylorjax as tj
@@ -39,11 +48,11 @@ class Coefficients(HasStatus):
 
     @classmethod
     def from_values(cls, values: PyTree, indices: Sequence[int] | np.ndarray) -> "Coefficients":
-        """Wrap measured data.
+        """Make orthogonal data from measured values.
 
         Args:
             values: An array, or a pytree of them, with one row for each index.
-            indices: Distinct static integers.
+            indices: The index of the basis function that each row belongs to: distinct static integers.
 
         Returns:
             Data for `fit` and `condition`, with an orthogonal kernel.
@@ -61,12 +70,12 @@ class Coefficients(HasStatus):
 
     @property
     def values(self) -> PyTree:
-        """Of shape (N, *output shape)."""
+        """The data, shaped like f's output after a leading axis with one row for each index."""
         return self._outputs.unflatten(self._table)
 
     @property
     def order(self) -> int:
-        """The largest |p|."""
+        """The largest absolute index."""
         return max(map(abs, self.indices))
 
     def __repr__(self) -> str:
@@ -75,12 +84,13 @@ class Coefficients(HasStatus):
 
 
 def flat_coefficients(data: Coefficients) -> tuple[jax.Array, jax.Array, Layout]:
+    """The values as an array of shape (N, outputs), the status flags, and the layout of f's output."""
     return data._table, data._flags, data._outputs
 
 
 def check_indices(name: str, indices: Sequence[int] | np.ndarray) -> tuple[int, ...]:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(indices)):
-        raise TypeError(f"`{name}` must be static, but it is traced.")
+        raise TypeError(f"`{name}` must be static, but it is traced. Pass Python or NumPy integers.")
     array = np.asarray(indices)
     if array.ndim != 1 or array.dtype.kind not in "iu" or len(set(array.tolist())) != len(array):
         raise ValueError(f"`{name}` must be a non-empty sequence of distinct integers, got {indices!r}.")
@@ -90,7 +100,7 @@ def check_indices(name: str, indices: Sequence[int] | np.ndarray) -> tuple[int, 
 
 
 def rows_of(kernel: BasisKernel, indices: tuple[int, ...]) -> np.ndarray:
-    """Where `indices` stand in the kernel's own list."""
+    """The position of each of `indices` in `kernel.indices`, which orders the kernel's features and weights."""
     listed = kernel.indices(max(map(abs, indices)))
     if missing := set(indices) - set(listed.tolist()):
         raise ValueError(f"`indices` {sorted(missing)} are not in the basis of {type(kernel).__name__}.")
@@ -101,7 +111,7 @@ def rows_of(kernel: BasisKernel, indices: tuple[int, ...]) -> np.ndarray:
 def project(
     f: Program, kernel: BasisKernel, indices: tuple[int, ...], dtype: DTypeLike, num_nodes: int | None = None
 ) -> Coefficients:
-    """The data of `f` by quadrature, flagged if a coarser rule disagrees in over half the digits."""
+    """Compute the data of `f` by quadrature; set `INACCURATE` if a coarser rule disagrees in over half the digits."""
     order, rows = max(map(abs, indices)), rows_of(kernel, indices)
     rule = jax.tree.map(lambda table: jnp.asarray(table, dtype), kernel.quadrature(order, num_nodes))
     values = jax.vmap(f)(rule.nodes[:, None])

@@ -1,4 +1,4 @@
-"""The paper's posterior and likelihood, for a kernel whose hyperparameters are all known."""
+"""The posterior and the likelihood for a kernel whose hyperparameters are all known (paper, Sections 2 and 3)."""
 
 import dataclasses
 from collections.abc import Callable
@@ -25,7 +25,7 @@ Model = TaylorModel | OrthogonalModel
 
 
 def each_output(function: Callable[[Model], T], kernel: Kernel, data: Observations) -> T:
-    """Map `function` over the data of each output, under this kernel. There must be no look-ahead."""
+    """Build the model of each output of f and map `function` over the models. `data` must hold no look-ahead."""
 
     def of_one(kernel: BasisKernel | DerivativeKernel, observed: Observed) -> T:
         if isinstance(kernel, BasisKernel):
@@ -38,20 +38,29 @@ def each_output(function: Callable[[Model], T], kernel: Kernel, data: Observatio
 
 
 def input_status(kernel: Kernel, data: Observations) -> jax.Array:
+    """The flags of the data, with `INVALID_HYPERPARAMETER` if the kernel has a value out of range."""
     return data.status | flag(~kernel.is_valid(), Status.INVALID_HYPERPARAMETER)
 
 
 def condition(kernel: Kernel, data: Data, prior_mean: PyTree = None, noise: Noise = None) -> Posterior:
-    """The Gaussian process with this kernel and prior mean, conditioned on `data`.
+    """Condition a Gaussian process with this kernel and prior mean on `data`.
+
+    For a Taylor kernel and exact derivatives, the posterior mean is the prior mean m plus the Taylor polynomial of f −
+    m. The covariance is the kernel's series without the terms up to the order of the data (Karvonen et al.,
+    arXiv:2102.00877, Section 2.3).
 
     Args:
-        kernel: With every hyperparameter set, by you or by `fit`.
+        kernel: A kernel with every hyperparameter set, by you or by `fit`.
         data: `Derivatives`, or `Coefficients` for an orthogonal kernel.
-        prior_mean: A function like f, or a constant. By default 0.
-        noise: The standard deviation of the data: a scalar, one per order, or one per datum.
+        prior_mean: The prior mean m: a function like f, or a constant. By default 0.
+        noise: The standard deviation of the data: a scalar, one per order, or one per datum. By default they are exact.
 
     Returns:
         The `Posterior`.
+
+    Raises:
+        ValueError: If a hyperparameter of `kernel` is None.
+        TypeError: If `kernel` is not a kernel for this kind of data.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -66,25 +75,31 @@ def condition(kernel: Kernel, data: Data, prior_mean: PyTree = None, noise: Nois
 
 @compiled()
 def posterior(kernel: Kernel, data: Observations, status: jax.Array | int = 0) -> Posterior:
-    """`status` holds any flags from the choice of the kernel."""
+    """Condition on checked observations, which may hold a look-ahead. `status` has any flags from the kernel's fit."""
     known = each_output(lambda model: model.posterior(), kernel, data.without_lookahead())
     processes: Process = known
     if data.top > data.order:
-        whole = each_output(lambda model: model.posterior(), kernel, data.with_lookahead_as_data())
-        further = whole.coefficients.at[:, : known.coefficients.shape[1]].set(0)
-        processes = LookaheadProcess(known, dataclasses.replace(whole, coefficients=further))
+        with_lookahead = each_output(lambda model: model.posterior(), kernel, data.with_lookahead_as_data())
+        lookahead_terms = with_lookahead.coefficients.at[:, : known.coefficients.shape[1]].set(0)
+        processes = LookaheadProcess(known, dataclasses.replace(with_lookahead, coefficients=lookahead_terms))
     return data.posterior(kernel, processes, status | input_status(kernel, data))
 
 
 def neg_log_likelihood(kernel: Kernel, data: Data, prior_mean: PyTree = None, noise: Noise = None) -> jax.Array:
-    """−log of the density of the data (the derivatives D^α f(a) themselves), constants included.
+    """The negative log marginal likelihood of the data, constants included.
+
+    The density is that of the derivatives D^α f(a) themselves, not of the Taylor coefficients. See Karvonen et al.,
+    arXiv:2102.00877, Section 3.
 
     Args:
-        kernel, data, prior_mean, noise: As in `condition`.
+        kernel: A kernel with every hyperparameter set, by you or by `fit`.
+        data: `Derivatives`, or `Coefficients` for an orthogonal kernel.
+        prior_mean: The prior mean m: a function like f, or a constant. By default 0.
+        noise: The standard deviation of the data: a scalar, one per order, or one per datum. By default they are exact.
 
     Returns:
-        One number, summed over f's outputs. Where σ = 0 or λᵢ = 0 leaves a datum no variance, it is −inf if the
-        datum agrees with the prior mean and +inf if not.
+        A scalar, summed over f's outputs. If σ = 0 or λᵢ = 0 leaves a datum with no variance, the result is −inf when
+        that datum agrees with the prior mean, and +inf when it does not.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj

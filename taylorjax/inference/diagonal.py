@@ -13,53 +13,65 @@ import numpy as np
 
 from taylorjax.numerics import log_abs
 
-# The share of the exponents that a factor may use, leaving room for the residual.
-_USABLE_RANGE = 0.9
+# `whiten` caps the log of each factor at this fraction of log(largest float), which leaves room for the residual.
+_EXPONENT_RANGE_FRACTION = 0.9
 
 
 class Observed(NamedTuple):
-    """The rows of one output."""
+    """The data of one output of f, with one row for each coefficient."""
 
     residual: jax.Array  # coefficient of f minus that of the prior mean
-    log_noise: jax.Array | None  # log variance of the noise on it
+    log_noise: jax.Array | None  # log variance of the noise on each row; None for exact data
 
 
 def total_variance(log_prior: jax.Array, log_noise: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """Which rows have no variance at all, and the log variance of the others."""
+    """Add the prior and noise variances of each row, in logarithms.
+
+    Returns:
+        A mask of the rows whose total variance is 0, and the log total variance, which is set to 0 in those rows.
+    """
     if log_noise is None:
-        certain = log_prior == -jnp.inf
-        return certain, jnp.where(certain, 0, log_prior)
-    certain = (log_prior == -jnp.inf) & (log_noise == -jnp.inf)
-    larger = jax.lax.stop_gradient(jnp.where(certain, 0, jnp.maximum(log_prior, log_noise)))
+        no_variance = log_prior == -jnp.inf
+        return no_variance, jnp.where(no_variance, 0, log_prior)
+    no_variance = (log_prior == -jnp.inf) & (log_noise == -jnp.inf)
+    larger = jax.lax.stop_gradient(jnp.where(no_variance, 0, jnp.maximum(log_prior, log_noise)))
     total = jnp.exp(log_prior - larger) + jnp.exp(log_noise - larger)
-    return certain, larger + jnp.log(jnp.where(certain, 1, total))
+    return no_variance, larger + jnp.log(jnp.where(no_variance, 1, total))
 
 
 def whiten(residual: jax.Array, log_variance: jax.Array | np.ndarray) -> jax.Array:
-    """residual / √variance, though the variance itself may be out of range."""
-    half = jnp.exp(jnp.minimum(-log_variance / 4, _USABLE_RANGE * math.log(jnp.finfo(residual.dtype).max)))
-    return residual * half * half
+    """residual / √variance, computed in two factors because the variance itself may overflow or underflow."""
+    half_factor = jnp.exp(
+        jnp.minimum(-log_variance / 4, _EXPONENT_RANGE_FRACTION * math.log(jnp.finfo(residual.dtype).max))
+    )
+    return residual * half_factor * half_factor
 
 
 class Likelihood(NamedTuple):
-    """A negative log density, with the rows that have no variance set apart."""
+    """A negative log density. A row with zero variance has no density, so it is reported separately."""
 
-    value: jax.Array  # +inf if one of those rows is not 0
-    is_degenerate: jax.Array
+    value: jax.Array  # summed over the other rows; +inf if a row with zero variance has a nonzero residual
+    is_degenerate: jax.Array  # whether any row has zero variance
 
 
 def likelihood(log_prior: jax.Array, observed: Observed) -> Likelihood:
-    certain, log_total = total_variance(log_prior, observed.log_noise)
-    return whitened_likelihood(whiten(observed.residual, log_total), log_total, certain)
+    """The negative log likelihood (paper, Section 3), given the log prior variance of each row."""
+    no_variance, log_total = total_variance(log_prior, observed.log_noise)
+    return whitened_likelihood(whiten(observed.residual, log_total), log_total, no_variance)
 
 
-def whitened_likelihood(white: jax.Array, log_variance: jax.Array, certain: jax.Array) -> Likelihood:
-    terms = jnp.where(certain, jnp.where(white == 0, 0, jnp.inf), white**2 + log_variance + math.log(2 * math.pi))
-    return Likelihood(jnp.sum(terms) / 2, jnp.any(certain))
+def whitened_likelihood(whitened: jax.Array, log_variance: jax.Array, no_variance: jax.Array) -> Likelihood:
+    terms = jnp.where(
+        no_variance, jnp.where(whitened == 0, 0, jnp.inf), whitened**2 + log_variance + math.log(2 * math.pi)
+    )
+    return Likelihood(jnp.sum(terms) / 2, jnp.any(no_variance))
 
 
 def log_sigma_ml(log_weights: jax.Array, residual: jax.Array) -> jax.Array:
-    """log σ_ML for exact data: σ² is the mean of residual² / weight."""
+    """log σ_ML for exact data (paper, Section 3.1): σ² is the mean of residual² / weight.
+
+    A row's weight is its prior variance at σ = 1. Rows whose weight and residual are both 0 are not counted.
+    """
     informative = (log_weights > -jnp.inf) | (residual != 0)
     logs = jnp.where(residual == 0, -jnp.inf, 2 * log_abs(residual) - log_weights)
     all_zero = jnp.all(residual == 0)
@@ -68,7 +80,7 @@ def log_sigma_ml(log_weights: jax.Array, residual: jax.Array) -> jax.Array:
 
 
 def update(log_prior: jax.Array, observed: Observed) -> tuple[jax.Array, jax.Array | None]:
-    """The posterior mean of each coefficient, and its standard deviation if there is noise."""
+    """The posterior mean and std of each coefficient (paper, Section 2.5). For exact data the std is None."""
     if observed.log_noise is None:
         return observed.residual, None
     exact = observed.log_noise == -jnp.inf

@@ -1,4 +1,4 @@
-"""Data, a prior mean and noise: checked, and brought to the one form that all inference works on."""
+"""Checks the data, the prior mean and the noise, and converts them to the one form that all inference uses."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -27,12 +27,16 @@ Noise = ArrayLike | Sequence[float] | None
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Observations(HasStatus):
-    """The coefficients of f − m. Those above `order` are the look-ahead, which has no noise."""
+    """The coefficients of f − m, with their noise.
+
+    `order` is the order of the posterior mean, and `top` the highest order held. The rows above `order` are the
+    look-ahead, which has no noise.
+    """
 
     frame: Frame
-    derivatives: Derivatives | None  # of f itself, if the data are of that kind
+    derivatives: Derivatives | None  # of f itself; None for orthogonal data
     residual: jax.Array  # (rows, outputs)
-    log_noise: jax.Array | None  # (outputs, rows up to `order`): the log variance of the noise on each
+    log_noise: jax.Array | None  # (outputs, rows up to `order`): the log variance of the noise on each row
     _flags: jax.Array
     order: int = dataclasses.field(metadata={"static": True})
     top: int = dataclasses.field(metadata={"static": True})
@@ -48,12 +52,12 @@ class Observations(HasStatus):
         return dataclasses.replace(self, residual=self.residual[:rows], top=self.order)
 
     def with_lookahead_as_data(self) -> "Observations":
-        """And no noise."""
+        """Treat every row as an exact datum: raise `order` to `top` and drop the noise."""
         return dataclasses.replace(self, log_noise=None, order=self.top)
 
 
 def observe(kernel: Kernel, data: Data, prior_mean: PyTree, noise: Noise, order: int | None = None) -> Observations:
-    """By default the `order` is that of the data."""
+    """Check the user's arguments and subtract the prior mean. `order` is the mean's; by default that of the data."""
     if not isinstance(data, Data):
         raise TypeError(f"`data` must be `tj.Derivatives` or `tj.Coefficients`, got {data!r}.")
     require_kernel_for(type(data), kernel)
@@ -69,7 +73,9 @@ def observe(kernel: Kernel, data: Data, prior_mean: PyTree, noise: Noise, order:
     if noise is not None and not isinstance(noise, jax.Array | np.ndarray):
         raise TypeError(f"`noise` must be a number or an array, got {noise!r}.")
     require_nonnegative("noise", noise)
-    frame = Frame(origin, None if prior_mean is None else _traced(prior_mean, origin, inputs, outputs), inputs, outputs)
+    frame = Frame(
+        origin, None if prior_mean is None else _trace_prior_mean(prior_mean, origin, inputs, outputs), inputs, outputs
+    )
     raw = Observations(
         frame,
         data if isinstance(data, Derivatives) else None,
@@ -93,7 +99,7 @@ def require_kernel_for(data: type, kernel: Kernel) -> None:
 
 
 def log_scales(kernel: Kernel | None, data: Observations) -> np.ndarray:
-    """log(datum / coefficient) of every row up to the order, such as log α!."""
+    """log(datum / coefficient) for every row up to the order. For derivatives this is log α!."""
     if isinstance(kernel, BasisKernel):
         return kernel.log_scales(data.order)[rows_of(kernel, data.indices)]
     return multiindex.log_factorials(data.frame.inputs.size, data.order)
@@ -101,7 +107,7 @@ def log_scales(kernel: Kernel | None, data: Observations) -> np.ndarray:
 
 @compiled()
 def _with_prior_and_noise(raw: Observations, basis: BasisKernel | None, noise: ArrayLike | None) -> Observations:
-    """`raw` holds the data of f itself."""
+    """Subtract the prior mean from `raw`, the data of f itself, and scale data and noise to coefficients."""
     frame, table, status, dtype = raw.frame, raw.residual, raw.status, raw.residual.dtype
     if frame.prior_mean is not None:
         if basis is None:
@@ -120,7 +126,7 @@ def _with_prior_and_noise(raw: Observations, basis: BasisKernel | None, noise: A
 
 
 def _noise_table(noise: jax.Array, degrees: np.ndarray, outputs: Layout) -> jax.Array:
-    """As (outputs, rows), for data of these `degrees`."""
+    """Broadcast the user's `noise` to (outputs, rows). `degrees` has the order of each row."""
     size, orders = len(degrees), int(degrees.max()) + 1
     if noise.shape in ((), (size,), (orders,)):
         return jnp.broadcast_to(noise if noise.shape in ((), (size,)) else noise[degrees], (outputs.size, size))
@@ -132,8 +138,8 @@ def _noise_table(noise: jax.Array, degrees: np.ndarray, outputs: Layout) -> jax.
     )
 
 
-def _traced(prior_mean: PyTree, origin: jax.Array, inputs: Layout, outputs: Layout) -> Program:
-    """A function or a constant, with f's output or a single scalar for all of it."""
+def _trace_prior_mean(prior_mean: PyTree, origin: jax.Array, inputs: Layout, outputs: Layout) -> Program:
+    """Trace the prior mean, a function or a constant. It must be shaped like f's output, or be one scalar."""
     function, *extra = [prior_mean] if callable(prior_mean) else [constant, as_arrays("prior_mean", prior_mean)]
     program = trace("prior_mean", function, inputs, origin, *extra)
     if program.outputs != outputs and program.outputs.shapes != ((),):
@@ -142,4 +148,5 @@ def _traced(prior_mean: PyTree, origin: jax.Array, inputs: Layout, outputs: Layo
 
 
 def constant(_: PyTree, value: PyTree) -> PyTree:
+    """The function that stands for a constant prior mean: it ignores the point."""
     return value

@@ -1,4 +1,4 @@
-"""Inference from orthogonal data. As for Taylor data, the work is done row by row in `diagonal`."""
+"""The likelihood and the posterior for orthogonal data (paper, Section 5.1), computed row by row in `diagonal`."""
 
 import dataclasses
 
@@ -17,7 +17,11 @@ from taylorjax.numerics import log_abs
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class OrthogonalProcess(KernelProcess):
-    """Every listed coefficient has a mean and a standard deviation: the prior's, if it was not observed."""
+    """The posterior from orthogonal data.
+
+    It holds a mean and a std for every index in `kernel.indices(order)`. A coefficient that was not observed keeps
+    those of the prior.
+    """
 
     kernel: BasisKernel
     coefficient_std: jax.Array
@@ -35,11 +39,11 @@ class OrthogonalProcess(KernelProcess):
 
 @dataclasses.dataclass(frozen=True)
 class OrthogonalModel:
-    """One output's data under a kernel."""
+    """One output's orthogonal data under a kernel. The methods mirror those of `TaylorModel`."""
 
     kernel: BasisKernel
     order: int
-    rows: np.ndarray
+    rows: np.ndarray  # the position of each datum in `kernel.indices(order)`
     observed: Observed
 
     def log_weights(self) -> jax.Array:

@@ -1,4 +1,4 @@
-"""What the paper's posteriors share: a mean in some basis, and the kernel's tail beyond it."""
+"""What the paper's posteriors have in common: a mean in some basis, and the kernel's tail as covariance."""
 
 import abc
 import dataclasses
@@ -13,7 +13,11 @@ from taylorjax.posterior import Process, Spread
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class KernelProcess(Process):
-    """Every array has a leading axis of outputs. A subclass writes its formulas for one of them."""
+    """A posterior whose covariance is the kernel's tail beyond `order`, plus a term of finite rank.
+
+    Every array has a leading axis of outputs. A subclass implements the `_of_one` methods for a single output, and this
+    class maps them over that axis.
+    """
 
     kernel: DerivativeKernel | BasisKernel
     coefficients: jax.Array
@@ -24,7 +28,10 @@ class KernelProcess(Process):
 
     @abc.abstractmethod
     def factors_of_one(self, h: jax.Array) -> jax.Array:
-        """A vector, perhaps empty, whose inner products give the covariance that the data leave unexplained."""
+        """A vector v(h), perhaps empty, such that v(h) · v(g) is the finite-rank term of the covariance.
+
+        That term is the uncertainty left in the coefficients up to `order`, where they are noisy or unobserved.
+        """
 
     def mean(self, h: jax.Array) -> jax.Array:
         return jax.vmap(lambda one: one.mean_of_one(h))(self)
@@ -46,9 +53,13 @@ class KernelProcess(Process):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class LookaheadProcess(Process):
-    """The error of the order-n mean, given derivatives to order n + k: r(x) r(y) + P_{n+k}(x, y)."""
+    """A mean of order n, whose error is judged from the derivatives up to order n + k.
 
-    known: KernelProcess
+    The covariance is r(x) r(y) + P(x, y). Here r is the sum of the look-ahead terms, of degrees n + 1 to n + k, and P
+    is the kernel's tail beyond order n + k. Any uncertainty that noise leaves in the mean is added.
+    """
+
+    known: KernelProcess  # The posterior given the data up to order n.
     ahead: KernelProcess  # Its mean is r, and its tail is P.
 
     def mean(self, h: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""The likelihood and the posterior under a Taylor kernel. Both cost O(N)."""
+"""The likelihood and the posterior under a Taylor kernel (paper, Sections 2.3, 2.5 and 3). Both cost O(N)."""
 
 import dataclasses
 
@@ -16,10 +16,14 @@ from taylorjax.numerics import log_abs
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class TaylorProcess(KernelProcess):
-    """The mean is a polynomial. The covariance is the kernel's tail, plus what noise leaves unknown."""
+    """The posterior under a Taylor kernel (paper, Section 2.3).
+
+    The mean is a polynomial. The covariance is the kernel's tail, plus the uncertainty that noise leaves in the
+    polynomial's coefficients.
+    """
 
     kernel: DerivativeKernel
-    coefficient_std: jax.Array | None
+    coefficient_std: jax.Array | None  # None for exact data
 
     def mean_of_one(self, h: jax.Array) -> jax.Array:
         return polynomials.evaluate(self.coefficients, h, self.order)
@@ -32,7 +36,7 @@ class TaylorProcess(KernelProcess):
 
 @dataclasses.dataclass(frozen=True)
 class TaylorModel:
-    """One output's data under a kernel. Hyperparameters come as logarithms, −inf for 0."""
+    """One output's derivatives under a kernel. The methods take hyperparameters as logarithms, with −inf for 0."""
 
     kernel: DerivativeKernel
     dim: int
@@ -41,7 +45,7 @@ class TaylorModel:
 
     @property
     def is_convex(self) -> bool:
-        """Is the likelihood convex in (log σ, log λ)?"""
+        """Whether the negative log likelihood is convex in (log σ, log λ)."""
         return self.observed.log_noise is None
 
     def log_prior(self, log_sigma: jax.Array | float, log_lam: jax.Array) -> jax.Array:
@@ -50,7 +54,7 @@ class TaylorModel:
         return polynomials.log_monomials(log_lam, self.order) + log_weights + 2 * log_sigma
 
     def orthogonal_residual(self, log_lam: jax.Array) -> jax.Array:
-        """The data in the basis in which they are independent a priori."""
+        """The coefficients of f − m in a basis that makes them independent a priori: here, the monomials."""
         return self.observed.residual
 
     def likelihood_at(self, log_sigma: jax.Array, log_lam: jax.Array) -> Likelihood:

@@ -1,4 +1,9 @@
-"""Kernels: their weights and their tails. Knows nothing of f."""
+"""The covariance kernels of the Gaussian process priors. Nothing here depends on the function f.
+
+Each kernel is a series. It supplies its *weights*, the prior variances of the coefficients of f, and its *tail*, the
+sum of the terms beyond a given order, which is the posterior covariance given exact data to that order. "The paper" is
+the one cited in `taylorjax.inference`.
+"""
 
 from taylorjax.kernels.base import DerivativeKernel, Kernel
 from taylorjax.kernels.custom import InnerProductKernel, TaylorKernel

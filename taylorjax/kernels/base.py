@@ -1,4 +1,4 @@
-"""What all kernels share: hyperparameters that are given or left to be estimated."""
+"""The base classes of kernels, which hold hyperparameters that are either given or left as None to be estimated."""
 
 import abc
 import dataclasses
@@ -20,10 +20,13 @@ _Static = tuple[tuple[str, Hashable], ...]
 
 
 class Kernel:
-    """An immutable pytree. Its `hyperparameters` are data. Other attributes are static, and are set before those.
+    """The base class of all kernels: an immutable pytree.
 
-    Not a registered dataclass, because JAX would rebuild those through the constructor, whose checks
-    a gradient or an `in_axes` prefix cannot pass.
+    The attributes named in `hyperparameters` are its leaves. All others are static, and a subclass must set them before
+    it calls `super().__init__`, which freezes the object.
+
+    This is not a registered dataclass, because JAX rebuilds a dataclass through its constructor, and the constructor's
+    checks would reject a gradient or an `in_axes` prefix.
     """
 
     hyperparameters: ClassVar[tuple[str, ...]] = ("sigma",)
@@ -59,11 +62,13 @@ class Kernel:
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def replace(self, **attributes: PyTree) -> Self:
+        """A copy with these attributes changed, made without the constructor's checks."""
         kernel = object.__new__(type(self))
         vars(kernel).update(vars(self), **attributes)
         return kernel
 
     def missing(self) -> list[str]:
+        """The names of the hyperparameters that are left to be estimated."""
         return [name for name in self.hyperparameters if getattr(self, name) is None]
 
     def require_given(self) -> None:
@@ -71,7 +76,7 @@ class Kernel:
             raise ValueError(f"`kernel` needs a value for `{name}` here. Give one, or estimate it with `tj.fit`.")
 
     def with_estimates(self, estimates: dict[str, jax.Array], inputs: Layout, outputs: Layout) -> Self:
-        """Set hyperparameters from a row per output, shaping them like f's output."""
+        """A copy with these estimates, each of which has one row per output and is reshaped like f's output."""
 
         def shaped(rows: jax.Array) -> PyTree:
             if rows.ndim == 1:
@@ -91,14 +96,15 @@ class Kernel:
         return self.replace(sigma=sigma)
 
     def is_valid(self) -> jax.Array:
-        """The run-time form of the constructor's checks."""
+        """Whether the hyperparameters are in range. Unlike the constructor's checks, this works on traced values."""
         return jnp.array([jnp.all(jnp.isfinite(x) & (x >= 0)) for x in jax.tree.leaves(self)], bool).all()
 
 
 class DerivativeKernel(Kernel, abc.ABC):
-    """A kernel for derivative data, with an amplitude σ and a λ per coordinate.
+    """A kernel for derivative data, with an amplitude σ and a scale λᵢ for each input coordinate.
 
-    `log_weights` and the tails see one output: a scalar `sigma`, and `lam` of shape (d,).
+    `log_weights`, `unit_tail` and `tail_covariance` work on one output of f: they expect a scalar `sigma`, and a `lam`
+    of shape (d,).
     """
 
     hyperparameters = ("sigma", "lam")
@@ -111,7 +117,8 @@ class DerivativeKernel(Kernel, abc.ABC):
         """The prior covariance of one pair of points, for an expansion point at the origin.
 
         Args:
-            x, y: Two points of one shape.
+            x: The first point.
+            y: The second point, shaped like `x`.
 
         Returns:
             K(x, y), shaped like `sigma`.
@@ -127,10 +134,11 @@ class DerivativeKernel(Kernel, abc.ABC):
         if g.shape != h.shape:
             raise ValueError(f"`y` must be one point, with {inputs}. Use `jax.vmap` for many.")
         outputs = Layout.of(self.sigma)
-        return outputs.unflatten(_prior(self.per_output(inputs, outputs, h.dtype), h, g))
+        return outputs.unflatten(_prior_covariance(self.per_output(inputs, outputs, h.dtype), h, g))
 
     @property
     def is_untuned(self) -> bool:
+        """Whether neither `sigma` nor `lam` is given."""
         return self.sigma is None and self.lam is None
 
     def per_output(self, inputs: Layout, outputs: Layout, dtype: DTypeLike) -> Self:
@@ -150,18 +158,19 @@ class DerivativeKernel(Kernel, abc.ABC):
 
     @abc.abstractmethod
     def log_weights(self, dim: int, order: int) -> np.ndarray:
-        """log(c_α / α!²) of every row: the log prior variance of a Taylor coefficient at σ = λ = 1."""
+        """log(c_α / α!²) for |α| ≤ `order`: the log prior variance of each Taylor coefficient at σ = λ = 1."""
 
     @abc.abstractmethod
     def unit_tail(self, order: int, h: jax.Array, g: jax.Array | None) -> Scaled:
         """`tail_covariance` at σ = 1."""
 
     def tail_covariance(self, order: int, h: jax.Array, g: jax.Array | None = None) -> Scaled:
-        """The covariance at offsets h and g (by default h again), given exact derivatives to `order`."""
+        """The posterior covariance of offsets h and g (by default h), given exact derivatives up to `order`."""
         return self.unit_tail(order, h, g).times_exp(2 * log_abs(self.sigma))
 
 
 @jax.jit
-def _prior(kernels: DerivativeKernel, h: jax.Array, g: jax.Array) -> jax.Array:
+def _prior_covariance(kernels: DerivativeKernel, h: jax.Array, g: jax.Array) -> jax.Array:
+    """The prior covariance of each output. It is the tail beyond order −1, which is the whole series."""
     covariance = jax.vmap(lambda kernel: kernel.tail_covariance(-1, h, g).value())(kernels)
     return jnp.where(kernels.is_valid(), covariance, jnp.nan)

@@ -1,4 +1,4 @@
-"""The Gaussian kernel, which is the exponential kernel between two envelopes w = exp(−½ Σ λᵢ hᵢ²)."""
+"""The Gaussian kernel, written as w(x) exp(z) w(y), with z = Σ λᵢ xᵢ yᵢ and the envelope w(x) = exp(−½ Σ λᵢ xᵢ²)."""
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,14 @@ from taylorjax.polynomials import multiindex
 
 
 class Gaussian(DerivativeKernel):
-    """σ² exp(−½ Σ λᵢ (xᵢ − yᵢ)²). Far from `a`, the posterior returns to the prior.
+    """The Gaussian (squared exponential) kernel σ² exp(−½ Σ λᵢ (xᵢ − yᵢ)²).
+
+    Far from the expansion point the posterior returns to the prior, so the variance is bounded. The mean is not the
+    Taylor polynomial (Karvonen et al., arXiv:2102.00877, Section 4).
 
     Args:
-        sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
-        lam: λ: a scalar, or one for each coordinate. None has it estimated.
+        sigma: The amplitude σ: a scalar, or one for each output of f. Leave it as None to have it estimated.
+        lam: The scale λ: a scalar, or one for each input coordinate. Leave it as None to have it estimated.
 
     Examples:
         >>> import taylorjax as tj
@@ -25,12 +28,12 @@ class Gaussian(DerivativeKernel):
     """
 
     def log_weights(self, dim: int, order: int) -> np.ndarray:
-        """Those of f / w."""
+        """The log prior variances of the Taylor coefficients of f / w, which has the exponential kernel."""
         return -multiindex.log_factorials(dim, order)
 
     def unit_tail(self, order: int, h: jax.Array, g: jax.Array | None) -> Scaled:
         z = inner_product(self.lam, h, g)
-        # exp(z) is cancelled against the envelopes by hand: in floating point it would cost |z| ulps.
+        # For z > 0, exp(z) is cancelled against the envelopes analytically. In floating point that would cost |z| ulps.
         damped = tails.exponential_tail(z, order, damping=jnp.where(z > 0, z, 0))
         if g is None:
             return damped

@@ -1,4 +1,4 @@
-"""Kernels Σ φ_p(x) φ_p(y) whose data are the coefficients of f in the basis φ."""
+"""Kernels Σ φ_p(x) φ_p(y) whose data are the coefficients of f in the basis φ (paper, Section 5.1)."""
 
 import abc
 from collections.abc import Callable, Sequence
@@ -17,22 +17,31 @@ from taylorjax.numerics import log_abs
 
 
 class Quadrature(NamedTuple):
-    """A rule for the inner product in which the features are orthogonal."""
+    """A quadrature rule for the inner product in which a kernel's features are orthogonal."""
 
     nodes: np.ndarray
     weights: np.ndarray
-    coarse_weights: np.ndarray  # of a poorer rule, to estimate the error
+    coarse_weights: np.ndarray  # of a coarser rule on the same nodes, to estimate the error
     squared_norms: np.ndarray  # of the features
 
 
 class BasisKernel(Kernel, abc.ABC):
-    """φ_p = σ · √weight_p · feature_p, and the datum is scale_p times f's coefficient of feature_p.
+    """A kernel for orthogonal data, with basis functions φ_p = σ · √weight_p · feature_p.
 
-    The methods list every index up to an order, and see a scalar `sigma`.
+    Datum p is scale_p times the coefficient of feature_p in f. `features`, `log_weights` and `log_scales` each return
+    one entry for every index in `indices(order)`. The methods for inference expect a scalar `sigma`.
     """
 
     def __call__(self, x: PyTree, y: PyTree) -> PyTree:
-        """The prior covariance of one pair of points."""
+        """The prior covariance of one pair of points.
+
+        Args:
+            x: The first point.
+            y: The second point.
+
+        Returns:
+            K(x, y), shaped like `sigma`.
+        """
         self.require_given()
         x, y = (self.inputs().flatten(name, point, flatten_point("x", x)[0].dtype) for name, point in zip("xy", (x, y)))
         if x.ndim != 1 or y.ndim != 1:
@@ -51,13 +60,17 @@ class BasisKernel(Kernel, abc.ABC):
         return np.zeros(len(self.indices(order)))
 
     def quadrature(self, order: int, num_nodes: int | None) -> Quadrature:
-        raise ValueError("`prior_mean` needs a Mehler or periodic kernel. Subtract its coefficients from the data.")
+        raise ValueError(
+            "`prior_mean` needs a Mehler or periodic kernel. "
+            "With any other, subtract the prior mean's coefficients from the data yourself."
+        )
 
     def tail_covariance(self, order: int, x: jax.Array, y: jax.Array | None = None) -> Scaled:
         return self.unit_tail(order, x, y).times_exp(2 * log_abs(self.sigma))
 
     @abc.abstractmethod
-    def indices(self, order: int) -> np.ndarray: ...
+    def indices(self, order: int) -> np.ndarray:
+        """The indices of the basis functions up to `order`, in ascending order."""
 
     @abc.abstractmethod
     def features(self, order: int, x: jax.Array) -> jax.Array: ...
@@ -67,18 +80,22 @@ class BasisKernel(Kernel, abc.ABC):
 
     @abc.abstractmethod
     def unit_tail(self, order: int, x: jax.Array, y: jax.Array | None) -> Scaled:
-        """Σ φ_p(x) φ_p(y) over the indices not listed, at σ = 1. Without `y`, at (x, x)."""
+        """Σ φ_p(x) φ_p(y) over the indices not in `indices(order)`, at σ = 1. If `y` is None, it is x."""
 
 
 class OrthogonalKernel(BasisKernel):
-    """σ² (Σ_{p<M} φ_p(x) φ_p(y) + tail(x, y)), from your own basis.
+    """The kernel σ² (φ_0(x) φ_0(y) + … + φ_M(x) φ_M(y) + tail(x, y)), for a basis φ of your own.
+
+    Its data are `Coefficients` of f in that basis.
 
     Args:
-        basis: `basis(x)` returns φ_0(x), …, φ_{M−1}(x).
-        sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
-        gamma: For f = Σ f_p φ_p, datum p is `gamma[p]` · f_p.
-        tail: `tail(x, y)` is the sum over all further basis functions. By default there are none.
-        input_shape: Of one point x.
+        basis: A JAX function. `basis(x)` returns the vector φ_0(x), …, φ_M(x).
+        sigma: The amplitude σ: a scalar, or one for each output of f. Leave it as None to have it estimated.
+        gamma: The positive scale of the data, a scalar or one for each basis function. For f = Σ f_p φ_p, datum p is
+            `gamma[p]` · f_p.
+        tail: A JAX function. `tail(x, y)` is the sum of φ_p(x) φ_p(y) over all further basis functions. By default
+            there are none.
+        input_shape: The shape of one point x.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj

@@ -1,4 +1,4 @@
-"""The periodic Sobolev kernel, whose data are Fourier coefficients."""
+"""The periodic Sobolev kernel, whose data are Fourier coefficients (paper, Section 5.3)."""
 
 import math
 
@@ -13,19 +13,21 @@ from taylorjax.kernels.orthogonal import BasisKernel, Quadrature
 from taylorjax.kernels.scaled import Scaled
 from taylorjax.layout import PyTree
 
-# Of the rule for the tail, in standard deviations of log V: enough for float64.
-_STEP_IN_STDS, _REACH_IN_STDS = 0.3, 9
-_PANEL_NODES = 16
+# The step and the extra range of the trapezoid rule in `unit_tail`, in standard deviations of log V. They suffice for
+# float64.
+_STEP_IN_STDS, _RANGE_IN_STDS = 0.3, 9
+_NODES_PER_PANEL = 16
 
 
 class Periodic(BasisKernel):
-    """The periodic Sobolev kernel σ² (1 + 2 Σ cos(2πp(x − y)) / (2πp)^(2s)) on [0, 1], with s = `smoothness`.
+    """The periodic Sobolev kernel on `[0, 1]`, for Fourier data.
 
-    Datum 0 is ∫ f. For p > 0, datum p is 2 ∫ f(x) cos(2πpx) dx, and datum −p has the sine.
+    It is σ² (1 + 2 Σ cos(2πp(x − y)) / (2πp)^(2s)), summed over p ≥ 1. Datum 0 is ∫ f(x) dx. For p > 0, datum p is 2 ∫
+    f(x) cos(2πpx) dx, and datum −p is 2 ∫ f(x) sin(2πpx) dx.
 
     Args:
-        smoothness: A static number of at least 1.
-        sigma: The amplitude: a scalar, or one for each output of f. None has it estimated.
+        smoothness: The order s of the Sobolev space, a static number of at least 1.
+        sigma: The amplitude σ: a scalar, or one for each output of f. Leave it as None to have it estimated.
 
     Examples:
         >>> import taylorjax as tj
@@ -58,7 +60,7 @@ class Periodic(BasisKernel):
         # With m = order + 1 and V ~ Gamma(2s), Σ_{p≥m} (m/p)^(2s) e^(iθp) = e^(iθm) E[1 / (1 − e^(iθ − V/m))].
         # The trapezoid rule in log V converges geometrically for every θ, and nothing cancels.
         shape, first, digits = 2 * self.smoothness, order + 1, 4 - math.log(jnp.finfo(x.dtype).eps)
-        step, lowest = _STEP_IN_STDS / math.sqrt(shape + 1), -digits / (shape - 1) - 1 - _REACH_IN_STDS / shape**0.5
+        step, lowest = _STEP_IN_STDS / math.sqrt(shape + 1), -digits / (shape - 1) - 1 - _RANGE_IN_STDS / shape**0.5
         log_v = math.log(shape) + np.arange(lowest, math.log1p(2 * digits), step)
         weights = np.exp(shape * log_v - np.exp(log_v) - math.lgamma(shape)) * step
         gap = -np.expm1(-np.exp(log_v) / first)
@@ -73,9 +75,9 @@ class Periodic(BasisKernel):
         return scaled.infinite_where(outside, Scaled(total, jnp.full_like(total, self._log_weight(first))))
 
     def quadrature(self, order: int, num_nodes: int | None) -> Quadrature:
-        """Gauss-Legendre panels. An FFT would converge only like 1/nodes unless f is periodic."""
-        points, weights = np.polynomial.legendre.leggauss(_PANEL_NODES)
-        panels = max(2, 2 * num_nodes // (3 * _PANEL_NODES)) if num_nodes else 2 * (order + _PANEL_NODES)
+        """Composite Gauss-Legendre quadrature. An FFT would converge only like 1 / nodes unless f is periodic."""
+        points, weights = np.polynomial.legendre.leggauss(_NODES_PER_PANEL)
+        panels = max(2, 2 * num_nodes // (3 * _NODES_PER_PANEL)) if num_nodes else 2 * (order + _NODES_PER_PANEL)
         fine, coarse = (
             (((np.arange(count)[:, None] + (points + 1) / 2) / count).ravel(), np.tile(weights / 2, count) / count)
             for count in (panels, panels // 2)

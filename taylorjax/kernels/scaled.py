@@ -8,11 +8,14 @@ import jax.numpy as jnp
 
 from taylorjax.numerics import safe_sqrt
 
-# A share of the exponents that leaves room for rounding, and a factor that leaves room for the other one.
-_USABLE_RANGE, _LEAST_LOG_FACTOR = 0.99, -12.0
+# `_times_exp` caps the log of each factor at this fraction of log(largest float), which leaves room for rounding error.
+# `power` multiplies |z| by at least exp(`_MIN_LOG_FACTOR`), so that a small z does not underflow.
+_EXPONENT_RANGE_FRACTION, _MIN_LOG_FACTOR = 0.99, -12.0
 
 
 class Scaled(NamedTuple):
+    """The number `mantissa` · exp(`log`)."""
+
     mantissa: jax.Array
     log: jax.Array
 
@@ -27,8 +30,9 @@ class Scaled(NamedTuple):
 
 
 def _times_exp(mantissa: jax.Array, log: jax.Array) -> jax.Array:
-    # exp(log) alone may overflow where the product does not. Capped, 0 and ∞ survive it too.
-    cap = _USABLE_RANGE * jnp.log(jnp.finfo(log.dtype).max)
+    # Multiply by exp(log / 2) twice, since exp(log) may overflow where the product does not. The cap keeps that factor
+    # finite, so that a mantissa of 0 does not give NaN.
+    cap = _EXPONENT_RANGE_FRACTION * jnp.log(jnp.finfo(log.dtype).max)
     half = jnp.exp(jnp.minimum(log / 2, cap))
     return jnp.where(jnp.isinf(mantissa), mantissa, jnp.where(jnp.isinf(mantissa), 0, mantissa) * half * half)
 
@@ -42,16 +46,18 @@ def infinite_where(condition: jax.Array, number: Scaled) -> Scaled:
 
 
 def split_sign(z: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """(unit, size) with z = unit · size. At z = 0 the unit carries the derivative, and the size is 1."""
+    """Split z into (sign, size), whose product is z. At z = 0 they are (z, 1), which keeps the derivative."""
     return jnp.where(z == 0, z, jnp.sign(z)), jnp.abs(jnp.where(z == 0, 1, z))
 
 
 def power(z: jax.Array, exponent: int, log_weight: float = 0.0) -> Scaled:
     """exp(`log_weight`) · z^`exponent`."""
     unit, size = split_sign(z)
-    # The weight goes inside the logarithm, so that two large logarithms do not cancel.
-    inside = max(_LEAST_LOG_FACTOR, min(0.0, log_weight / max(exponent, 1)))
-    return Scaled(unit**exponent, exponent * jnp.log(size * math.exp(inside)) + (log_weight - inside * exponent))
+    # Fold the weight into z before taking the logarithm, so that two large logarithms do not cancel.
+    log_factor = max(_MIN_LOG_FACTOR, min(0.0, log_weight / max(exponent, 1)))
+    return Scaled(
+        unit**exponent, exponent * jnp.log(size * math.exp(log_factor)) + (log_weight - log_factor * exponent)
+    )
 
 
 def difference(x: Scaled, y: Scaled) -> Scaled:

@@ -1,12 +1,12 @@
 """Tails Σ_{p>n} w_p zᵖ of power series, to full relative accuracy.
 
-The whole series minus its partial sum would cancel wherever the terms already shrink at degree n.
+Subtracting the partial sum from the closed form would cancel wherever the terms are already shrinking at degree n, so
+there the tail is summed directly.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,20 +15,22 @@ import numpy as np
 from taylorjax.kernels import scaled
 from taylorjax.kernels.scaled import Scaled
 
+# A series that starts at 1 is truncated at the first coefficient below this many eps.
 _NEGLIGIBLE_ULPS = 1 / 16
-# Both ways to J₀ are exact in float64 at the argument where they meet.
+# J₀ is computed by quadrature below the argument `_HANKEL_FROM`, and by Hankel's asymptotic expansion above it. With
+# these numbers of terms and nodes, both are accurate to float64 precision at that argument.
 _HANKEL_FROM, _HANKEL_TERMS, _BESSEL_NODES = 25, 20, 16
 
 
 def _series(ratios: Iterable[float], t: jax.Array) -> jax.Array:
-    """1 + r₁t + r₁r₂t² + …, cut where the terms stop mattering for |t| ≤ 1."""
+    """1 + r₁t + r₁r₂t² + … for the `ratios` r, truncated where the terms become negligible for |t| ≤ 1."""
     terms = [1.0]
     for ratio in ratios:
         if terms[-1] * ratio < jnp.finfo(t.dtype).eps * _NEGLIGIBLE_ULPS:
             break
         terms.append(terms[-1] * ratio)
-    # Estrin's scheme: its short chains keep the processor busier than Horner's single long one.
-    partial: list[Any] = terms
+    # Estrin's scheme has short dependency chains, so the processor pipelines it better than Horner's rule.
+    partial: list[float] | list[float | jax.Array] = terms
     while len(partial) > 1:
         partial, t = (
             [low + high * t for low, high in zip(partial[::2], partial[1::2])] + partial[len(partial) & ~1 :],
@@ -41,29 +43,32 @@ def tail(
     z: jax.Array,
     order: int,
     ratio: Callable[[int], float],
-    damped_whole: Callable[[jax.Array], Scaled],
+    damped_closed_form: Callable[[jax.Array], Scaled],
     damping: jax.Array | float = 0.0,
 ) -> Scaled:
-    """exp(−`damping`) times the tail of a series with w₀ = 1 and a decreasing `ratio`(p) = w_{p+1} / w_p.
+    """exp(−`damping`) times the tail beyond `order` of a series with w₀ = 1.
 
-    Up to the |z| at which the tail's terms begin to grow, they are summed. Beyond it the tail is at
-    least as large as the partial sum, so subtraction is safe.
+    `ratio(p)` is w_{p+1} / w_p, which must decrease with p. `damped_closed_form(z)` is the whole series times
+    exp(−`damping`).
+
+    The tail's terms are summed directly up to the |z| at which they begin to grow. For larger |z| the tail is at least
+    as large as the partial sum, so it is safe to subtract that from the closed form.
     """
     log_weights = np.cumsum([0.0] + [math.log(ratio(p)) for p in range(order + 1)]).tolist()
     if ratio(order + 1) == 0:
         return scaled.power(z, order + 1, log_weights[-1]).times_exp(-damping)
-    turn = 1 / ratio(order + 1)
-    is_near = jnp.abs(z) <= turn
-    near, far = jnp.where(is_near, z, 0), jnp.where(is_near, turn, z)
+    crossover = 1 / ratio(order + 1)
+    is_near = jnp.abs(z) <= crossover
+    near, far = jnp.where(is_near, z, 0), jnp.where(is_near, crossover, z)
 
     first = scaled.power(z, order + 1, log_weights[-1]).times_exp(-damping)
-    ahead = _series((turn * ratio(p) for p in itertools.count(order + 1)), near / turn)
-    behind = _series((1 / (turn * ratio(p)) for p in reversed(range(order))), turn / far)
-    partial = behind / (ratio(order) * far) if order >= 0 else 0.0
+    tail_over_first = _series((crossover * ratio(p) for p in itertools.count(order + 1)), near / crossover)
+    partial_over_last = _series((1 / (crossover * ratio(p)) for p in reversed(range(order))), crossover / far)
+    partial = partial_over_last / (ratio(order) * far) if order >= 0 else 0.0
     return scaled.select(
         is_near,
-        Scaled(first.mantissa * ahead, first.log),
-        scaled.difference(damped_whole(far), Scaled(first.mantissa * partial, first.log)),
+        Scaled(first.mantissa * tail_over_first, first.log),
+        scaled.difference(damped_closed_form(far), Scaled(first.mantissa * partial, first.log)),
     )
 
 
@@ -72,9 +77,9 @@ def exponential_tail(z: jax.Array, order: int, damping: jax.Array | float = 0.0)
 
 
 def bessel_j0(x: jax.Array) -> jax.Array:
-    """J₀ for x > 0, which JAX lacks."""
+    """The Bessel function J₀(x) for x > 0, which JAX lacks."""
     is_small = x < _HANKEL_FROM
-    # The midpoint rule on Bessel's integral errs by J₆₄(x).
+    # The midpoint rule on Bessel's integral, whose error is of the size of J₆₄(x).
     nodes = np.sin((np.arange(_BESSEL_NODES) + 0.5) * np.pi / (2 * _BESSEL_NODES)).astype(x.dtype)
     integral = jnp.mean(jnp.cos(jnp.where(is_small, x, 0) * nodes))
     # Hankel's expansion.

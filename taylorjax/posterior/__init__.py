@@ -1,4 +1,4 @@
-"""What every posterior is to a user, and what it asks of each kind."""
+"""`Posterior`, which users query, and `Process`, the interface that each kind of posterior implements."""
 
 from taylorjax.posterior.pointwise import Pointwise
 from taylorjax.posterior.process import Frame, Process, Spread

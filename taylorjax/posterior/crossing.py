@@ -1,4 +1,4 @@
-"""The first zero of a function of t ≥ 0 whose scale is unknown."""
+"""Finds the first t ≥ 0 at which a function turns positive, when the scale of t is unknown."""
 
 import functools
 from collections.abc import Callable
@@ -12,51 +12,53 @@ from taylorjax import loops
 from taylorjax.layout import PyTree
 from taylorjax.program.jaxprs import jvp_of_moving
 
-_GRID, _BITS_PER_PASS = 256, 8
-# The first pass covers this share of the exponents, up to so many octaves either way.
-_USABLE_RANGE, _MOST_OCTAVES = 0.9, 200
-# The second looks again, more finely, at so many octaves below the first's bracket.
+# Each pass evaluates this many points, evenly spaced in log₂ t, and so narrows the bracket by this many bits.
+_GRID_SIZE, _BITS_PER_PASS = 256, 8
+# The first pass covers this fraction of the dtype's exponent range, but at most this many octaves on each side of 1.
+_EXPONENT_RANGE_FRACTION, _MAX_OCTAVES = 0.9, 200
+# The second pass also covers this many octaves below the first bracket, to find a crossing that the first stepped over.
 _OCTAVES_REVISITED = 6
 
 
-def first_crossing(excess: Callable[[jax.Array, PyTree], jax.Array], given: PyTree, dtype: DTypeLike) -> jax.Array:
-    """The least t at which `excess`(t, `given`) turns positive, with implicit derivatives; +inf if it never does.
+def first_crossing(excess: Callable[[jax.Array, PyTree], jax.Array], args: PyTree, dtype: DTypeLike) -> jax.Array:
+    """The least t ≥ 0 at which `excess(t, args)` turns positive; +inf if it never does.
 
-    A rise that comes back down within a few per cent of t, or several octaves before the next, can be missed.
+    The result is differentiable in `args`, by the implicit function theorem. The search uses grids, so it can miss a
+    positive stretch that spans only a few per cent of t, or that lies several octaves before the next one.
     """
 
-    held = jax.lax.stop_gradient(given)
-    return _with_derivative(excess, _search(lambda t: excess(t, held), dtype), given)
+    constant_args = jax.lax.stop_gradient(args)
+    return _with_implicit_derivative(excess, _grid_search(lambda t: excess(t, constant_args), dtype), args)
 
 
-def _search(excess: Callable[[jax.Array], jax.Array], dtype: DTypeLike) -> jax.Array:
-    shares = np.linspace(0, 1, _GRID, dtype=dtype)
+def _grid_search(excess: Callable[[jax.Array], jax.Array], dtype: DTypeLike) -> jax.Array:
+    fractions = np.linspace(0, 1, _GRID_SIZE, dtype=dtype)
 
     def narrow(bracket: jax.Array, margin: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        octaves = (bracket[0] - margin) * (1 - shares) + bracket[1] * shares
-        # t = 0 goes along, so that `excess` is compiled once.
+        octaves = (bracket[0] - margin) * (1 - fractions) + bracket[1] * fractions
+        # Evaluate t = 0 in the same batch, so that `excess` is compiled only once.
         values = jax.vmap(excess)(jnp.append(jnp.exp2(octaves), 0))
-        first = jnp.min(jnp.where(values[:-1] <= 0, _GRID, np.arange(_GRID, dtype=np.int32)))
-        ends = jnp.clip(jnp.minimum(first, _GRID - 1) - np.arange(1, -1, -1, dtype=np.int32), 0)
-        return octaves[ends], (first < _GRID, values[-1])
+        first = jnp.min(jnp.where(values[:-1] <= 0, _GRID_SIZE, np.arange(_GRID_SIZE, dtype=np.int32)))
+        ends = jnp.clip(jnp.minimum(first, _GRID_SIZE - 1) - np.arange(1, -1, -1, dtype=np.int32), 0)
+        return octaves[ends], (first < _GRID_SIZE, values[-1])
 
-    reach = min(_USABLE_RANGE * jnp.finfo(dtype).maxexp, _MOST_OCTAVES)
+    max_octave = min(_EXPONENT_RANGE_FRACTION * jnp.finfo(dtype).maxexp, _MAX_OCTAVES)
     margins = _OCTAVES_REVISITED * (np.arange(2 + jnp.finfo(dtype).nmant // _BITS_PER_PASS) == 1).astype(dtype)
-    bracket, (found, starts) = loops.scan(narrow, jnp.array([-reach, reach], dtype), margins)
-    t = jnp.where(starts[0] > 0, 0, jnp.where(found[0], jnp.exp2(bracket[0]), jnp.inf))
-    return jnp.where(jnp.isnan(starts[0]), jnp.nan, t)
+    bracket, (found, at_zero) = loops.scan(narrow, jnp.array([-max_octave, max_octave], dtype), margins)
+    t = jnp.where(at_zero[0] > 0, 0, jnp.where(found[0], jnp.exp2(bracket[0]), jnp.inf))
+    return jnp.where(jnp.isnan(at_zero[0]), jnp.nan, t)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_derivative(excess: Callable[..., jax.Array], t: jax.Array, given: PyTree) -> jax.Array:
+def _with_implicit_derivative(excess: Callable[..., jax.Array], t: jax.Array, args: PyTree) -> jax.Array:
     return t
 
 
-@functools.partial(_with_derivative.defjvp, symbolic_zeros=True)
+@functools.partial(_with_implicit_derivative.defjvp, symbolic_zeros=True)
 def _crossing_jvp(excess: Callable[..., jax.Array], primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
-    t, given = _with_derivative(excess, *primals), primals[1]
+    t, args = _with_implicit_derivative(excess, *primals), primals[1]
     is_regular = (t > 0) & jnp.isfinite(t)
     at = jnp.where(is_regular, t, 0)
-    slope = jax.jvp(lambda t: excess(t, given), (at,), (at,))[1]
-    change = jvp_of_moving(lambda given: excess(at, given), given, tangents[1])
+    slope = jax.jvp(lambda t: excess(t, args), (at,), (at,))[1]
+    change = jvp_of_moving(lambda args: excess(at, args), args, tangents[1])
     return t, -at * jnp.where(is_regular & (slope > 0), change / jnp.where(slope > 0, slope, 1), 0)

@@ -1,4 +1,4 @@
-"""The queries at one point, which posteriors and surrogates share."""
+"""The pointwise queries (mean, variance, std and interval) that posteriors and surrogates have in common."""
 
 import abc
 
@@ -17,16 +17,16 @@ class Pointwise(HasStatus, abc.ABC):
 
     @abc.abstractmethod
     def _at(self, x: PyTree, *quantities: str) -> tuple[PyTree, ...]:
-        """Any of "mean", "variance" and "std"."""
+        """Evaluate the named `quantities` at x. Each is "mean", "variance" or "std"."""
 
     def __call__(self, x: PyTree) -> tuple[PyTree, PyTree]:
-        """The mean and the variance.
+        """The mean and the variance of f(x).
 
         Args:
-            x: A point that f takes, after any batch axes.
+            x: The query point, shaped like f's argument after any leading batch axes.
 
         Returns:
-            Two values like f(x), after the batch axes.
+            The pair `(mean, variance)`, each shaped like f(x) after the batch axes.
 
         Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
@@ -41,10 +41,10 @@ class Pointwise(HasStatus, abc.ABC):
         """The estimate of f(x). By default it is the Taylor polynomial.
 
         Args:
-            x: A point that f takes, after any batch axes.
+            x: The query point, shaped like f's argument after any leading batch axes.
 
         Returns:
-            A value like f(x), after the batch axes.
+            The mean, shaped like f(x) after the batch axes.
 
         Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
@@ -58,11 +58,11 @@ class Pointwise(HasStatus, abc.ABC):
         """The variance of f(x).
 
         Args:
-            x: A point that f takes, after any batch axes.
+            x: The query point, shaped like f's argument after any leading batch axes.
 
         Returns:
-            A value like f(x). It is never negative, and +inf outside the domain of f, of the kernel or of a
-            surrogate.
+            The variance, shaped like f(x) after the batch axes. It is never negative, and is +inf outside the domain
+            of f, of the kernel or of a surrogate.
 
         Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
@@ -73,13 +73,13 @@ class Pointwise(HasStatus, abc.ABC):
         return self._at(x, "variance")[0]
 
     def std(self, x: PyTree) -> PyTree:
-        """The standard deviation of f(x), which holds where the variance would overflow or underflow.
+        """The standard deviation of f(x). It stays accurate where the variance would overflow or underflow.
 
         Args:
-            x: A point that f takes, after any batch axes.
+            x: The query point, shaped like f's argument after any leading batch axes.
 
         Returns:
-            A value like f(x).
+            The standard deviation, shaped like f(x) after the batch axes.
 
         Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
@@ -90,14 +90,14 @@ class Pointwise(HasStatus, abc.ABC):
         return self._at(x, "std")[0]
 
     def interval(self, x: PyTree, level: ArrayLike = 0.95) -> tuple[PyTree, PyTree]:
-        """The central credible interval.
+        """The central credible interval for f(x).
 
         Args:
-            x: A point that f takes, after any batch axes.
-            level: Its probability, between 0 and 1.
+            x: The query point, shaped like f's argument after any leading batch axes.
+            level: The probability of the interval, strictly between 0 and 1.
 
         Returns:
-            (low, high), each like f(x).
+            The pair `(low, high)`, each shaped like f(x) after the batch axes.
 
         Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
@@ -107,12 +107,12 @@ class Pointwise(HasStatus, abc.ABC):
             True
         """
         require("level", level, lambda p: (p > 0) & (p < 1), "between 0 and 1")
-        # SciPy's needs no compiling.
+        # For a concrete `level`, use SciPy's normal quantile, which needs no compilation.
         ndtri = jax.scipy.special.ndtri if isinstance(level, jax.core.Tracer) else scipy.special.ndtri
-        return _around(*self._at(x, "mean", "std"), -ndtri((1 - level) / 2))
+        return _interval_ends(*self._at(x, "mean", "std"), -ndtri((1 - level) / 2))
 
 
 @jax.jit
-def _around(mean: PyTree, std: PyTree, quantile: jax.Array) -> tuple[PyTree, PyTree]:
+def _interval_ends(mean: PyTree, std: PyTree, quantile: jax.Array) -> tuple[PyTree, PyTree]:
     width = jax.tree.map(lambda std: quantile.astype(std.dtype) * std, std)
     return jax.tree.map(jnp.subtract, mean, width), jax.tree.map(jnp.add, mean, width)

@@ -1,4 +1,4 @@
-"""The posterior as users query it: points and results are pytrees, with batch axes."""
+"""`Posterior`, which wraps a `Process` so that query points and results are pytrees with batch axes."""
 
 import dataclasses
 import functools
@@ -25,7 +25,15 @@ _Quantity = Callable[..., PyTree]
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Pointwise):
-    """A Gaussian process for f, as `expand` gives it. `.kernel` has the hyperparameters, and `.status` the flags.
+    """A Gaussian process posterior for f: an approximation with error bars.
+
+    `expand`, `calibrate`, `condition`, `expand_fourier` and `expand_hermite` return one. Call it at a query point for
+    the mean and the variance. It is an immutable pytree, and each output of f is an independent process.
+
+    Attributes:
+        kernel: The kernel, with the hyperparameters that were given or estimated.
+        data: The `Derivatives` of f, to the order of the mean. A posterior from orthogonal data has none.
+        status: Integer flags, named by `Status`; 0 when all is well.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -50,19 +58,24 @@ class Posterior(Pointwise):
 
     @property
     def data(self) -> Derivatives:
-        """The derivatives of f, to the order of the mean. No prior mean, noise or kernel has changed them."""
+        """The derivatives of f itself, to the order of the mean. The prior mean, noise and kernel do not affect them.
+
+        Raises:
+            TypeError: If the posterior was made from orthogonal data.
+        """
         if self._data is None:
             raise TypeError("`post` was made from orthogonal data, so it holds no derivatives. Use `tj.expand`.")
         return self._data
 
     def covariance(self, x: PyTree, y: PyTree) -> PyTree:
-        """Cov[f(x), f(y)] of each output.
+        """The posterior covariance of f(x) and f(y), for each output.
 
         Args:
-            x, y: Points like `a`, whose batch axes broadcast against each other.
+            x: A query point, shaped like the expansion point after any leading batch axes.
+            y: A second query point. The batch axes of `x` and `y` broadcast against each other.
 
         Returns:
-            A value like f(x), after the broadcast batch axes.
+            The covariance, shaped like f(x) after the broadcast batch axes.
 
         Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
@@ -74,15 +87,16 @@ class Posterior(Pointwise):
         return self._query(_covariance, x=x, y=y)
 
     def sample(self, key: jax.Array, xs: PyTree, num_samples: int) -> PyTree:
-        """Joint draws of f.
+        """Draw samples of f from the posterior, jointly at the points `xs`.
 
         Args:
             key: A JAX random key.
-            xs: Points like `a`, after any batch axes.
-            num_samples: A static integer.
+            xs: The query points, shaped like the expansion point after any leading batch axes.
+            num_samples: The number of draws, a static integer.
 
         Returns:
-            Values like f(xs), after an axis of `num_samples`. They are NaN at a point of infinite variance.
+            The draws, shaped like f(x) after an axis of length `num_samples` and the batch axes of `xs`. They are NaN
+            at a point of infinite variance.
 
         Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
@@ -95,14 +109,15 @@ class Posterior(Pointwise):
         return _sample(self, key, as_arrays("xs", xs), static_count("num_samples", num_samples, 1))
 
     def trust_radius(self, direction: PyTree, tolerance: PyTree) -> PyTree:
-        """How far the expansion can be trusted.
+        """How far from the expansion point `a` the standard deviation stays within a tolerance, along a direction.
 
         Args:
-            direction: An offset like `a`, after any batch axes.
-            tolerance: A positive scalar, or one for each output.
+            direction: An offset shaped like `a`, after any leading batch axes. It is not normalised.
+            tolerance: The largest acceptable standard deviation: a positive scalar, or one for each output.
 
         Returns:
-            For each output, the least t ≥ 0 at which std(a + t · `direction`) exceeds `tolerance`; +inf if none.
+            For each output, the least t ≥ 0 at which `std(a + t * direction)` exceeds `tolerance`, or +inf if there is
+            no such t.
 
         Examples:
             >>> import jax.numpy as jnp, taylorjax as tj
@@ -126,21 +141,22 @@ class Posterior(Pointwise):
     def _at(self, x: PyTree, *quantities: str) -> tuple[PyTree, ...]:
         if quantities == ("mean",):
             return (self._query(_mean, x=x),)
-        # All three, so that one compilation serves every query.
-        results = dict(zip(("mean", "variance", "std"), self._query(_summary, x=x)))
+        # Compute all three quantities, so that one compilation serves every query.
+        results = dict(zip(("mean", "variance", "std"), self._query(_mean_variance_std, x=x)))
         return tuple(results[name] for name in quantities)
 
     def _query(self, quantity: _Quantity, **points: PyTree) -> PyTree:
         require_single("post", self._flags)
         points = {name: as_arrays(name, point) for name, point in points.items()}
         is_single = sum(x.size for x in jax.tree.leaves(points)) == len(points) * self._frame.inputs.size
-        is_alone = is_single and current_context() is Context.ALONE
-        return (_query_one if is_alone else _query_many)(self, quantity, points)
+        is_single_and_eager = is_single and current_context() is Context.ALONE
+        return (_query_one if is_single_and_eager else _query_many)(self, quantity, points)
 
 
 def assemble(
     kernel: Kernel, processes: Process, frame: Frame, data: Derivatives | None, status: jax.Array
 ) -> Posterior:
+    """Make a `Posterior`, casting the kernel and the flags to the dtype of the expansion point."""
     dtype = frame.origin.dtype
     return Posterior(
         jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), kernel), processes, frame, data, status.astype(dtype)
@@ -148,7 +164,7 @@ def assemble(
 
 
 def with_hyperparameters(post: Posterior) -> Posterior:
-    """The default posterior leaves them unset, since a mean or a variance does not need them."""
+    """Estimate any unset hyperparameters. The default posterior defers this: its mean and variance need none."""
     return _with_hyperparameters(post) if post._kernel.missing() else post
 
 
@@ -172,15 +188,15 @@ def _mean(post: Posterior, x: jax.Array) -> jax.Array:
 
 
 def _covariance(post: Posterior, *points: jax.Array) -> jax.Array:
-    return _unless_invalid(post, post._processes.spread(*(x - post._frame.origin for x in points)).covariance())
+    return _nan_if_invalid(post, post._processes.spread(*(x - post._frame.origin for x in points)).covariance())
 
 
-def _summary(post: Posterior, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _mean_variance_std(post: Posterior, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     spread = post._processes.spread(x - post._frame.origin)
-    return _mean(post, x), _unless_invalid(post, spread.covariance()), _unless_invalid(post, spread.std())
+    return _mean(post, x), _nan_if_invalid(post, spread.covariance()), _nan_if_invalid(post, spread.std())
 
 
-def _unless_invalid(post: Posterior, spread: jax.Array) -> jax.Array:
+def _nan_if_invalid(post: Posterior, spread: jax.Array) -> jax.Array:
     return jnp.where(post.status & Status.INVALID_HYPERPARAMETER.value, jnp.nan, spread)
 
 
@@ -200,7 +216,7 @@ def _query_one(post: Posterior, quantity: _Quantity, points: dict[str, PyTree]) 
 
 @compiled("quantity", spec=_points_spec)
 def _query_many(post: Posterior, quantity: _Quantity, points: dict[str, PyTree]) -> PyTree:
-    """Also for one point under a transformation, which may be `vmap`."""
+    """Query a batch of points. A single traced point comes here too, since an enclosing `vmap` may batch it."""
     return _query(post, functools.partial(vectorised, quantity), points)
 
 
@@ -208,7 +224,7 @@ def _query_many(post: Posterior, quantity: _Quantity, points: dict[str, PyTree])
 def _sample(post: Posterior, key: jax.Array, xs: PyTree, num_samples: int) -> PyTree:
     points = post._frame.inputs.flatten("xs", xs, post._frame.origin.dtype)
     batch, points = points.shape[:-1], points.reshape(-1, post._frame.inputs.size)
-    mean, _, std = (each.T for each in jax.vmap(functools.partial(_summary, post))(points))
+    mean, _, std = (each.T for each in jax.vmap(functools.partial(_mean_variance_std, post))(points))
     pairs = over_batch(functools.partial(_covariance, post), {"x": points[:, None], "y": points[None]})
     finite = jnp.isfinite(std**2)
     factors = jax.vmap(psd_factor)(jnp.where(finite[:, :, None] & finite[:, None], jnp.moveaxis(pairs, -1, 0), 0))
@@ -217,9 +233,10 @@ def _sample(post: Posterior, key: jax.Array, xs: PyTree, num_samples: int) -> Py
     return post._frame.outputs.unflatten(draws.reshape(num_samples, *batch, -1))
 
 
-def _excess(t: jax.Array, given: tuple[Posterior, jax.Array, jax.Array, jax.Array]) -> jax.Array:
-    post, h, tolerances, output = given
-    return (_unless_invalid(post, post._processes.spread(t * h).std()) / tolerances - 1)[output]
+def _excess_std(t: jax.Array, args: tuple[Posterior, jax.Array, jax.Array, jax.Array]) -> jax.Array:
+    """The std of one output at the offset t · h, over its tolerance, minus 1: positive beyond the trust radius."""
+    post, h, tolerances, output = args
+    return (_nan_if_invalid(post, post._processes.spread(t * h).std()) / tolerances - 1)[output]
 
 
 @compiled()
@@ -230,7 +247,7 @@ def _trust_radius(post: Posterior, direction: PyTree, tolerance: PyTree) -> PyTr
         raise ValueError(f"`tolerance` must be a scalar, or have f's {post._frame.outputs}.")
 
     def radii(h: jax.Array) -> jax.Array:
-        return jax.vmap(lambda i: first_crossing(_excess, (post, h, tolerances, i), dtype))(jnp.arange(count))
+        return jax.vmap(lambda i: first_crossing(_excess_std, (post, h, tolerances, i), dtype))(jnp.arange(count))
 
     return post._frame.outputs.unflatten(
         over_batch(radii, {"direction": post._frame.inputs.flatten("direction", direction, dtype)})

@@ -10,7 +10,7 @@ LAM, CENTRE = jnp.array([0.7, 1.2]), jnp.array([0.3, -0.2])
 
 
 def section(x):
-    """K(·, centre) for σ = 2, whose norm is √K(centre, centre)."""
+    """The function K(·, centre) for σ = 2, whose RKHS norm is √K(centre, centre)."""
     return 4 * jnp.exp(jnp.sum(LAM * x * CENTRE))
 
 

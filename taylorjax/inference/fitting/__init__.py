@@ -1,1 +1,1 @@
-"""Hyperparameters by maximum likelihood."""
+"""Estimates hyperparameters by maximum likelihood (paper, Section 3)."""

@@ -1,4 +1,4 @@
-"""Maximum likelihood estimates of σ and λ."""
+"""Maximum likelihood estimates of σ and λ: the paper's closed forms, and starting points for a numerical search."""
 
 import dataclasses
 
@@ -17,16 +17,22 @@ from taylorjax.polynomials import multiindex
 from taylorjax.status import Status, flag
 
 _Estimates = tuple[dict[str, jax.Array], jax.Array]
-# For the first guess: the least trust in a noisy datum, and the trust from which one must lie within the prior.
-_LEAST_TRUST, _FIRM_TRUST = 1e-4, 0.25
-# Its ridge, relative and absolute, which keeps a flat direction from making the regression singular.
-_RIDGE, _LEAST_RIDGE = 1e-5, 1e-10
-# For each λ, σ needs only every other of the nearer offsets.
-_NEARER = slice(7, -7, 2)
+# The first guess is a weighted regression, in which an exact datum has weight 1. A noisy datum has at least the first
+# weight here. The prior variance is then raised to cover every datum whose weight exceeds the second.
+_MIN_WEIGHT, _RELIABLE_WEIGHT = 1e-4, 0.25
+# The regression's ridge penalty, which keeps a flat direction from making it singular. The first is relative to the
+# diagonal of the normal equations.
+_RELATIVE_RIDGE, _ABSOLUTE_RIDGE = 1e-5, 1e-10
+# Where both σ and λ are searched, σ takes only these of `search.OFFSETS`: every other one of the small offsets.
+_SIGMA_OFFSET_SLICE = slice(7, -7, 2)
 
 
 def estimate(model: TaylorModel | OrthogonalModel, solver: Solver) -> _Estimates:
-    """The logarithm of each missing hyperparameter of one output, and a status."""
+    """Estimate the missing hyperparameters of one output.
+
+    Returns:
+        The logarithms of the estimates by name, and the status flags.
+    """
     if not model.kernel.missing():
         return {}, jnp.int32(0)
     return _from_derivatives(model, solver) if isinstance(model, TaylorModel) else _from_coefficients(model, solver)
@@ -37,12 +43,13 @@ def _from_coefficients(model: OrthogonalModel, solver: Solver) -> _Estimates:
     log_sigma = diagonal.log_sigma_ml(model.log_weights()[model.rows], residual)
     if log_noise is None:
         return {"sigma": log_sigma}, jnp.int32(0)
-    # Noise in rows of little weight inflates the exact-data estimate, so each row proposes its own too.
-    proposals = jnp.append(log_abs(residual) - model.log_weights()[model.rows] / 2, log_sigma)
-    proposals = jnp.sort(jnp.where(jnp.isfinite(proposals), proposals, 0))
+    # Noise in rows of small prior variance inflates the exact-data estimate, so the estimate from each single row is a
+    # candidate starting point too.
+    candidates = jnp.append(log_abs(residual) - model.log_weights()[model.rows] / 2, log_sigma)
+    candidates = jnp.sort(jnp.where(jnp.isfinite(candidates), candidates, 0))
     theta, status = search.minimise(
         lambda theta: model.likelihood_at(theta[0]),
-        proposals[:, None, None],
+        candidates[:, None, None],
         jnp.all(residual == 0)[None],
         solver,
         is_noisy=True,
@@ -67,21 +74,28 @@ def _from_derivatives(model: TaylorModel, solver: Solver) -> _Estimates:
 
 
 def sigma_ml(model: TaylorModel, log_lam: jax.Array) -> jax.Array:
-    """log σ for a fixed λ and exact data."""
+    """log σ_ML for a fixed λ and exact data (paper, Section 3.1)."""
     return diagonal.log_sigma_ml(model.log_prior(0.0, log_lam), model.orthogonal_residual(log_lam))
 
 
 def first_order_ml(model: TaylorModel, log_sigma: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """(log σ, log λ) for exact data of order 1: σ² = r₀² / c₀ unless given, and λᵢ = rᵢ² / (σ² c₁)."""
+    """(log σ_ML, log λ_ML) for exact data of order 1 (paper, Section 3.3).
+
+    With r₀ the value of f − m and rᵢ its partial derivatives, σ² = r₀² / c₀ unless σ is given, and λᵢ = rᵢ² / (σ² c₁).
+    If r₀ = 0 but some rᵢ is not, the likelihood has no optimum, and σ is set to 1.
+    """
     residual = model.observed.residual
-    excess = 2 * log_abs(residual) - model.log_prior(0.0, jnp.zeros_like(residual[1:]))
+    log_ratios = 2 * log_abs(residual) - model.log_prior(0.0, jnp.zeros_like(residual[1:]))
     if log_sigma is None:
-        log_sigma = jnp.where(jnp.any(residual != 0) & (residual[0] == 0), 0, excess[0] / 2)
-    return log_sigma, jnp.where(residual[1:] == 0, -jnp.inf, excess[1:] - 2 * log_sigma)
+        log_sigma = jnp.where(jnp.any(residual != 0) & (residual[0] == 0), 0, log_ratios[0] / 2)
+    return log_sigma, jnp.where(residual[1:] == 0, -jnp.inf, log_ratios[1:] - 2 * log_sigma)
 
 
 def flat_directions(residual: jax.Array, dim: int, order: int) -> jax.Array:
-    """The coordinates along which every derivative vanishes: exactly those with λᵢ = 0."""
+    """Mark each coordinate i such that every derivative of f − m that involves xᵢ vanishes.
+
+    For exact data, these are exactly the coordinates whose estimate is λᵢ = 0 (paper, Section 3.2).
+    """
     variables, powers = multiindex.sparse_indices(dim, order)
     return ~jnp.zeros(dim, bool).at[variables].max((powers > 0) & (residual != 0)[:, None])
 
@@ -89,6 +103,7 @@ def flat_directions(residual: jax.Array, dim: int, order: int) -> jax.Array:
 def _numerical_ml(
     model: TaylorModel, log_sigma: jax.Array | None, log_lam: jax.Array | None, solver: Solver
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Search for whichever of `log_sigma` and `log_lam` is None. Returns both, and the status flags."""
     residual, dim = model.observed.residual, model.dim
     free = np.flatnonzero([log_sigma is None] + [log_lam is None] * dim)
     given = jnp.append(
@@ -97,40 +112,46 @@ def _numerical_ml(
     )
     at_zero = jnp.append(jnp.all(residual == 0), flat_directions(residual, dim, model.order))
     if log_sigma is not None and type(model) is TaylorModel:
-        # The value adds only a constant, which could be large enough to drown the rest.
+        # With σ given, the datum f(a) adds only a constant to the likelihood. Drop it, because a large constant would
+        # hide the other terms in its rounding error.
         model = dataclasses.replace(model, observed=model.observed._replace(residual=residual.at[0].set(0)))
 
     def likelihood(theta: jax.Array) -> Likelihood:
         parameters = given.at[free].set(theta)
         return model.likelihood_at(parameters[0], parameters[1:])
 
-    starts = _starts(model, given, free)[..., free]
+    starts = _starting_grid(model, given, free)[..., free]
     theta, status = search.minimise(likelihood, starts, at_zero[free], solver, model.observed.log_noise is not None)
     parameters = given.at[free].set(theta)
     return parameters[0], parameters[1:], status
 
 
-def _starts(model: TaylorModel, given: jax.Array, free: np.ndarray) -> jax.Array:
-    """A grid of (log σ, log λ), about a regression of the data's logarithms on α, which fixes the units."""
+def _starting_grid(model: TaylorModel, given: jax.Array, free: np.ndarray) -> jax.Array:
+    """Starting values of (log σ, log λ), as a grid of shape (rows, columns, 1 + dim).
+
+    The grid is centred on a first guess that does not depend on the units of x or f. Since the log prior variance of
+    row α is linear in 2 log σ + α · log λ, that guess is a regression of log residual² on α. `free` indexes the
+    parameters to estimate, and `given` holds the others.
+    """
     (residual, log_noise), dim = model.observed, model.dim
-    excess = 2 * log_abs(residual) - model.log_prior(given[0], given[1:])
-    trust = jnp.isfinite(excess).astype(residual.dtype)
+    log_ratios = 2 * log_abs(residual) - model.log_prior(given[0], given[1:])
+    weights = jnp.isfinite(log_ratios).astype(residual.dtype)
     if log_noise is not None:
-        trust *= jnp.where(trust > 0, jax.nn.sigmoid(2 * log_abs(residual) - log_noise - 2) ** 2, 0) + _LEAST_TRUST
-    excess = jnp.where(trust > 0, excess, 0)
+        weights *= jnp.where(weights > 0, jax.nn.sigmoid(2 * log_abs(residual) - log_noise - 2) ** 2, 0) + _MIN_WEIGHT
+    log_ratios = jnp.where(weights > 0, log_ratios, 0)
     design = np.insert(multiindex.indices(dim, model.order), 0, 2, axis=1)[:, free].astype(residual.dtype)
-    gram = design.T @ (trust[:, None] * design)
-    ridge = jnp.diag(_RIDGE * jnp.diagonal(gram) + _LEAST_RIDGE)
-    shift = jnp.linalg.solve(gram + ridge, (trust * excess) @ design)
+    gram = design.T @ (weights[:, None] * design)
+    ridge = jnp.diag(_RELATIVE_RIDGE * jnp.diagonal(gram) + _ABSOLUTE_RIDGE)
+    shift = jnp.linalg.solve(gram + ridge, (weights * log_ratios) @ design)
     guess = given.at[free].set(shift)
 
-    # Raise the prior until no datum lies far outside it, where the likelihood would overflow.
+    # Raise the prior variance until no reliable datum lies far outside it, where the likelihood would overflow.
     sigma_axis = np.eye(dim + 1, dtype=residual.dtype)[0]
     axis = sigma_axis if free[0] == 0 else 1 - sigma_axis
     slopes = design @ axis[free]
-    counts = (trust > _FIRM_TRUST) & (slopes > 0)
-    lift = jnp.max(jnp.where(counts, (excess - design @ shift) / np.maximum(slopes, 1), -jnp.inf))
-    guess += jnp.where(jnp.any(counts), lift, 0) * axis
+    is_reliable = (weights > _RELIABLE_WEIGHT) & (slopes > 0)
+    lift = jnp.max(jnp.where(is_reliable, (log_ratios - design @ shift) / np.maximum(slopes, 1), -jnp.inf))
+    guess += jnp.where(jnp.any(is_reliable), lift, 0) * axis
     if model.is_convex:
         return guess[None, None]
     offsets = search.OFFSETS.astype(residual.dtype)
@@ -138,7 +159,9 @@ def _starts(model: TaylorModel, given: jax.Array, free: np.ndarray) -> jax.Array
         return guess[None, None] + offsets[:, None, None] * axis[None, None]
 
     def row(log_lam: jax.Array) -> jax.Array:
-        log_sigmas = jnp.append(guess[0] + offsets[_NEARER], jnp.nan_to_num(sigma_ml(model, log_lam), neginf=0))
+        log_sigmas = jnp.append(
+            guess[0] + offsets[_SIGMA_OFFSET_SLICE], jnp.nan_to_num(sigma_ml(model, log_lam), neginf=0)
+        )
         return jax.vmap(lambda log_sigma: jnp.append(log_sigma, log_lam))(log_sigmas)
 
     return jax.vmap(row)(guess[None, 1:] + offsets[:, None])

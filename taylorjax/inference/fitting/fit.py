@@ -1,4 +1,4 @@
-"""Fills in what a kernel leaves open, for each output of f."""
+"""`fit`, which estimates the hyperparameters that a kernel leaves as None, separately for each output of f."""
 
 import dataclasses
 
@@ -22,7 +22,11 @@ from taylorjax.status import HasStatus, Status, flag, merge
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(HasStatus):
-    """What `fit` gives: a `.kernel` with every hyperparameter set, and a `.status`.
+    """The result of `fit`.
+
+    Attributes:
+        kernel: The kernel with every hyperparameter set, ready for `condition`.
+        status: Integer flags, named by `Status`; 0 when all is well.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -48,18 +52,24 @@ def fit(
     *,
     max_steps: int | None = None,
 ) -> Fit:
-    """Set the hyperparameters that `kernel` leaves as None by maximum likelihood, for each output of f.
+    """Estimate the hyperparameters that `kernel` leaves as None by maximum likelihood, for each output of f.
 
-    It uses closed forms where they exist, and Newton's method on the logarithms elsewhere.
+    It uses the closed forms (Karvonen et al., arXiv:2102.00877, Section 3) where they apply, and otherwise Newton's
+    method on the logarithms of the hyperparameters.
 
     Args:
-        kernel: The family, with any hyperparameters that are to stay as they are.
-        data, prior_mean, noise: As in `condition`.
+        kernel: The kernel to fit. Hyperparameters that have a value keep it.
+        data: `Derivatives`, or `Coefficients` for an orthogonal kernel.
+        prior_mean: The prior mean m: a function like f, or a constant. By default 0.
+        noise: The standard deviation of the data: a scalar, one per order, or one per datum. By default they are exact.
         optimizer: Any optax optimiser, to replace Newton's method.
-        max_steps: Of the search: by default 100, or 10,000 with an `optimizer`.
+        max_steps: The most steps that the search may take: by default 100, or 10,000 with an `optimizer`.
 
     Returns:
-        A `Fit`, with `.kernel` and `.status`. The estimates are differentiable in the data.
+        A `Fit`, with `.kernel` and `.status`. The estimates are differentiable with respect to the data.
+
+    Raises:
+        ValueError: If `lam` is to be estimated from derivatives of order 0.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -89,7 +99,10 @@ def _fit(kernel: Kernel, data: Observations, solver: Solver) -> Fit:
 
 @compiled()
 def fitted_posterior(kernel: Kernel, data: Observations) -> Posterior:
-    """A kernel that is given nothing learns from the look-ahead too."""
+    """Estimate the kernel's missing hyperparameters, then condition on `data`.
+
+    If neither σ nor λ is given, the estimates use the look-ahead too.
+    """
     looks_ahead = data.top > data.order and isinstance(kernel, DerivativeKernel) and kernel.is_untuned
     fitted = _fit(kernel, data.with_lookahead_as_data() if looks_ahead else data.without_lookahead(), Solver())
     return posterior(fitted.kernel, data, fitted.status)
