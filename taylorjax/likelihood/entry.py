@@ -1,27 +1,28 @@
-"""The uncertainty of a fit, as users ask for it."""
+"""The public function `laplace`."""
 
 from taylorjax.layout import Function, PyTree
 from taylorjax.likelihood.gaussian import Minimum
 from taylorjax.likelihood.result import Laplace
-from taylorjax.optim.internal import MAX_STEPS, Bounds, continued, prepared
+from taylorjax.optim.internal import MAX_STEPS, Bounds, prepare, run_steps
 from taylorjax.program import Source, compiled, current_context
 
 _minimum = compiled(is_trivial=True)(Minimum.of)
 
 
 def laplace(f: Function, x0: PyTree, *, args: PyTree = (), bounds: Bounds | None = None) -> Laplace:
-    """Fit parameters by minimising `f`, and find how well they are known.
+    """Fit parameters by minimising `f`, and estimate their uncertainty.
 
-    It works under `jax.jit`, `jax.vmap` and `jax.grad`.
+    The result has the Laplace approximation (the inverse Hessian), profile-likelihood intervals as MINOS computes them,
+    and the log evidence. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
-        f: A negative log likelihood or log density, called as f(x, *args). For least squares that is χ² / 2.
-        x0: The start: a scalar, an array or a pytree of them.
-        args: Further arguments of f, such as the data. New numbers among them do not compile again.
-        bounds: (lower, upper), as for `optim.minimize`. Equal bounds fix a parameter.
+        f: A negative log likelihood or negative log density, called as `f(x, *args)`. For least squares it is χ² / 2.
+        x0: The starting point: a scalar, an array or a pytree of them.
+        args: Further arguments of `f`, such as the data. New values of the numbers among them do not compile again.
+        bounds: `(lower, upper)`, as for `optim.minimize`. Equal bounds fix a parameter.
 
     Returns:
-        A `Laplace`. Its `.status` has `NONGAUSSIAN` where `.std` misleads and `.interval()` should be reported instead.
+        A `Laplace`. If its `.status` has `NONGAUSSIAN`, `.std` is misleading: report `.interval()` instead.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -37,6 +38,6 @@ def laplace(f: Function, x0: PyTree, *, args: PyTree = (), bounds: Bounds | None
           value: -10.2185
           status: NONGAUSSIAN
     """
-    objective, start, setup = prepared(f, x0, 2, None, True, args, False, bounds)
-    report = continued(objective, start, setup.box, None, setup.policy, True, MAX_STEPS, True, current_context())
+    objective, start, setup = prepare(f, x0, 2, None, True, args, False, bounds)
+    report = run_steps(objective, start, setup.box, None, setup.options, True, MAX_STEPS, True, current_context())
     return Laplace(_minimum(report, setup.box), Source.of(objective.value), setup.rest, setup.layout)

@@ -1,4 +1,7 @@
-"""The Gaussian at a minimum: the inverse Hessian, and the parameters that it leaves undetermined."""
+"""The Laplace approximation at a minimum: the inverse Hessian, and which parameters it leaves undetermined.
+
+These are the parabolic errors that MINUIT's HESSE gives.
+"""
 
 from typing import NamedTuple
 
@@ -8,38 +11,49 @@ import jax.numpy as jnp
 from taylorjax import loops
 from taylorjax.errors import rounding_at
 from taylorjax.numerics import diagonal, matmul
-from taylorjax.optim.internal import DOUBTS, Box, Report, Site, coefficients_at, hessian_of, restricted
+from taylorjax.optim.internal import (
+    DERIVATIVE_FLAGS,
+    Box,
+    LocalExpansion,
+    Report,
+    coefficients_at,
+    hessian_of,
+    restricted,
+)
 from taylorjax.program import Program, compiled
 from taylorjax.status import Status, flag
 
 # The rounding error of an eigenvalue is at most this many eps times the norm of the equilibrated Hessian. Checked on
 # sums over up to 10⁵ observations, with a redundant parameter.
 _EIGENVALUE_ULPS = 4
-# At a regular minimum, a last Newton step changes no variance. At the minimum of x⁴ it changes it 2.25-fold.
-_MOST_VARIANCE_CHANGE = 1.5
-# A Newton step of over this many stds shows a failed minimisation, not a rounding error, and is not taken.
-_LONGEST_NEWTON_STEP = 0.3
-# Rounding sets INACCURATE where it can change a std, or the width of a 95% interval, by about 1%. It does so from this
-# relative error of the inverse Hessian, this error of f, and this spacing of floats, in stds.
-_MOST_INVERSE_ERROR, MOST_NOISE, _MOST_SPACING = 0.02, 0.04, 0.08
+# A parameter is undetermined if one more Newton step changes its variance by more than this factor. The factor is 1 at
+# a minimum with a nonsingular Hessian, and 2.25 at the minimum of x⁴.
+_MAX_VARIANCE_RATIO = 1.5
+# A Newton step longer than this many stds indicates a failed minimisation, not rounding error, and is not taken.
+_MAX_NEWTON_STDS = 0.3
+# Above any of these limits, rounding error can change a std or the width of a 95% interval by about 1%, which sets
+# `INACCURATE`.
+_MAX_INVERSE_ERROR = 0.02  # the relative error of the inverse Hessian
+MAX_NOISE = 0.04  # the std of the rounding error in f
+_MAX_FLOAT_SPACING = 0.08  # the spacing of floats at a parameter's value, in stds of that parameter
 
 
 class Minimum(NamedTuple):
-    """What the minimiser found. Every leaf is a float, so that `grad` accepts it."""
+    """The result of the minimiser. Every leaf is a float, so that `jax.grad` accepts it."""
 
     point: jax.Array  # differentiable, like `value`
     value: jax.Array
-    site: Site  # f's last expansion. It is at `point`, or a rounding error inside the bounds.
+    local: LocalExpansion  # f's last expansion, at `point` or a rounding error inside the bounds
     box: Box
-    flags: jax.Array
+    flags: jax.Array  # the minimiser's `Status` flags, stored as a float
 
     @classmethod
     def of(cls, report: Report, box: Box | None) -> "Minimum":
         progress, infinity = report.progress, jnp.full_like(report.point, jnp.inf)
-        flags = progress.status | (progress.site.status & (DOUBTS | Status.NONSMOOTH.value))
-        site = progress.site._replace(status=jnp.zeros_like(report.value))
+        flags = progress.status | (progress.local.status & (DERIVATIVE_FLAGS | Status.NONSMOOTH.value))
+        local = progress.local._replace(status=jnp.zeros_like(report.value))
         box = Box(-infinity, infinity) if box is None else box
-        return cls(report.point, report.value, site, box, flags.astype(infinity.dtype))
+        return cls(report.point, report.value, local, box, flags.astype(infinity.dtype))
 
     @property
     def is_fixed(self) -> jax.Array:
@@ -49,8 +63,8 @@ class Minimum(NamedTuple):
     def has(self, status: Status) -> jax.Array:
         return self.flags.astype(jnp.int32) & status.value != 0
 
-    def moving(self, point: jax.Array) -> jax.Array:
-        """`point`, which is the minimum to within rounding, with the derivatives of the minimum."""
+    def with_derivatives(self, point: jax.Array) -> jax.Array:
+        """Give `point`, which equals the minimum to within rounding error, the implicit derivatives of the minimum."""
         return point + (self.point - jax.lax.stop_gradient(self.point))
 
 
@@ -63,11 +77,11 @@ class Gaussian(NamedTuple):
 
 
 class _Inverse(NamedTuple):
-    """Of a symmetric matrix. Its null space is that of the eigenvalues which are not clearly positive."""
+    """The inverse of a symmetric matrix. Eigenvalues that are not clearly positive count as its null space."""
 
-    pseudo: jax.Array  # the inverse on the rest
-    null_variance: jax.Array  # the least that the null space adds to the diagonal
-    variance: jax.Array  # the diagonal of the inverse, had every eigenvalue been positive
+    pseudo: jax.Array  # the inverse on the complement of the null space
+    null_variance: jax.Array  # a lower bound on what the null space adds to the inverse's diagonal
+    variance: jax.Array  # the inverse's diagonal, with each eigenvalue made positive and at least its rounding error
     error: jax.Array  # the relative rounding error of `pseudo`
 
 
@@ -77,9 +91,9 @@ def _inverse(hessian: jax.Array) -> _Inverse:
     matrix = hessian * unit[:, None] * unit[None]
     vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
     rounding = jnp.finfo(values.dtype).eps * jnp.maximum(jnp.max(jnp.abs(values)), 1)
-    least, vectors = _EIGENVALUE_ULPS * rounding, vectors * unit[:, None]
-    inverted = jnp.where(values > least, 1 / values, 0)
-    weights = jnp.stack([(values <= least) / least, 1 / jnp.maximum(jnp.abs(values), least)])
+    threshold, vectors = _EIGENVALUE_ULPS * rounding, vectors * unit[:, None]
+    inverted = jnp.where(values > threshold, 1 / values, 0)
+    weights = jnp.stack([(values <= threshold) / threshold, 1 / jnp.maximum(jnp.abs(values), threshold)])
     pseudo = matmul(vectors * inverted[None], vectors.T)
     null_variance, variance = matmul(weights, (vectors**2).T)
     return _Inverse((pseudo + pseudo.T) / 2, null_variance, variance, rounding * jnp.max(inverted))
@@ -87,7 +101,7 @@ def _inverse(hessian: jax.Array) -> _Inverse:
 
 @jax.custom_jvp
 def _differentiable(hessian: jax.Array, inverse: jax.Array) -> jax.Array:
-    """`inverse`, with the derivatives of an inverse. Those of `eigh` are NaN where eigenvalues repeat."""
+    """Return `inverse` with the derivatives of `hessian`⁻¹. Those of `eigh` are NaN where eigenvalues repeat."""
     return inverse
 
 
@@ -99,33 +113,36 @@ def _(primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array
 
 @compiled()
 def gaussian_at(f: Program, minimum: Minimum) -> Gaussian:
-    """The Hessian is taken again after one more Newton step. A variance that the step changes is not determined.
+    """The covariance at `minimum`, with an infinite variance for each parameter that the Hessian does not determine.
 
-    The Hessian at the minimiser's last point is not enough: on the valley of minima of (ab − 1)², its least eigenvalue
-    is as large as the gradient that was left, which is far above rounding.
+    The Hessian is computed again after one more Newton step, and a variance that the step changes is undetermined. One
+    Hessian is not enough: near the valley of minima of (ab − 1)², its least eigenvalue is as large as the remaining
+    gradient, which is far above rounding error.
     """
-    fixed_f, (site, box) = jax.lax.stop_gradient((f, (minimum.site, minimum.box.inner)))
-    varies, is_on_bound = ~minimum.is_fixed, box.touches(site.point)
-    before = _inverse(restricted(site.hessian, varies))
-    step = -matmul(before.pseudo, jnp.where(varies, site.gradient, 0))
-    is_short = -jnp.sum(step * site.gradient, where=varies) <= _LONGEST_NEWTON_STEP**2
-    point = jnp.where(is_short & ~is_on_bound, box.clip(site.point + step), site.point)
+    fixed_f, (local, box) = jax.lax.stop_gradient((f, (minimum.local, minimum.box.inner)))
+    varies, is_on_bound = ~minimum.is_fixed, box.is_active(local.point)
+    before = _inverse(restricted(local.hessian, varies))
+    step = -matmul(before.pseudo, jnp.where(varies, local.gradient, 0))
+    is_short = -jnp.sum(step * local.gradient, where=varies) <= _MAX_NEWTON_STDS**2
+    point = jnp.where(is_short & ~is_on_bound, box.clip(local.point + step), local.point)
 
-    hessian = restricted(hessian_of(coefficients_at(f, minimum.moving(point), 2), len(point)), varies)
+    hessian = restricted(hessian_of(coefficients_at(f, minimum.with_derivatives(point), 2), len(point)), varies)
     after = _inverse(jax.lax.stop_gradient(hessian))
-    is_stable = jnp.abs(jnp.log(after.variance / before.variance)) <= jnp.log(_MOST_VARIANCE_CHANGE)
-    is_known = is_stable & (after.null_variance < diagonal(after.pseudo))
+    is_stable = jnp.abs(jnp.log(after.variance / before.variance)) <= jnp.log(_MAX_VARIANCE_RATIO)
+    is_determined = is_stable & (after.null_variance < diagonal(after.pseudo))
     cov = _differentiable(hessian, after.pseudo)
-    std = jnp.where(varies, jnp.where(is_known, jnp.sqrt(jnp.where(is_known, diagonal(cov), 1)), jnp.inf), 0)
-    cov = jnp.where(varies[:, None] & varies[None], jnp.where(is_known[:, None] & is_known[None], cov, jnp.inf), 0)
+    std = jnp.where(varies, jnp.where(is_determined, jnp.sqrt(jnp.where(is_determined, diagonal(cov), 1)), jnp.inf), 0)
+    cov = jnp.where(
+        varies[:, None] & varies[None], jnp.where(is_determined[:, None] & is_determined[None], cov, jnp.inf), 0
+    )
 
     eps = jnp.finfo(point.dtype).eps
-    noise = jnp.maximum(rounding_at(fixed_f, point)[0], eps * jnp.abs(site.value) / 2)
-    is_coarse = varies & (eps * jnp.abs(point) > _MOST_SPACING * std)
+    noise = jnp.maximum(rounding_at(fixed_f, point)[0], eps * jnp.abs(local.value) / 2)
+    is_coarse = varies & (eps * jnp.abs(point) > _MAX_FLOAT_SPACING * std)
     status = (
-        flag(~is_known, Status.SINGULAR)
+        flag(~is_determined, Status.SINGULAR)
         | flag(is_on_bound & varies, Status.NONGAUSSIAN)
-        | flag(is_coarse | (after.error > _MOST_INVERSE_ERROR) | (noise > MOST_NOISE), Status.INACCURATE)
+        | flag(is_coarse | (after.error > _MAX_INVERSE_ERROR) | (noise > MAX_NOISE), Status.INACCURATE)
     )
     found = Gaussian(std, cov, hessian, noise, status)
     failed = found._replace(std=std + jnp.nan, cov=cov + jnp.nan, status=jnp.int32(0))

@@ -1,4 +1,4 @@
-"""From the user's f, `args` and `bounds` to what the iteration works on."""
+"""Checks the user's f, `args` and `bounds`, and converts them to traced programs and a `Box` on a flat vector."""
 
 import contextlib
 import dataclasses
@@ -12,62 +12,71 @@ import numpy as np
 from taylorjax.layout import Function, Layout, PyTree, as_arrays
 from taylorjax.optim import leaves
 from taylorjax.optim.box import Box
-from taylorjax.optim.leaves import Mixed
+from taylorjax.optim.leaves import MixedTree
 from taylorjax.program import Program, adapted, trace
 from taylorjax.program.jaxprs import contains
 
 
 class Objective(NamedTuple):
+    """The user's f, traced as a function of the flat vector of variables."""
+
     value: Program
-    with_aux: Program | None
+    with_aux: Program | None  # returns (value, aux); None without `has_aux`
 
 
-def _called(f: Callable[..., PyTree], x: PyTree, rest: Mixed | None, args: Mixed) -> PyTree:
+def _call(f: Callable[..., PyTree], x: PyTree, rest: MixedTree | None, args: MixedTree) -> PyTree:
     return f(leaves.joined(x, rest), *args.tree)
 
 
-def _first_of_pair(f: Function, x: PyTree, rest: Mixed | None, args: Mixed) -> PyTree:
-    result = _called(f, x, rest, args)
+def _call_without_aux(f: Function, x: PyTree, rest: MixedTree | None, args: MixedTree) -> PyTree:
+    result = _call(f, x, rest, args)
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise TypeError(f"With `has_aux`, `f` must return a pair (value, aux); got {Layout.of(result)}.")
     return result[0]
 
 
-def objective(
-    f: Function, point: jax.Array, layout: Layout, rest: Mixed | None, args: Mixed, has_aux: bool
+def trace_objective(
+    f: Function, point: jax.Array, layout: Layout, rest: MixedTree | None, args: MixedTree, has_aux: bool
 ) -> Objective:
+    """Trace f(x, *args) in the variables of x. `rest` holds the leaves of x that are not optimised."""
+
     def traced(adapter: Callable[..., PyTree]) -> Program:
         may_change = args.may_change or (rest is not None and rest.may_change)
         program = trace("f", adapted(f, adapter, may_change), layout, point, rest, args)
-        # Its code has the static leaves written in.
+        # The static leaves are already part of the traced code, so keep only the arrays as its data.
         return dataclasses.replace(program, extra=(jax.tree.leaves(program.extra),))
 
     is_plain = rest is None and not args.treedef.children() and not has_aux
     value = (
-        trace("f", f, layout, point) if is_plain or not callable(f) else traced(_first_of_pair if has_aux else _called)
+        trace("f", f, layout, point) if is_plain or not callable(f) else traced(_call_without_aux if has_aux else _call)
     )
     if value.outputs.size != 1:
         raise ValueError(f"`f` must return one number, or with `has_aux` a pair (number, aux); got {value.outputs}.")
-    return Objective(value, traced(_called) if has_aux else None)
+    return Objective(value, traced(_call) if has_aux else None)
 
 
-def objective_with(
-    f: Function, point: jax.Array, layout: Layout, rest: Mixed | None, args: PyTree, has_aux: bool
-) -> tuple[Objective, Mixed]:
-    """Integers are traced like other numbers, unless f needs their values, as for a shape or a mask."""
+def trace_with_args(
+    f: Function, point: jax.Array, layout: Layout, rest: MixedTree | None, args: PyTree, has_aux: bool
+) -> tuple[Objective, MixedTree]:
+    """Trace f, and decide which leaves of `args` are traced and which are static.
+
+    Integers are traced, so that new values do not compile again, unless f needs them concrete, as for a shape or mask.
+    """
     args = args if isinstance(args, tuple) else (args,)
-    traced = Mixed.of(args, lambda leaf: leaves.is_number(leaf) and not isinstance(leaf, bool))
-    concrete = Mixed.of(args, leaves.is_inexact)
+    traced = MixedTree.of(args, lambda leaf: leaves.is_number(leaf) and not isinstance(leaf, bool))
+    concrete = MixedTree.of(args, leaves.is_inexact)
     if len(traced.arrays) > len(concrete.arrays):
         with contextlib.suppress(TypeError, IndexError, ValueError):
-            found = objective(f, point, layout, rest, traced, has_aux)
-            # A traced count makes a loop one that reverse mode cannot pass through.
-            if not contains(found.value.code.jaxpr.jaxpr, "while"):
-                return found, traced
-    return objective(f, point, layout, rest, concrete, has_aux), concrete
+            candidate = trace_objective(f, point, layout, rest, traced, has_aux)
+            # A traced trip count turns a loop into a `while`, which reverse mode cannot differentiate.
+            if not contains(candidate.value.code.jaxpr.jaxpr, "while"):
+                return candidate, traced
+    return trace_objective(f, point, layout, rest, concrete, has_aux), concrete
 
 
-def _flat_bound(bound: PyTree, default: float, layout: Layout, rest: Mixed | None, dtype: np.dtype) -> jax.Array:
+def _flat_bound(bound: PyTree, default: float, layout: Layout, rest: MixedTree | None, dtype: np.dtype) -> jax.Array:
+    """The lower or upper bound as a flat vector, with `default` in place of each None."""
+
     def filled(like: object, given: PyTree) -> PyTree:
         entries = jax.tree.map(lambda x: default if x is None else x, given, is_leaf=lambda x: x is None)
         return jnp.asarray(as_arrays("bounds", entries), dtype)
@@ -79,50 +88,60 @@ def _flat_bound(bound: PyTree, default: float, layout: Layout, rest: Mixed | Non
         like, given = layout.treedef.unflatten(range(len(layout.shapes))), leaves.without(rest, bound)
         flat = layout.spread(jax.tree.map(filled, like, given), (), dtype)
     if flat is None:
-        raise ValueError(f"Each of `bounds` must be a scalar or look like `x0`, with {layout}; got {bound!r}.")
+        raise ValueError(
+            f"Each of `bounds` must be a scalar or have the structure of `x0`, with {layout}; got {bound!r}."
+        )
     return flat
 
 
 def _are_scipy_pairs(bounds: PyTree) -> bool:
-    """In two variables those would pass for (lower, upper), but seldom for a likely one."""
+    """Whether `bounds` looks like SciPy's (low, high) pair for each variable, rather than (lower, upper).
+
+    In two variables both forms have shape (2, 2), so this is a heuristic. It goes by the container types, and by
+    whether reading `bounds` as (lower, upper) would fix a variable, which is seldom intended.
+    """
     rows = [each.tolist() if isinstance(each, np.ndarray) else each for each in bounds]
     if not all(type(each) in (tuple, list) and len(each) == 2 for each in rows):
         return False
-    pinned = [
+    is_fixed = [
         isinstance(low, int | float) and isinstance(high, int | float) and low == high for low, high in zip(*rows)
     ]
     if all(type(each) is tuple for each in rows):
-        return isinstance(bounds, list) or any(pinned) or any(x is None for each in rows for x in each)
+        return isinstance(bounds, list) or any(is_fixed) or any(x is None for each in rows for x in each)
     is_numbers = all(isinstance(x, int | float | None) for each in rows for x in each)
     may_be_pairs = is_numbers and all(None in each or each[0] < each[1] for each in rows)
-    is_typed_in = all(type(each) is list for each in [bounds, *bounds])
-    return may_be_pairs and (all(pinned) or (any(pinned) and is_typed_in))
+    is_nested_list = all(type(each) is list for each in [bounds, *bounds])
+    return may_be_pairs and (all(is_fixed) or (any(is_fixed) and is_nested_list))
 
 
-def _checked(sides: PyTree, bounds: PyTree) -> Box:
+def _checked_box(sides: PyTree, bounds: PyTree) -> Box:
+    """The `Box` with these lower and upper `sides`, checked unless traced. `bounds` is for the error message."""
     with jax.ensure_compile_time_eval():
         box = Box(*map(jnp.asarray, sides))
         is_valid = box.is_valid
     if not isinstance(is_valid, jax.core.Tracer) and not is_valid:
-        raise ValueError(f"`bounds` must have lower ≤ upper, with a number between them; got {bounds!r}.")
+        raise ValueError(f"`bounds` must have lower ≤ upper, with lower < inf and upper > -inf; got {bounds!r}.")
     return box
 
 
-def box_of(bounds: PyTree, layout: Layout, rest: Mixed | None, dtype: np.dtype) -> Box | None:
+def parse_bounds(bounds: PyTree, layout: Layout, rest: MixedTree | None, dtype: np.dtype) -> Box | None:
+    """The `Box` for the user's (lower, upper) or `scipy.optimize.Bounds`; None if there are no bounds."""
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        # SciPy's `Bounds` is flat, and keeps a scalar as a vector of one.
+        # SciPy's `Bounds` holds flat arrays, and stores a scalar as a vector of length one.
         sides = (np.broadcast_to(side, layout.size) if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub))
         if any(np.size(side) not in (1, layout.size) for side in (bounds.lb, bounds.ub)):
             raise ValueError(
                 f"`bounds` must have one limit, or one for each of {layout.size} variables; got {bounds!r}."
             )
-        return _checked([np.asarray(side, dtype).ravel() for side in sides], bounds)
+        return _checked_box([np.asarray(side, dtype).ravel() for side in sides], bounds)
     if type(bounds) not in (tuple, list) or len(bounds) != 2 or (layout.is_array and _are_scipy_pairs(bounds)):
         raise ValueError(
             f"`bounds` must be (lower, upper), and not a pair for each variable; got {bounds!r}. "
             "Write `bounds=([low_0, low_1], [high_0, high_1])`, or pass a `scipy.optimize.Bounds`."
         )
     with jax.ensure_compile_time_eval():
-        return _checked([_flat_bound(*side, layout, rest, dtype) for side in zip(bounds, (-np.inf, np.inf))], bounds)
+        return _checked_box(
+            [_flat_bound(*side, layout, rest, dtype) for side in zip(bounds, (-np.inf, np.inf))], bounds
+        )

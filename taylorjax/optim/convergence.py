@@ -1,4 +1,4 @@
-"""Is a point a minimum? Neither the units of x or f nor a constant added to f may decide."""
+"""The convergence tests, designed not to depend on the units of x or f, or on a constant added to f."""
 
 import math
 from typing import NamedTuple
@@ -11,125 +11,159 @@ from taylorjax import loops
 from taylorjax.differentiation import along
 from taylorjax.errors import tail_depths
 from taylorjax.numerics import largest
-from taylorjax.optim.curvature import LEAST_CURVATURE, Quadratic, Site
-from taylorjax.optim.paths import Outlook
-from taylorjax.optim.step_length import rounding
+from taylorjax.optim.curvature import MIN_CURVATURE_OVER_ERROR, LocalExpansion, QuadraticModel
+from taylorjax.optim.paths import PathSummary
+from taylorjax.optim.step_length import rounding_bound
 from taylorjax.program import Program
 
-# All were tuned on the training problems of the optimisation benchmark, in float32 too.
-# Higher terms show a way down if they promise this many times what the Hessian does.
+# All these constants were tuned on the training problems of the optimisation benchmark, in float32 too.
+# A point is not a minimum if the higher terms predict a decrease of over this many squared Newton decrements.
 _HIGHER_TERMS_MARGIN = 100
-# A step is short beside 1 + |x| if it is this share of it. exp(−x) underflows before its steps are.
-_SHORT = 3e-4
-# Noise leads to a few steps of unknown curvature. So many more of those than of others show a valley that goes on.
-_CREEPING_STEPS, _REMEMBERED_STEPS = 8, 12
-# A slope with no known curvature is noise if it would gain no more than this many times the noise of f.
-_HIDDEN_MARGIN = 5
+# A step below this times 1 + |x| is short. On exp(−x), f underflows before Newton's step gets that short.
+_STEP_TOLERANCE = 3e-4
+# A step is flat if rounding error hides the curvature along it. Noise causes a few such steps near a minimum, but an
+# excess of this many over the other steps indicates a valley that keeps falling.
+_MAX_FLAT_STEPS = 8
+# The count of that excess is capped here, so that only recent steps matter.
+_FLAT_STEPS_CAP = 12
+# A slope in the Hessian's null space is noise if following it would lower f by at most this multiple of f's noise.
+_NULL_SPACE_MARGIN = 5
 
 
-class Prospect(NamedTuple):
-    """What may yet be gained from a point."""
+class ConvergenceTest(NamedTuple):
+    """The stopping tests at one iterate, which estimate how much further f can decrease."""
 
-    site: Site
-    model: Quadratic
-    outlook: Outlook
-    creep: jax.Array  # how far the recent steps of unknown curvature outnumber the others
+    local: LocalExpansion
+    model: QuadraticModel
+    paths: PathSummary
+    flat_steps: jax.Array  # the recent steps of unknown curvature, less the other recent steps
 
     @property
     def _eps(self) -> float:
-        return float(jnp.finfo(self.site.point.dtype).eps)
+        return float(jnp.finfo(self.local.point.dtype).eps)
 
     @property
-    def _bend(self) -> jax.Array:
-        """The rise of the quadratic model over the range in which it holds."""
-        # A quadratic has no range of its own, and one that is nearly quadratic has a misleading one.
-        reach = self.outlook.quadratic_range
+    def _model_rise(self) -> jax.Array:
+        """How much the quadratic model rises over the range in which it is accurate."""
+        # The range is infinite for a quadratic f and misleadingly long for a nearly quadratic one, so neither is used.
+        model_range = self.paths.quadratic_range
         return jnp.where(
-            jnp.isinf(reach), rounding(self.site.value), jnp.minimum(reach, largest(self.model.scale)) ** 2
+            jnp.isinf(model_range),
+            rounding_bound(self.local.value),
+            jnp.minimum(model_range, largest(self.model.scale)) ** 2,
         )
 
     @property
     def _variation(self) -> jax.Array:
         """The size of the part of f that depends on x."""
-        return self._bend + jnp.sum((self.model.scale * self.site.point) ** 2)
+        return self._model_rise + jnp.sum((self.model.scale * self.local.point) ** 2)
 
     @property
-    def _detail(self) -> jax.Array:
-        """|f|, but for a constant that dwarfs the rest."""
-        return jnp.minimum(jnp.abs(self.site.value), self._variation)
+    def _magnitude(self) -> jax.Array:
+        """|f|, capped at the part that depends on x, so that a large additive constant does not loosen the tests."""
+        return jnp.minimum(jnp.abs(self.local.value), self._variation)
 
     @property
-    def _remaining(self) -> jax.Array:
-        """Twice the decrease that Newton's step promises."""
-        return -jnp.sum(self.outlook.newton * self.model.gradient)
+    def _decrement_sq(self) -> jax.Array:
+        """The squared Newton decrement gᵀH⁻¹g, which is twice the decrease predicted for Newton's step."""
+        return -jnp.sum(self.paths.newton * self.model.gradient)
 
     @property
     def is_negligible(self) -> jax.Array:
-        """Is the best step not worth shortening? Where a constant hides it, its derivatives may yet confirm it."""
-        least_gain = self._eps * self._detail * jnp.where(self._detail < jnp.abs(self.site.value), self._eps**0.5, 1)
-        return self.outlook.best.decrease <= least_gain
+        """Whether the best step predicts so small a decrease that backtracking from it is pointless.
+
+        The threshold is lower if f has a large constant: gradients can confirm a decrease that the values hide.
+        """
+        min_decrease = (
+            self._eps * self._magnitude * jnp.where(self._magnitude < jnp.abs(self.local.value), self._eps**0.5, 1)
+        )
+        return self.paths.best.decrease <= min_decrease
 
     @property
-    def is_fading(self) -> jax.Array:
-        """Is f about to underflow? Beyond that it would be flat, and seem to have a minimum."""
-        decrease = self.outlook.best.decrease
+    def is_underflowing(self) -> jax.Array:
+        """Whether the decrease in f is about to underflow, after which f would be flat and seem to be at a minimum."""
+        decrease = self.paths.best.decrease
         return (decrease > 0) & (decrease <= jnp.finfo(decrease.dtype).tiny / self._eps)
 
-    def _is_near(self, is_within_noise: jax.Array) -> jax.Array:
-        """Does Newton's step lead to a minimum? Where f only levels off, it stays long and f bends away under it."""
-        is_short = jnp.all(jnp.abs(self.outlook.newton) <= _SHORT * self.model.scale * (1 + jnp.abs(self.site.point)))
-        is_near = is_short | (self.outlook.is_quadratic & is_within_noise)
-        return jnp.where(self._is_blurred, self.creep < _CREEPING_STEPS, is_near)
+    def _is_near_minimum(self, is_within_noise: jax.Array) -> jax.Array:
+        """Whether Newton's step leads to a minimum, rather than along an asymptote of f.
+
+        On an asymptote the step stays long, and f is far from quadratic along it.
+        """
+        is_short = jnp.all(
+            jnp.abs(self.paths.newton) <= _STEP_TOLERANCE * self.model.scale * (1 + jnp.abs(self.local.point))
+        )
+        is_near = is_short | (self.paths.is_quadratic & is_within_noise)
+        return jnp.where(self._is_curvature_unknown, self.flat_steps < _MAX_FLAT_STEPS, is_near)
 
     @property
-    def creep_after_step(self) -> jax.Array:
-        return jnp.clip(jnp.where(self._is_blurred, self.creep + 1, self.creep - 1), 0, _REMEMBERED_STEPS)
+    def next_flat_steps(self) -> jax.Array:
+        return jnp.clip(
+            jnp.where(self._is_curvature_unknown, self.flat_steps + 1, self.flat_steps - 1), 0, _FLAT_STEPS_CAP
+        )
 
     @property
-    def _is_blurred(self) -> jax.Array:
-        """Is the curvature along Newton's step unknown?"""
-        return self._remaining < LEAST_CURVATURE * self.outlook.damping * jnp.sum(self.outlook.newton**2)
+    def _is_curvature_unknown(self) -> jax.Array:
+        """Whether the curvature along Newton's step is too small to tell from rounding error."""
+        return self._decrement_sq < MIN_CURVATURE_OVER_ERROR * self.paths.damping * jnp.sum(self.paths.newton**2)
 
     @property
-    def _hidden_gain(self) -> jax.Array:
-        """Along a valley whose curvature rounding hides, the slope may go on as far as the point is large."""
-        return self.model.null_slope * largest(self.model.scale * self.site.point)
+    def _null_space_decrease(self) -> jax.Array:
+        """The decrease from following the slope in the Hessian's null space for a distance of the size of x."""
+        return self.model.null_slope * largest(self.model.scale * self.local.point)
 
     def is_minimum(
-        self, gtol: jax.Array | None, fall: jax.Array, noise: jax.Array, has_paid: jax.Array, is_stuck: jax.Array
+        self,
+        gtol: jax.Array | None,
+        total_decrease: jax.Array,
+        noise: jax.Array,
+        is_accepted: jax.Array,
+        is_stalled: jax.Array,
     ) -> jax.Array:
-        """`fall` is that of f since the start. The last two say how the best step fared."""
-        remaining, gradient = self._remaining, self.model.gradient * self.model.scale
-        is_flat = jnp.sum(jnp.where(gradient == 0, 0, gradient / (self._eps**0.5 if gtol is None else gtol)) ** 2) <= 1
+        """Whether the iterate is a local minimum: f is stationary, and no curvature or higher term leads further down.
+
+        Args:
+            gtol: The user's tolerance on the gradient's norm, or None for the default tests.
+            total_decrease: How much f has decreased since the start.
+            noise: A bound on the rounding error in f, or 0 if the trial step did not need it measured.
+            is_accepted: Whether the trial step from this iterate was accepted.
+            is_stalled: Whether that step was rejected and a shorter one cannot help.
+        """
+        decrement_sq, gradient = self._decrement_sq, self.model.gradient * self.model.scale
+        is_stationary = (
+            jnp.sum(jnp.where(gradient == 0, 0, gradient / (self._eps**0.5 if gtol is None else gtol)) ** 2) <= 1
+        )
         if gtol is None:
-            # A gradient can be small, or stay large, through the units of x or f alone.
-            is_flat &= remaining <= self._eps * (fall + jnp.where(has_paid, 0, self._bend))
-            gain = remaining + self._hidden_gain / _HIDDEN_MARGIN
-            is_flat |= is_stuck & (gain <= jnp.minimum(noise, rounding(self._variation)))
-            is_flat &= self._is_near(is_stuck | (remaining <= self._eps * self._detail))
-        # The higher terms can show a way down that the Hessian does not, as for x³ at 0.
-        is_all = self.outlook.best.decrease <= _HIGHER_TERMS_MARGIN * remaining + rounding(self._detail)
-        return is_flat & ~self.model.is_indefinite & (is_stuck | is_all)
+            # The gradient's size depends on the units of x and f, so test the possible decrease too.
+            is_stationary &= decrement_sq <= self._eps * (total_decrease + jnp.where(is_accepted, 0, self._model_rise))
+            possible_decrease = decrement_sq + self._null_space_decrease / _NULL_SPACE_MARGIN
+            is_stationary |= is_stalled & (possible_decrease <= jnp.minimum(noise, rounding_bound(self._variation)))
+            is_stationary &= self._is_near_minimum(is_stalled | (decrement_sq <= self._eps * self._magnitude))
+        # The higher terms can reveal a descent direction that the Hessian misses, as for x³ at 0.
+        is_newton_enough = self.paths.best.decrease <= _HIGHER_TERMS_MARGIN * decrement_sq + rounding_bound(
+            self._magnitude
+        )
+        return is_stationary & ~self.model.is_indefinite & (is_stalled | is_newton_enough)
 
 
-def is_on_plateau(f: Program, site: Site, is_free: jax.Array) -> jax.Array:
-    """Whether some variable has lost its effect on f without having come to rest, as where a model has become 0.
+def is_on_plateau(f: Program, local: LocalExpansion, is_free: jax.Array) -> jax.Array:
+    """Whether a variable has lost its effect on f without being at a minimum, as when a fitted peak leaves the data.
 
-    The Hessian's scaling takes such a row for rounding error, so `Prospect` does not see it. A row of exact zeros is a
-    variable that f does not use here, unless an exponential of that variable has underflowed.
+    The scaling treats such a variable's row of the Hessian as rounding error, so `ConvergenceTest` misses it. A row of
+    exact zeros means that f does not use the variable here, unless an exponential of it has underflowed.
     """
-    info, span = jnp.finfo(site.point.dtype), 1 + jnp.abs(site.point)
-    slope, curvature = jnp.abs(site.gradient), jnp.diagonal(site.hessian) * span
-    is_faint = is_free & ((slope + jnp.abs(curvature)) * span <= rounding(site.value))
-    is_plateau = jnp.any(is_faint & (slope > _SHORT * curvature))
-    if (depths := tail_depths(f, site.point)) is None:
+    info, span = jnp.finfo(local.point.dtype), 1 + jnp.abs(local.point)
+    slope, curvature = jnp.abs(local.gradient), jnp.diagonal(local.hessian) * span
+    has_no_effect = is_free & ((slope + jnp.abs(curvature)) * span <= rounding_bound(local.value))
+    is_plateau = jnp.any(has_no_effect & (slope > _STEP_TOLERANCE * curvature))
+    if (depths := tail_depths(f, local.point)) is None:
         return is_plateau
-    # Deep in a tail Newton's step is short too, though not as short as at a minimum.
-    is_suspect = is_faint & (slope >= float(info.eps) ** 0.5 * curvature)
+    # Far into an exponential's tail Newton's step is short too, so use a stricter threshold on its length.
+    is_suspect = has_no_effect & (slope >= float(info.eps) ** 0.5 * curvature)
 
     def has_underflowed() -> jax.Array:
-        uneven = np.random.RandomState(0).uniform(1, 2, len(span)).astype(span.dtype)
-        depth, change = along(depths, site.point, jnp.where(is_suspect, uneven * span, 0), 1)
+        weights = np.random.RandomState(0).uniform(1, 2, len(span)).astype(span.dtype)
+        depth, change = along(depths, local.point, jnp.where(is_suspect, weights * span, 0), 1)
         return jnp.any((depth > -math.log(info.tiny) / 2) & (change != 0))
 
     return loops.if_needed(jnp.any(is_suspect) & ~is_plateau, has_underflowed, is_plateau)

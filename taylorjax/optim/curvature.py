@@ -1,4 +1,7 @@
-"""The quadratic model of f about a point, in variables in which the Hessian's rows are of one size."""
+"""The quadratic model of f about an iterate, with diagonal scaling and a modified Hessian.
+
+See Nocedal and Wright (2006), section 4.5 for scaling and section 3.4 for Hessian modification.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,16 +16,22 @@ from taylorjax.numerics import matmul
 from taylorjax.polynomials import multiindex
 from taylorjax.program import unordered_eigh
 
-# All tuned on the optimisation benchmark's problems. A variable's scale is at most eps to this power times its own
-# curvature's, at least this share of what its slope suggests, and at least eps to this power times the others'.
-_MEMORY_POWER, _SLOPE_SHARE, _FLOOR_POWER = -0.3, 0.1, 0.25
-# A pivot below eps to this power may hide an eigenvalue of 0.
+# All these constants were tuned on the optimisation benchmark's problems.
+# A scale carried over from earlier iterates is at most eps to this power times √|Hᵢᵢ|.
+_MEMORY_POWER = -0.3
+# A variable's scale is at least this fraction of √(|gᵢ| / (1 + |xᵢ|)), the scale that its slope suggests.
+_SLOPE_FRACTION = 0.1
+# scale · (1 + |x|) is at least eps to this power times its largest value in any variable, or times √|f| if that is
+# less.
+_FLOOR_POWER = 0.25
+# A Cholesky pivot below eps to this power, relative to the Hessian's norm, may hide an eigenvalue of 0.
 _SMALL_PIVOT_POWER = 0.5
-# A curvature is unknown unless it is over so many times its blur.
-LEAST_CURVATURE = 10
+# A curvature counts as unknown unless it exceeds this multiple of its rounding error.
+MIN_CURVATURE_OVER_ERROR = 10
 
 
 def coefficients_at(f: Callable[[jax.Array], jax.Array], point: jax.Array, order: int) -> jax.Array:
+    """The Taylor coefficients of a scalar f at `point`, as a vector ordered by degree."""
     return taylor_coefficients(f, point, order)[:, 0]
 
 
@@ -31,18 +40,18 @@ def hessian_of(coefficients: jax.Array, dim: int) -> jax.Array:
 
 
 def restricted(matrix: jax.Array, is_free: jax.Array | None) -> jax.Array:
-    """With the rows and columns of the identity for the other variables."""
+    """`matrix` with the rows and columns of the identity for variables that are not free. None means all are free."""
     if is_free is None:
         return matrix
     return jnp.where(is_free[:, None] & is_free[None], matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
-class Site(NamedTuple):
+class LocalExpansion(NamedTuple):
     """A point, and the Taylor coefficients of f there."""
 
     point: jax.Array
     coefficients: jax.Array
-    status: jax.Array  # of the coefficients
+    status: jax.Array  # the `Status` flags raised while computing the coefficients
 
     @property
     def value(self) -> jax.Array:
@@ -58,20 +67,25 @@ class Site(NamedTuple):
 
     @property
     def is_finite(self) -> jax.Array:
+        """Whether the point, value, gradient and Hessian are finite. Higher coefficients need not be."""
         needed = self.coefficients[: multiindex.count(len(self.point), 2)]
         return jnp.all(jnp.isfinite(jnp.concatenate([self.point, needed])))
 
 
-def scale_at(site: Site, previous: jax.Array, is_free: jax.Array | None) -> jax.Array:
-    eps, span, hessian = jnp.finfo(site.point.dtype).eps, 1 + jnp.abs(site.point), site.hessian
-    # The scale forgets slowly, so that an entry which passes through 0 does not free its variable.
+def scale_at(local: LocalExpansion, previous: jax.Array, is_free: jax.Array | None) -> jax.Array:
+    """The diagonal scaling that equilibrates the rows of the Hessian. `previous` is the last iterate's scaling.
+
+    It is about √|Hᵢᵢ|, with floors, because the trust region barely limits a variable whose scale is too small.
+    """
+    eps, span, hessian = jnp.finfo(local.point.dtype).eps, 1 + jnp.abs(local.point), local.hessian
+    # The scale shrinks gradually, in case a diagonal entry is only passing through 0.
     scale = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
     scale = jnp.clip(previous / 2, scale, scale * eps**_MEMORY_POWER)
-    # Nor does a variable in which f is all but linear go free.
-    scale = jnp.maximum(scale, jnp.sqrt(jnp.abs(site.gradient)) * jax.lax.rsqrt(span) * _SLOPE_SHARE)
+    # Where f is almost linear in a variable, take the scale from the slope.
+    scale = jnp.maximum(scale, jnp.sqrt(jnp.abs(local.gradient)) * jax.lax.rsqrt(span) * _SLOPE_FRACTION)
     scale = jnp.where(scale > 0, scale, 1)
-    # Nor one on which f hardly depends: its row is rounding error, and would swamp the true curvature.
-    others = jnp.minimum(jnp.sqrt(jnp.abs(site.value)), jnp.max(scale * span, where=is_free, initial=0))
+    # If f hardly depends on a variable, its row is rounding error, which scaled up would swamp the true curvature.
+    others = jnp.minimum(jnp.sqrt(jnp.abs(local.value)), jnp.max(scale * span, where=is_free, initial=0))
     scale = jnp.maximum(scale, eps**_FLOOR_POWER * others / span)
     for _ in range(2):
         largest = jnp.max(jnp.abs(restricted(hessian / scale[:, None] / scale[None], is_free)), axis=1)
@@ -79,27 +93,30 @@ def scale_at(site: Site, previous: jax.Array, is_free: jax.Array | None) -> jax.
     return scale
 
 
-class Quadratic(NamedTuple):
-    """In the variables scale · x. Those that a bound holds have no slope, and are cut off from the rest."""
+class QuadraticModel(NamedTuple):
+    """The quadratic model of f in the scaled variables `scale * x`.
+
+    A variable that a bound holds has a gradient of 0, and the identity's row and column in the Hessian.
+    """
 
     scale: jax.Array
     gradient: jax.Array
-    matrix: jax.Array  # the Hessian, with its negative eigenvalues turned positive
-    blur: jax.Array  # the rounding error of those
-    softest: jax.Array  # the direction of least curvature if that is not clearly positive, else 0
-    least_curvature: jax.Array  # along that
-    null_slope: jax.Array  # the gradient's norm in the directions whose curvature is lost in the blur
+    matrix: jax.Array  # the modified Hessian, in which negative eigenvalues have their sign flipped
+    eig_error: jax.Array  # the rounding error of the Hessian's eigenvalues
+    min_direction: jax.Array  # the unit direction of least curvature; 0 if the Hessian is clearly positive definite
+    min_curvature: jax.Array  # the unmodified curvature along that direction
+    null_slope: jax.Array  # the gradient's norm in the directions whose curvature is within rounding error of 0
 
     @property
     def is_indefinite(self) -> jax.Array:
-        return self.least_curvature < -self.blur / float(jnp.finfo(self.blur.dtype).eps) ** 0.5
+        return self.min_curvature < -self.eig_error / float(jnp.finfo(self.eig_error.dtype).eps) ** 0.5
 
     def factor(self, damping: jax.Array, is_free: jax.Array | None) -> jax.Array:
-        """The lower Cholesky factor of matrix + `damping`, among the free variables."""
+        """The lower Cholesky factor of `matrix` + `damping` · I, restricted to the free variables."""
         return _cholesky(restricted(self.matrix, is_free), damping)
 
     def solver(self, damping: jax.Array, is_free: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
-        """v ↦ (matrix + `damping`)⁻¹ v among the free variables. It is NaN if rounding left that indefinite."""
+        """v ↦ (`matrix` + `damping` · I)⁻¹ v in the free variables; NaN if rounding left that matrix indefinite."""
         factor = self.factor(damping, is_free)
         return lambda v: jax.scipy.linalg.cho_solve((factor, True), v if is_free is None else jnp.where(is_free, v, 0))
 
@@ -108,28 +125,35 @@ def _cholesky(matrix: jax.Array, damping: jax.Array) -> jax.Array:
     return jax.lax.linalg.cholesky(matrix + damping * jnp.eye(len(matrix), dtype=matrix.dtype), symmetrize_input=False)
 
 
-def quadratic_at(site: Site, scale: jax.Array, is_free: jax.Array | None) -> Quadratic:
-    """Eigenvalues cost ten times what a factorisation does, so they are taken only if that raises a doubt."""
-    eps, matrix = float(jnp.finfo(scale.dtype).eps), restricted(site.hessian / scale[:, None] / scale[None], is_free)
-    blur = eps * jnp.maximum(jnp.max(jnp.sum(jnp.abs(matrix), axis=1)), 1)
-    gradient = site.gradient / scale if is_free is None else jnp.where(is_free, site.gradient / scale, 0)
-    as_it_is = Quadratic(
-        scale, gradient, matrix, blur, jnp.zeros_like(scale), jnp.zeros_like(blur), jnp.zeros_like(blur)
+def quadratic_at(local: LocalExpansion, scale: jax.Array, is_free: jax.Array | None) -> QuadraticModel:
+    """The quadratic model at `local`, in the free variables.
+
+    An eigendecomposition costs ten Cholesky factorisations, so it is computed only if the factorisation shows the
+    Hessian to be indefinite or nearly singular.
+    """
+    eps, matrix = (float(jnp.finfo(scale.dtype).eps), restricted(local.hessian / scale[:, None] / scale[None], is_free))
+    eig_error = eps * jnp.maximum(jnp.max(jnp.sum(jnp.abs(matrix), axis=1)), 1)
+    gradient = local.gradient / scale if is_free is None else jnp.where(is_free, local.gradient / scale, 0)
+    unmodified = QuadraticModel(
+        scale, gradient, matrix, eig_error, jnp.zeros_like(scale), jnp.zeros_like(eig_error), jnp.zeros_like(eig_error)
     )
 
-    def examined() -> Quadratic:
+    def modified() -> QuadraticModel:
         vectors, values = unordered_eigh(matrix)
-        softest = vectors[:, jnp.argmin(values)]
-        # Its sign decides which way a saddle point is left, which must not depend on the eigensolver.
-        uneven = (1 / (np.pi + np.arange(len(softest)))).astype(scale.dtype)
-        softest *= jnp.where(jnp.sum(softest * uneven) < 0, -1, 1)
-        slopes = jnp.where(jnp.abs(values) < LEAST_CURVATURE * blur, matmul(gradient, vectors), 0)
-        return as_it_is._replace(
+        min_direction = vectors[:, jnp.argmin(values)]
+        # The sign decides on which side a saddle point is left. Fix it against a generic vector, so that it does not
+        # depend on the eigensolver.
+        reference = (1 / (np.pi + np.arange(len(min_direction)))).astype(scale.dtype)
+        min_direction *= jnp.where(jnp.sum(min_direction * reference) < 0, -1, 1)
+        slopes = jnp.where(jnp.abs(values) < MIN_CURVATURE_OVER_ERROR * eig_error, matmul(gradient, vectors), 0)
+        return unmodified._replace(
             matrix=matrix - matmul(vectors * 2 * jnp.minimum(values, 0)[None], vectors.T),
-            softest=softest if is_free is None else jnp.where(is_free, softest, 0),
-            least_curvature=jnp.min(values),
+            min_direction=min_direction if is_free is None else jnp.where(is_free, min_direction, 0),
+            min_curvature=jnp.min(values),
             null_slope=jnp.sqrt(jnp.sum(slopes**2)),
         )
 
-    is_clear = jnp.all(jnp.diagonal(_cholesky(matrix, blur)) ** 2 > eps ** (_SMALL_PIVOT_POWER - 1) * blur)
-    return loops.if_needed(~is_clear, examined, as_it_is)
+    is_clearly_definite = jnp.all(
+        jnp.diagonal(_cholesky(matrix, eig_error)) ** 2 > eps ** (_SMALL_PIVOT_POWER - 1) * eig_error
+    )
+    return loops.if_needed(~is_clearly_definite, modified, unmodified)

@@ -1,29 +1,29 @@
-"""The parts of the minimiser that other packages build on. Unlike the names in `__init__`, they are not public."""
+"""The parts of the minimiser that `taylorjax.likelihood` builds on. Unlike those in `__init__`, they are not public."""
 
 from taylorjax.optim.box import Box
-from taylorjax.optim.curvature import Site, coefficients_at, hessian_of, quadratic_at, restricted
-from taylorjax.optim.leaves import Mixed, joined
-from taylorjax.optim.minimiser import MAX_STEPS, Bounds, prepared
-from taylorjax.optim.paths import position
-from taylorjax.optim.sensitivity import location
-from taylorjax.optim.state import Report, continued
-from taylorjax.optim.step_length import DOUBTS
+from taylorjax.optim.curvature import LocalExpansion, coefficients_at, hessian_of, quadratic_at, restricted
+from taylorjax.optim.leaves import MixedTree, joined
+from taylorjax.optim.minimiser import MAX_STEPS, Bounds, prepare
+from taylorjax.optim.paths import path_at
+from taylorjax.optim.sensitivity import implicit_argmin
+from taylorjax.optim.state import Report, run_steps
+from taylorjax.optim.step_length import DERIVATIVE_FLAGS
 
 __all__ = [
-    "DOUBTS",
+    "DERIVATIVE_FLAGS",
     "MAX_STEPS",
     "Bounds",
     "Box",
-    "Mixed",
+    "LocalExpansion",
+    "MixedTree",
     "Report",
-    "Site",
     "coefficients_at",
-    "continued",
     "hessian_of",
+    "implicit_argmin",
     "joined",
-    "location",
-    "position",
-    "prepared",
+    "path_at",
+    "prepare",
     "quadratic_at",
     "restricted",
+    "run_steps",
 ]

@@ -1,4 +1,4 @@
-"""A line search for optax that reads its step off the posterior along the incoming direction."""
+"""A line search for optax that takes its step length from the objective's Taylor series along the search direction."""
 
 import dataclasses
 import functools
@@ -15,19 +15,40 @@ from taylorjax import loops, printing
 from taylorjax.checks import require, static_count
 from taylorjax.differentiation import checked_along
 from taylorjax.layout import Layout, PyTree
-from taylorjax.optim.step_length import DOUBTS, backed_off, has_fallen, noise_of, propose, rounding
+from taylorjax.optim.step_length import (
+    DERIVATIVE_FLAGS,
+    backtracking_factor,
+    choose_step_length,
+    is_sufficient_decrease,
+    noise_bound,
+    rounding_bound,
+)
 from taylorjax.program import Program, compiled, trace, tuned
 from taylorjax.sharding import sharded_like
 from taylorjax.status import Status, flag
 
-# Shares of the first slope: what Wolfe's condition usually asks of a quasi-Newton step, and what "all but 0" is.
-_EASED, _VANISHED = 0.9, 0.1
-# A rate this close to the largest has reached it, but for rounding.
-_AT_LIMIT = 0.99
+# c₂ of the Wolfe curvature condition, at its usual value for quasi-Newton methods (Nocedal and Wright, 2006, section
+# 3.1).
+_WOLFE_CURVATURE = 0.9
+# Where cancellation in f hides the decrease, a step must cut the slope to this fraction of its value before the step.
+_STRICT_CURVATURE = 0.1
+# A learning rate of at least this fraction of the maximum counts as having reached it, to allow for rounding error.
+_AT_LIMIT_FRACTION = 0.99
 
 
 class LinesearchState(NamedTuple):
-    """Of the latest search. `optax.value_and_grad_from_state` reads `value` and `grad`, which are at the new point.
+    """The outcome of the latest search by `scale_by_taylor_linesearch`.
+
+    `optax.value_and_grad_from_state` reuses its `value` and `grad`.
+
+    Attributes:
+        learning_rate: The step length, by which the updates were multiplied. It is negative if they pointed uphill, and
+            0 if no step was accepted.
+        value: The objective at the new point.
+        grad: The gradient at the new point, with the structure of the parameters.
+        num_trials: The number of trial points in this search.
+        num_rejected: How many of the trial points were rejected.
+        status: Integer flags, named by `Status`; 0 when all is well. `STALLED` means that no step was accepted.
 
     Examples:
         >>> import taylorjax as tj
@@ -53,18 +74,20 @@ class LinesearchState(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The state of the loop over trial points."""
+
     best: LinesearchState
-    limit: jax.Array  # on the length of the next trial
+    limit: jax.Array  # the maximum length of the next trial step
     is_over: jax.Array
-    doubts: jax.Array  # the flags of the latest expansion
+    derivative_flags: jax.Array  # the `DERIVATIVE_FLAGS` that the latest expansion raised
 
 
-def _moved(params: PyTree, direction: PyTree, t: jax.Array) -> PyTree:
+def _point_at(params: PyTree, direction: PyTree, t: jax.Array) -> PyTree:
     return jax.tree.map(lambda p, d: (p + t * d).astype(p.dtype), params, direction)
 
 
 def _slope(grad: PyTree, direction: PyTree, dtype: DTypeLike) -> jax.Array:
-    """`grad` is as `jax.grad` gives it, and not conjugated."""
+    """The directional derivative. For complex parameters, `grad` is as `jax.grad` returns it, not conjugated."""
     return jnp.asarray(jnp.real(optax.tree.vdot(optax.tree.conj(grad), direction)), dtype)
 
 
@@ -79,6 +102,7 @@ def _search(
 def _trials(
     line: Program, start: LinesearchState, max_rate: float, order: int, variance: bool, max_trials: int
 ) -> LinesearchState:
+    """Search along `line`, which is t ↦ f(params + t · direction), expanding it again from each accepted point."""
     params, direction = line.extra
     dtype = start.value.dtype
 
@@ -86,7 +110,8 @@ def _trials(
         return dataclasses.replace(line, extra=(point, direction))(jnp.zeros(1, dtype))[0]
 
     if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
-        # optax's zoom is given the gradient conjugated, and its backtracking is not. So neither can be assumed.
+        # optax's zoom search takes the conjugated gradient and its backtracking search does not. The caller may follow
+        # either convention, so compute the gradient again.
         start = start._replace(grad=jax.grad(value_at)(params))
     first_slope = _slope(start.grad, direction, dtype)
     sign = jnp.where(first_slope > 0, -1, 1).astype(dtype)
@@ -94,41 +119,53 @@ def _trials(
 
     def attempt(search: _Search) -> _Search:
         best, limit = search.best, search.limit
-        terms, doubts = checked_along(line, best.learning_rate[None], sign[None], order)
-        proposal = propose(terms[1:, 0], jnp.minimum(limit, max_rate - jnp.abs(best.learning_rate)), variance)
+        terms, derivative_flags = checked_along(line, best.learning_rate[None], sign[None], order)
+        proposal = choose_step_length(
+            terms[1:, 0], jnp.minimum(limit, max_rate - jnp.abs(best.learning_rate)), variance
+        )
         rate = best.learning_rate + sign * proposal.length
-        value, grad = jax.value_and_grad(value_at)(_moved(params, direction, rate))
+        value, grad = jax.value_and_grad(value_at)(_point_at(params, direction, rate))
         before, after = (sign * _slope(each, direction, dtype) for each in (best.grad, grad))
 
-        def pays_within_noise() -> jax.Array:
-            noise = noise_of(line, best.learning_rate[None], best.value, jnp.zeros((), dtype))
-            # Where f is small through cancellation, the slope must all but vanish.
-            easing = jnp.where(proposal.decrease <= rounding(best.value), 1, _VANISHED)
-            is_confirmed = (proposal.decrease <= noise) & (jnp.abs(after) < easing * jnp.abs(before))
+        def is_acceptable_within_noise() -> jax.Array:
+            """Judge by the slope a step whose decrease rounding error may hide."""
+            noise = noise_bound(line, best.learning_rate[None], best.value, jnp.zeros((), dtype))
+            # If the noise is due to cancellation inside f, require the slope almost to vanish.
+            slope_fraction = jnp.where(proposal.decrease <= rounding_bound(best.value), 1, _STRICT_CURVATURE)
+            is_confirmed = (proposal.decrease <= noise) & (jnp.abs(after) < slope_fraction * jnp.abs(before))
             return jnp.isfinite(value) & (value <= best.value + noise) & is_confirmed
 
-        is_plain = has_fallen(best.value, value, proposal.decrease)
-        is_accepted = loops.if_needed(~is_plain, pays_within_noise, is_plain) & jnp.isfinite(after)
+        is_sufficient = is_sufficient_decrease(best.value, value, proposal.decrease)
+        is_accepted = loops.if_needed(~is_sufficient, is_acceptable_within_noise, is_sufficient) & jnp.isfinite(after)
         trial = best._replace(learning_rate=rate, value=value, grad=grad, status=jnp.int32(0))
         best = loops.either(is_accepted, trial, best)
         best = best._replace(num_trials=best.num_trials + 1, num_rejected=best.num_rejected + ~is_accepted)
-        # Quasi-Newton methods need the slope to have eased, so a step that ends as steep as it began goes on.
-        is_far_enough = (after > -_EASED * jnp.abs(first_slope)) | (jnp.abs(rate) >= _AT_LIMIT * max_rate)
-        is_hopeless = ~(proposal.decrease > jnp.finfo(dtype).eps * jnp.abs(best.value))
-        limit = jnp.where(is_accepted, limit, proposal.length * backed_off(sizes[0], proposal.length * sizes[1]))
-        is_over = jnp.where(is_accepted, is_far_enough, is_hopeless | (best.status == 0))
-        # At a tie only the side ahead matters, and not whether the other has a series.
-        return _Search(best, limit, is_over, jnp.where(doubts & Status.NONSMOOTH.value, 0, doubts & DOUBTS))
+        # Quasi-Newton updates need the Wolfe curvature condition, so search on while the slope is still steep.
+        is_far_enough = (after > -_WOLFE_CURVATURE * jnp.abs(first_slope)) | (
+            jnp.abs(rate) >= _AT_LIMIT_FRACTION * max_rate
+        )
+        is_negligible = ~(proposal.decrease > jnp.finfo(dtype).eps * jnp.abs(best.value))
+        limit = jnp.where(
+            is_accepted, limit, proposal.length * backtracking_factor(sizes[0], proposal.length * sizes[1])
+        )
+        is_over = jnp.where(is_accepted, is_far_enough, is_negligible | (best.status == 0))
+        # At a kink only the side ahead matters, so ignore flags that may come from the side behind.
+        return _Search(
+            best,
+            limit,
+            is_over,
+            jnp.where(derivative_flags & Status.NONSMOOTH.value, 0, derivative_flags & DERIVATIVE_FLAGS),
+        )
 
     is_finite = jnp.isfinite(start.value) & jnp.isfinite(first_slope)
     start = start._replace(status=flag(first_slope != 0, Status.STALLED) | flag(~is_finite, Status.NONFINITE))
     first = _Search(start, jnp.full((), jnp.inf, dtype), ~is_finite | (first_slope == 0), jnp.int32(0))
     last = loops.while_loop(lambda search: ~search.is_over & (search.best.num_trials < max_trials), attempt, first)
-    return last.best._replace(status=last.best.status | last.doubts)
+    return last.best._replace(status=last.best.status | last.derivative_flags)
 
 
-def _accepted_by(function: Callable[..., PyTree], keywords: dict[str, object]) -> dict[str, object]:
-    """The rest are meant for other members of the chain."""
+def _keywords_for(function: Callable[..., PyTree], keywords: dict[str, object]) -> dict[str, object]:
+    """The `keywords` that `function` accepts. The others are meant for other transformations in the optax chain."""
     parameters = inspect.signature(function).parameters if keywords else {}
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     return {name: value for name, value in keywords.items() if takes_any or name in parameters}
@@ -137,19 +174,23 @@ def _accepted_by(function: Callable[..., PyTree], keywords: dict[str, object]) -
 def scale_by_taylor_linesearch(
     order: int = 4, *, variance: bool = True, max_learning_rate: float = float("inf"), max_trials: int = 20
 ) -> optax.GradientTransformationExtraArgs:
-    """Scale the updates to the first minimum of the objective along them, as far as its posterior can be trusted.
+    """A line search for optax, which takes the step length from a Taylor expansion of the objective.
 
-    `update` takes `value`, `grad` and `value_fn`, and any keywords that `value_fn` accepts. Updates that point
-    uphill, as those of `optax.scale_by_lbfgs` do, are turned round. If no step pays they become 0, and the
-    state's `status` says why. `STALLED` is also the normal end, once the minimum is reached to rounding.
+    The updates are scaled to reach the first minimum of the expansion along them, or less far if its error bar grows
+    too wide. Put this transformation last in a chain.
+
+    Its `update` takes `value`, `grad` and `value_fn`, and any keywords that `value_fn` accepts. Updates that point
+    uphill, as those of `optax.scale_by_lbfgs` do, are reversed. If no step decreases the objective, the updates become
+    0 and the state's `status` says why. `STALLED` is also the normal end of a run, once the minimum is reached to
+    within rounding error.
 
     For `optax.inject_hyperparams`, pass `static_args=("order", "max_trials")`.
 
     Args:
-        order: Of the expansion along the line. A trial costs one such expansion and one gradient.
-        variance: False ignores the posterior variance, leaving only rejections to limit the step.
-        max_learning_rate: The largest factor by which to scale, as a noisy objective may need.
-        max_trials: The most trial points in one search.
+        order: The order of the expansion along the line, at least 2. A trial costs one expansion and one gradient.
+        variance: Whether the error bar limits the step. If False, only backtracking does.
+        max_learning_rate: The largest factor by which to scale the updates. Set it for a noisy objective.
+        max_trials: The maximum number of trial points in one search.
 
     Returns:
         An optax transformation, whose state is a `LinesearchState`.
@@ -186,15 +227,15 @@ def scale_by_taylor_linesearch(
         **extra_args: object,
     ) -> tuple[PyTree, LinesearchState]:
         if params is None:
-            raise ValueError("`params` must be passed to `update`, for the line search starts there.")
-        dtype, keywords = state.value.dtype, _accepted_by(value_fn, extra_args)
+            raise ValueError("`params` must be passed to `update`, because the line search starts from them.")
+        dtype, keywords = state.value.dtype, _keywords_for(value_fn, extra_args)
         params, direction, grad = (
             jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), tree, state.grad)
             for tree in (params, updates, grad)
         )
 
         def on_line(t: jax.Array, params: PyTree, direction: PyTree) -> PyTree:
-            return value_fn(_moved(params, direction, t), **keywords)
+            return value_fn(_point_at(params, direction, t), **keywords)
 
         line = trace("value_fn", on_line, Layout.of(0.0), state.value[None], params, direction)
         if line.outputs.size != 1:

@@ -1,4 +1,4 @@
-"""The minimiser, as users call it."""
+"""The public functions of the minimiser: `minimize`, and `init` and `step` for a loop of the user's own."""
 
 import dataclasses
 
@@ -10,11 +10,11 @@ from jax.typing import ArrayLike
 from taylorjax.checks import require, require_nonnegative, static_count
 from taylorjax.layout import Function, PyTree, flatten_point
 from taylorjax.optim import leaves
-from taylorjax.optim.arguments import Objective, box_of, objective, objective_with
-from taylorjax.optim.iteration import Progress, unexpanded
-from taylorjax.optim.leaves import Mixed
-from taylorjax.optim.paths import Policy
-from taylorjax.optim.state import Setup, State, continued, parts_of, started
+from taylorjax.optim.arguments import Objective, parse_bounds, trace_objective, trace_with_args
+from taylorjax.optim.iteration import Progress, placeholder_progress
+from taylorjax.optim.leaves import MixedTree
+from taylorjax.optim.paths import StepOptions
+from taylorjax.optim.state import Setup, State, initial_report, run_steps, unpack
 from taylorjax.polynomials import multiindex
 from taylorjax.program import current_context
 
@@ -22,7 +22,7 @@ Bounds = tuple[PyTree, PyTree]
 MAX_STEPS = 1000
 
 
-def prepared(
+def prepare(
     f: Function,
     x0: PyTree,
     order: int,
@@ -32,15 +32,23 @@ def prepared(
     has_aux: bool,
     bounds: Bounds | None,
 ) -> tuple[Objective, Progress, Setup]:
+    """Check the arguments of `minimize`, and return the traced f, a placeholder state at `x0` and the settings."""
     parameters, rest = leaves.split(x0)
     point, layout = flatten_point("x0", parameters)
     order = multiindex.check_order(layout.size, static_count("order", order, 2))
     require_nonnegative("gtol", gtol)
     if jnp.ndim(gtol if gtol is not None else 0):
         raise ValueError(f"`gtol` must be a scalar, got {gtol!r}.")
-    gtol, box = None if gtol is None else jnp.asarray(gtol, point.dtype), box_of(bounds, layout, rest, point.dtype)
-    program, given = objective_with(f, point, layout, rest, args, has_aux)
-    return program, unexpanded(point, order), Setup(gtol, box, rest, given, layout, Policy(order, variance), has_aux)
+    gtol, box = (
+        None if gtol is None else jnp.asarray(gtol, point.dtype),
+        parse_bounds(bounds, layout, rest, point.dtype),
+    )
+    program, given = trace_with_args(f, point, layout, rest, args, has_aux)
+    return (
+        program,
+        placeholder_progress(point, order),
+        Setup(gtol, box, rest, given, layout, StepOptions(order, variance), has_aux),
+    )
 
 
 def init(
@@ -54,10 +62,17 @@ def init(
     has_aux: bool = False,
     bounds: Bounds | None = None,
 ) -> State:
-    """Start a minimisation that you will drive with `step`.
+    """Start a minimisation that you will advance with `step`.
 
     Args:
-        f, x0, order, gtol, variance, args, has_aux, bounds: As in `minimize`.
+        f: A JAX function that returns one number, called as `f(x, *args)`.
+        x0: The starting point: a scalar, an array or a pytree of them, as in `minimize`.
+        order: The order of the expansion in all variables at each iterate, as in `minimize`.
+        gtol: The tolerance on the gradient's norm, as in `minimize`.
+        variance: Whether the error bar limits the steps. If False, only rejected steps shrink the trust region.
+        args: Further arguments of `f`.
+        has_aux: Whether `f` returns a pair `(value, aux)`.
+        bounds: `(lower, upper)` or a `scipy.optimize.Bounds`, as in `minimize`.
 
     Returns:
         The `State` before any step.
@@ -67,22 +82,30 @@ def init(
         >>> print(tj.optim.init(lambda x: (x - 3) ** 2, 1.0).grad)
         -4.0
     """
-    program, start, setup = prepared(f, x0, order, gtol, variance, args, has_aux, bounds)
-    return State(started(program, start, setup.box, order), setup)
+    program, start, setup = prepare(f, x0, order, gtol, variance, args, has_aux, bounds)
+    return State(initial_report(program, start, setup.box, order), setup)
 
 
 def step(
     f: Function, state: State, *, args: PyTree = None, has_aux: bool | None = None, bounds: Bounds | None = None
 ) -> State:
-    """Test for convergence; failing that, try one point, and move there if it pays. A `done` state stays as it is.
+    """Take one iteration: test for convergence, and otherwise try one step and accept it if `f` decreases enough.
+
+    A state that is `done` stays as it is. New `args` or `bounds` restart the iteration from the current point, whether
+    or not it was done.
 
     Args:
-        f: The function that `init` was given, since the state holds its derivatives.
-        state: From `init` or an earlier step.
-        args, has_aux, bounds: By default those of `init`. With new values it goes on from where it is, done or not.
+        f: The same function that `init` was given, since the state holds its derivatives.
+        state: The result of `init` or of an earlier `step`.
+        args: Further arguments of `f`. By default, those last given.
+        has_aux: Whether `f` returns a pair `(value, aux)`. By default, as last given.
+        bounds: `(lower, upper)` or a `scipy.optimize.Bounds`. By default, those last given.
 
     Returns:
         The next `State`.
+
+    Raises:
+        TypeError: If `state` is not a `State`, or came from `minimize` with `args` that are not given again.
 
     Examples:
         >>> import taylorjax as tj
@@ -95,22 +118,30 @@ def step(
     """
     if not isinstance(state, State):
         raise TypeError(f"`state` must come from `init(f, x0)` or an earlier `step`, got {type(state).__name__}.")
-    progress, old = parts_of(state)
-    point, new = progress.site.point, dataclasses.replace(old, has_aux=old.has_aux if has_aux is None else has_aux)
+    progress, old = unpack(state)
+    point, new = progress.local.point, dataclasses.replace(old, has_aux=old.has_aux if has_aux is None else has_aux)
     is_stale: jax.Array | bool = False
     if args is not None:
-        program, given = objective_with(f, point, new.layout, new.rest, args, new.has_aux)
+        program, given = trace_with_args(f, point, new.layout, new.rest, args, new.has_aux)
         new, is_stale = dataclasses.replace(new, args=given), given.differs_from(old.args)
     elif new.args is not None:
-        program = objective(f, point, new.layout, new.rest, new.args, new.has_aux)
+        program = trace_objective(f, point, new.layout, new.rest, new.args, new.has_aux)
     else:
-        raise TypeError("`args` must be given again to go on from a result of `minimize`, which does not keep them.")
+        raise TypeError("`args` must be given again to continue from a result of `minimize`, which does not keep them.")
     if bounds is not None:
-        new = dataclasses.replace(new, box=box_of(bounds, new.layout, new.rest, point.dtype))
-        is_stale |= Mixed.of(new.box, leaves.is_array).differs_from(Mixed.of(old.box, leaves.is_array))
+        new = dataclasses.replace(new, box=parse_bounds(bounds, new.layout, new.rest, point.dtype))
+        is_stale |= MixedTree.of(new.box, leaves.is_array).differs_from(MixedTree.of(old.box, leaves.is_array))
     return State(
-        continued(
-            program, progress, new.box, new.gtol, new.policy, is_stale, progress.num_steps + 1, False, current_context()
+        run_steps(
+            program,
+            progress,
+            new.box,
+            new.gtol,
+            new.options,
+            is_stale,
+            progress.num_steps + 1,
+            False,
+            current_context(),
         ),
         new,
     )
@@ -128,25 +159,33 @@ def minimize(
     has_aux: bool = False,
     bounds: Bounds | None = None,
 ) -> State:
-    """A local minimum of `f`.
+    """Find a local minimum of `f` by a trust-region Newton method.
+
+    Each step is limited by the error bar of a Taylor expansion of `f` along it. The method computes the whole Hessian
+    at each iterate, so it suits up to a few hundred variables.
 
     Args:
-        f: A JAX function that returns one number, called as f(x, *args).
-        x0: The start: a scalar, an array or a pytree of them, such as an Equinox model. Leaves that are not numbers
-            stay as they are.
-        order: Of the full expansion at each point, which gives the paths to follow. Above 2 they are curved.
-        max_steps: The most trial points.
-        gtol: Convergence needs a gradient of at most this norm, and no sign of a way further down. By default
-            it needs √eps and nothing left to gain, or else a point as good as rounding allows.
-        variance: False ignores the posterior variance, leaving only rejections to limit the steps.
-        args: Further arguments of f. New numbers among them do not compile again.
-        has_aux: Whether f returns a pair (value, aux).
-        bounds: (lower, upper), each a scalar or like x. They may be infinite, or None. f is never run outside them.
-            A `scipy.optimize.Bounds` serves too.
+        f: A JAX function that returns one number, called as `f(x, *args)`.
+        x0: The starting point: a scalar, an array or a pytree of them, such as an Equinox model. Leaves that are not
+            numbers stay as they are.
+        order: The order of the expansion in all variables at each iterate, at least 2. Above 2, steps follow curved
+            paths.
+        max_steps: The maximum number of trial points, accepted or rejected. Pass `math.inf` for no limit.
+        gtol: The tolerance on the gradient's norm. Convergence also requires that no descent direction is found. By
+            default, the norm must be below √eps with a negligible predicted decrease, or else the point must be as good
+            as rounding error allows.
+        variance: Whether the error bar limits the steps. If False, only rejected steps shrink the trust region.
+        args: Further arguments of `f`. New values of the numbers among them do not compile again.
+        has_aux: Whether `f` returns a pair `(value, aux)`.
+        bounds: `(lower, upper)`, each a scalar or with the structure of `x0`, or a `scipy.optimize.Bounds`. A bound may
+            be infinite or None. `f` is never evaluated outside the bounds.
 
     Returns:
         A `State`, whose `.status` is 0 only if it converged. Its `.x`, `.value` and `.aux` are differentiable in
-        `args`, `bounds` and whatever `f` closes over. `.x` needs a regular Hessian for that.
+        `args`, `bounds` and whatever `f` closes over. The derivatives of `.x` need a nonsingular Hessian.
+
+    Raises:
+        ValueError: If `f` does not return one number, or `bounds` has the wrong form or a lower bound above the upper.
 
     Examples:
         >>> import taylorjax as tj
@@ -157,7 +196,7 @@ def minimize(
     if max_steps is None or np.ndim(max_steps):
         raise ValueError(f"`max_steps` must be one number, got {max_steps!r}. For no limit, pass `math.inf`.")
     require("max_steps", max_steps, lambda value: value >= 0, "non-negative")
-    program, start, setup = prepared(f, x0, order, gtol, variance, args, has_aux, bounds)
-    report = continued(program, start, setup.box, setup.gtol, setup.policy, True, max_steps, True, current_context())
-    # Under `vmap`, each result would hold a copy of the data.
+    program, start, setup = prepare(f, x0, order, gtol, variance, args, has_aux, bounds)
+    report = run_steps(program, start, setup.box, setup.gtol, setup.options, True, max_steps, True, current_context())
+    # Drop `args` from the result: under `vmap`, each member of the batch would hold a copy of the data.
     return State(report, dataclasses.replace(setup, args=None) if jax.tree.leaves(args) else setup)

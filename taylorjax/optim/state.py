@@ -1,4 +1,4 @@
-"""Where a minimisation stands, as users see it."""
+"""The public `State` of a minimisation, and the compiled functions that start and advance it."""
 
 import dataclasses
 import functools
@@ -16,9 +16,9 @@ from taylorjax.optim.arguments import Objective
 from taylorjax.optim.box import Box
 from taylorjax.optim.convergence import is_on_plateau
 from taylorjax.optim.iteration import Progress, begin, iterate
-from taylorjax.optim.leaves import Mixed
-from taylorjax.optim.paths import Policy
-from taylorjax.optim.step_length import DOUBTS
+from taylorjax.optim.leaves import MixedTree
+from taylorjax.optim.paths import StepOptions
+from taylorjax.optim.step_length import DERIVATIVE_FLAGS
 from taylorjax.program import Context, Program, compiled, tuned
 from taylorjax.status import Status, flag
 
@@ -26,18 +26,24 @@ from taylorjax.status import Status, flag
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Setup:
-    """What `init` was given, apart from f."""
+    """The arguments of `init` other than f and the starting point, in checked form."""
 
     gtol: jax.Array | None
     box: Box | None
-    rest: Mixed | None  # of x
-    args: Mixed | None  # None if there were some, and they were not kept
+    rest: MixedTree | None  # the leaves of x that are not optimised
+    args: MixedTree | None  # None if `minimize` dropped them from its result
     layout: Layout = dataclasses.field(metadata={"static": True})
-    policy: Policy = dataclasses.field(metadata={"static": True})
+    options: StepOptions = dataclasses.field(metadata={"static": True})
     has_aux: bool = dataclasses.field(metadata={"static": True})
 
 
 class Report(NamedTuple):
+    """The iteration's state, with the point, value and aux that the user sees.
+
+    `point` and `value` differ from those in `progress`: they lie on the true bounds rather than the inner box, and
+    `run_steps` gives them the implicit derivatives of a minimum.
+    """
+
     progress: Progress
     point: jax.Array
     value: jax.Array
@@ -47,7 +53,17 @@ class Report(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class State:
-    """Where a minimisation stands. `num_steps` counts every trial point, the `num_rejected` ones too.
+    """The state of a minimisation, as `minimize`, `init` and `step` return it.
+
+    Attributes:
+        x: The current point.
+        value: The value of `f` at `x`.
+        grad: The gradient of `f` at `x`.
+        aux: The auxiliary output of `f` at `x`.
+        num_steps: The number of trial points so far, accepted or rejected.
+        num_rejected: The number of rejected trial points.
+        status: Integer flags, named by `Status`; 0 only after convergence.
+        done: Whether the iteration has stopped.
 
     Examples:
         >>> import taylorjax as tj
@@ -59,7 +75,7 @@ class State:
     _setup: Setup
 
     def __repr__(self) -> str:
-        # `jax.tree.map` can leave anything in the leaves, such as shapes or axes, and those have no `x`.
+        # After `jax.tree.map` the leaves may be anything, such as shapes or axes, from which `x` cannot be built.
         point = self._report.point
         derived = ("x", "value") if isinstance(point, jax.Array | np.ndarray) and point.ndim else ()
         shown = (f"{name}={printing.in_full(getattr(self, name))}" for name in (*derived, "num_steps", "num_rejected"))
@@ -68,111 +84,126 @@ class State:
 
     @property
     def x(self) -> PyTree:
+        """The current point, with the structure of `x0`."""
         return leaves.joined(self._setup.layout.unflatten(self._report.point), self._setup.rest)
 
     @property
     def value(self) -> jax.Array:
+        """The value of `f` at `x`."""
         return self._report.value
 
     @property
     def grad(self) -> PyTree:
-        """Like `x`, with None for the leaves that do not vary."""
-        return self._setup.layout.unflatten(self._report.progress.site.gradient)
+        """The gradient of `f` at `x`, with the structure of `x0` and None for leaves that are not optimised."""
+        return self._setup.layout.unflatten(self._report.progress.local.gradient)
 
     @property
     def aux(self) -> PyTree:
-        """What else f returns at `x`; None without `has_aux`."""
+        """The second result of `f` at `x`; None without `has_aux`."""
         return self._report.aux
 
     @property
     def num_steps(self) -> jax.Array:
+        """The number of trial points so far, accepted or rejected."""
         return self._report.progress.num_steps
 
     @property
     def num_rejected(self) -> jax.Array:
+        """The number of trial points that were rejected."""
         return self._report.progress.num_rejected
 
     @property
     def status(self) -> jax.Array:
-        return self._report.progress.status | (self._report.progress.site.status & DOUBTS)
+        """Integer flags, named by `Status`: 0 when all is well. `NOT_CONVERGED` is set until convergence."""
+        return self._report.progress.status | (self._report.progress.local.status & DERIVATIVE_FLAGS)
 
     @property
     def done(self) -> jax.Array:
-        """Would further steps change nothing? `status` says whether that is success."""
+        """Whether further steps would change nothing. `status` says whether the iteration converged or failed."""
         return self._report.progress.is_done
 
 
-def parts_of(state: State) -> tuple[Progress, Setup]:
+def unpack(state: State) -> tuple[Progress, Setup]:
     return state._report.progress, state._setup
 
 
-def _moved_in(progress: Progress, box: Box | None) -> Progress:
+def _projected(progress: Progress, box: Box | None) -> Progress:
+    """`progress` with its point projected onto the inner box, or NaN if the bounds are invalid."""
     if box is None:
         return progress
-    point = jnp.where(box.is_valid, box.inner.clip(progress.site.point), jnp.nan)
-    return progress._replace(site=progress.site._replace(point=point))
+    point = jnp.where(box.is_valid, box.inner.clip(progress.local.point), jnp.nan)
+    return progress._replace(local=progress.local._replace(point=point))
 
 
-def _on_bounds(f: Objective, progress: Progress, box: Box | None) -> tuple[jax.Array, jax.Array]:
-    """The point, moved from the inner box to the true bounds unless f has no value there or jumps up; and f at it."""
-    site = progress.site
+def _snap_to_bounds(f: Objective, progress: Progress, box: Box | None) -> tuple[jax.Array, jax.Array]:
+    """The iterate moved from the faces of the inner box onto the true bounds, and f there.
+
+    The iterate is returned unmoved if f is not finite on the bounds, or jumps up there.
+    """
+    local = progress.local
     if box is None:
-        return site.point, site.value
+        return local.point, local.value
     point = jnp.where(
-        site.point <= box.inner.lower, box.lower, jnp.where(site.point >= box.inner.upper, box.upper, site.point)
+        local.point <= box.inner.lower, box.lower, jnp.where(local.point >= box.inner.upper, box.upper, local.point)
     )
     value = f.value(point)[0]
-    sizes = jnp.abs(site.value) + jnp.abs(progress.first_value - site.value) + jnp.sum(jnp.abs(site.gradient * point))
-    is_as_good = value <= site.value + jnp.finfo(value.dtype).eps ** 0.5 * sizes + jnp.sum(
-        jnp.abs(site.gradient * (point - site.point))
+    sizes = (
+        jnp.abs(local.value) + jnp.abs(progress.first_value - local.value) + jnp.sum(jnp.abs(local.gradient * point))
     )
-    return loops.either(is_as_good & jnp.isfinite(value), (point, value), (site.point, site.value))
+    is_as_good = value <= local.value + jnp.finfo(value.dtype).eps ** 0.5 * sizes + jnp.sum(
+        jnp.abs(local.gradient * (point - local.point))
+    )
+    return loops.either(is_as_good & jnp.isfinite(value), (point, value), (local.point, local.value))
 
 
-def _unless_on_plateau(f: Program, end: Progress, box: Box | None) -> Progress:
-    is_free = (end.status == 0) & (True if box is None else box.inner.frees(end.site))
-    is_stalled = is_on_plateau(f, end.site, is_free)
+def _flag_plateau(f: Program, end: Progress, box: Box | None) -> Progress:
+    """Flag a converged state as stalled if it is on a plateau rather than at a minimum."""
+    is_free = (end.status == 0) & (True if box is None else box.inner.free_variables(end.local))
+    is_stalled = is_on_plateau(f, end.local, is_free)
     return end._replace(status=end.status | flag(is_stalled, Status.NOT_CONVERGED | Status.STALLED))
 
 
-def _reported(f: Objective, progress: Progress, box: Box | None, point: jax.Array, value: jax.Array) -> Report:
+def _make_report(f: Objective, progress: Progress, box: Box | None, point: jax.Array, value: jax.Array) -> Report:
     if box is not None:
         progress = progress._replace(status=progress.status | flag(~box.is_valid, Status.INVALID_HYPERPARAMETER))
     return Report(progress, point, value, f.with_aux and f.with_aux.results(point)[1])
 
 
 @compiled("order")
-def started(f: Objective, start: Progress, box: Box | None, order: int) -> Report:
-    progress = begin(f.value, _moved_in(start, box), box and box.inner, order)
-    return _reported(f, progress, box, *_on_bounds(f, progress, box))
+def initial_report(f: Objective, start: Progress, box: Box | None, order: int) -> Report:
+    """Expand f at the starting point, without taking a step."""
+    progress = begin(f.value, _projected(start, box), box and box.inner, order)
+    return _make_report(f, progress, box, *_snap_to_bounds(f, progress, box))
 
 
-@compiled("policy", "context")
-def continued(
+@compiled("options", "context")
+def run_steps(
     f: Objective,
     start: Progress,
     box: Box | None,
     gtol: jax.Array | None,
-    policy: Policy,
+    options: StepOptions,
     is_stale: jax.Array | bool,
     max_steps: jax.Array | float,
-    tests_last: bool,
+    test_last_point: bool,
     context: Context,
 ) -> Report:
-    fixed, start, held, gtol, max_steps = jax.lax.stop_gradient((f, start, box, gtol, max_steps))
-    settings = held and held.inner, gtol, jnp.asarray(is_stale), max_steps, jnp.asarray(tests_last)
-    # A call on its own spends longer in Python than in its kernels, and one joined kernel takes longer to compile.
+    """Run `iterate` with gradients stopped, then give the result the implicit derivatives of a minimum."""
+    fixed_f, start, fixed_box, gtol, max_steps = jax.lax.stop_gradient((f, start, box, gtol, max_steps))
+    settings = fixed_box and fixed_box.inner, gtol, jnp.asarray(is_stale), max_steps, jnp.asarray(test_last_point)
+    # `tuned` joins XLA kernels, which takes longer to compile. Outside any trace that is not worth it, since such a
+    # call spends longer in Python than in its kernels.
     run = operator.call if context is Context.ALONE else tuned
-    end = run(functools.partial(iterate, policy), fixed.value, _moved_in(start, held), *settings)
+    end = run(functools.partial(iterate, options), fixed_f.value, _projected(start, fixed_box), *settings)
     if gtol is None:
-        end = _unless_on_plateau(fixed.value, end, held)
-    (shown, value), point, is_free = _on_bounds(fixed, end, held), end.site.point, None
+        end = _flag_plateau(fixed_f.value, end, fixed_box)
+    (shown, value), point, is_free = _snap_to_bounds(fixed_f, end, fixed_box), end.local.point, None
     if box is not None:
         inner = box.inner
-        is_free = ~inner.touches(point)
-        # Between equal bounds, a variable follows the one that f presses it against.
-        is_low = jnp.where(inner.lower < inner.upper, point <= inner.lower, end.site.gradient > 0)
+        is_free = ~inner.is_active(point)
+        # If the bounds are equal, the variable moves with the one that descent would push it against.
+        is_low = jnp.where(inner.lower < inner.upper, point <= inner.lower, end.local.gradient > 0)
         point = jnp.where(is_free, point, jnp.where(is_low, inner.lower, inner.upper))
-    moving = sensitivity.location(f.value, point, is_free)
-    shown = moving if box is None else shown + (moving - jax.lax.stop_gradient(moving))
-    return _reported(f, end, box, shown, sensitivity.depth(f.value, point, is_free, value))
+    argmin = sensitivity.implicit_argmin(f.value, point, is_free)
+    shown = argmin if box is None else shown + (argmin - jax.lax.stop_gradient(argmin))
+    return _make_report(f, end, box, shown, sensitivity.implicit_min(f.value, point, is_free, value))

@@ -1,4 +1,4 @@
-"""Against closed forms, quadrature and brute-force profiles. Cases share an f where they can, to share its code."""
+"""Checks `laplace` against closed forms, quadrature and brute-force profiles. Cases reuse an f to compile less."""
 
 import pickle
 
@@ -21,7 +21,7 @@ T = np.linspace(0.2, 4, 12)
 NOISE = np.random.default_rng(0).normal(size=len(T))
 Y = 1 + 2 * T + NOISE
 LINE = np.column_stack([T, T**0])
-# How the third parameter enters `polynomial`.
+# One-hot values of `role`, which selects how the third parameter enters `polynomial`.
 SQUARE, SUM, PRODUCT, UNUSED = np.eye(4)
 
 
@@ -209,7 +209,7 @@ def test_the_error_of_the_evidence_covers_quadrature_for_a_batch():
 @pytest.mark.slow
 def test_every_field_has_the_derivatives_of_its_differences():
     def fields(change):
-        # The upper end of "top" has "half" on its bound.
+        # At the upper end of the interval of "top", the nuisance parameter "half" is on its bound.
         bounds = -INF, {"half": 1.9 + change[1], "top": INF}
         y = 2 * T / (1.5 + T) + 0.1 * NOISE + change[0] * T
         fit = tj.laplace(saturation, {"half": 1.5, "top": 2.0}, args=(y, 0.1), bounds=bounds)
@@ -227,7 +227,7 @@ def pitchfork(p):
 FORK = optimize.brentq(lambda x: x**2 / 2 - (x**2 - 1) ** 2 / 64 - RISE, 1, 3)
 CUBIC = optimize.brentq(lambda x: x**2 / 2 - x**3 / 3 - RISE, -3, 0)
 HUBER = 2 * RISE + 0.25
-# Each has f, the start, the first parameter's interval, and flags that must be set.
+# Each case has f, the start, the first parameter's interval, and flags that must be set.
 HARD = {
     "a pitchfork": (pitchfork, [0.1, 0.0], (-FORK, FORK), 0),
     "Huber's loss": (lambda x: jnp.where(abs(x) < 0.5, x**2, abs(x) - 0.25) / 2, 1.0, (-HUBER, HUBER), S.NONGAUSSIAN),

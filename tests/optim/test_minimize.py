@@ -60,7 +60,7 @@ def test_stationary_points_that_are_no_minimum_are_left():
     def solve(c, x0):
         return minimize(lambda x: x[0] ** 2 + jnp.polyval(c, x[1]), x0)
 
-    # A saddle, a start that leads to it, an inflection, a flat maximum, and three without a minimum.
+    # The cases: a saddle, a start that leads to it, an inflection, a flat maximum, and three f with no minimum.
     polynomials = [[0, 0, 1, 0, -2, 0, 0]] * 2 + [[0, 0, 3, 4, 0, 0, 0], [2, 0, -3, 0, 0, 0, 0]]
     polynomials += [[0, 0, 0, 0, 0, 1, 0], [0, 0, 0, 0, -1, 0, 0], [0, 0, 0, 1, 0, 0, 0]]
     result = jax.vmap(solve)(np.array(polynomials, float), np.zeros((7, 2)) + np.eye(7, 2, -1) * [1, 0])
@@ -84,7 +84,7 @@ def test_a_saddle_is_left_though_its_way_down_is_uncertain():
 @pytest.mark.slow
 def test_a_variable_without_effect_does_not_hide_a_saddle():
     def mixture(p, data):
-        """While the components are equal, their weights don't matter."""
+        """The negative log likelihood of two Gaussians. While they are equal, their weights have no effect."""
         logit, mean, log_std = p.reshape(3, 2, 1)
         densities = jnp.exp(logit - log_std - ((data[None] - mean) * jnp.exp(-log_std)) ** 2 / 2)
         return -jnp.sum(jnp.log(densities.sum(axis=0) / jnp.exp(logit).sum()))
