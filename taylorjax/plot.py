@@ -1,7 +1,7 @@
-"""Pictures of posteriors, surrogates, propagated uncertainty and fits, on a matplotlib axis that the caller brings."""
+"""Plots of posteriors, surrogates, propagated uncertainty and fits, drawn on matplotlib axes that you supply."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -15,33 +15,41 @@ from taylorjax.posterior import Posterior, disassemble
 from taylorjax.surrogate import Surrogate, piece_bounds
 from taylorjax.uncertainty import Propagation, even_quantiles, flat_effects, layouts
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
+    from matplotlib.typing import ColorType
+
 __all__ = ["band", "distribution", "pieces", "profile", "sensitivities", "std_map"]
 
-_HIDDEN_SHARE = 0.01
-# A histogram has so many bins, counts so many quantiles, and reaches so many of the interval's widths beyond it.
-_BINS, _QUANTILES, _MARGIN = 60, 20_000, 0.4
-_MOST_BARS = 20
+# The colour scale of `std_map` starts at this quantile of the stds.
+_COLOUR_FLOOR_QUANTILE = 0.01
+# For `distribution`: the number of bins, the number of quantiles that are binned, and how far the histogram extends
+# beyond the coverage interval, as a fraction of the interval's width.
+_BINS, _QUANTILES, _HISTOGRAM_MARGIN = 60, 20_000, 0.4
+_MAX_BARS = 20
 
 
 def band(
-    ax: Any,
+    ax: "Axes",
     post: Posterior,
     xs: ArrayLike | Sequence[float],
     *,
     truth: Function | None = None,
     level: float = 0.95,
     label: str = "mean",
-    color: Any = None,
+    color: "ColorType | None" = None,
 ) -> None:
     """Draw the mean and credible band of a scalar function of one variable, and `truth` if given.
 
     Args:
-        ax: A matplotlib axis.
+        ax: The matplotlib axes to draw on.
         post: The posterior.
-        xs: A vector of points.
-        truth: A JAX function, drawn dashed.
-        level: The band's probability.
-        label, color: Of the mean, as matplotlib takes them.
+        xs: A vector of the points at which to evaluate the posterior.
+        truth: A JAX function to compare with, drawn as a dashed line.
+        level: The probability of the credible band.
+        label: The legend label of the mean.
+        color: The matplotlib colour of the mean and the band.
 
     Returns:
         None. It draws on `ax`.
@@ -56,33 +64,38 @@ def band(
     xs = np.asarray(xs, float)
     mean = post.mean(xs)
     if xs.ndim != 1 or getattr(mean, "shape", None) != xs.shape:
-        raise ValueError("`post` must be of a scalar function of one variable, and `xs` a vector of points.")
+        raise ValueError(
+            "`post` must be the posterior of a scalar function of one variable, and `xs` a vector of points."
+        )
     (line,) = ax.plot(xs, mean, label=label, color=color)
     if truth is not None:
         ax.plot(xs, jax.vmap(truth)(xs), "k--", linewidth=1, label="truth")
     # The band may be infinite: keep the curves in view, and let it run off the axis.
     bottom, top = ax.get_ylim()
-    reach = 100 * (top - bottom)
-    low, high = np.clip(post.interval(xs, level), bottom - reach, top + reach)
+    overshoot = 100 * (top - bottom)
+    low, high = np.clip(post.interval(xs, level), bottom - overshoot, top + overshoot)
     ax.fill_between(xs, low, high, color=line.get_color(), alpha=0.25, linewidth=0, label=f"{level:.0%} interval")
     ax.set_ylim(bottom, top)
 
 
 def std_map(
-    ax: Any,
+    ax: "Axes",
     post: Posterior,
     xs: ArrayLike | Sequence[float],
     ys: ArrayLike | Sequence[float],
     *,
     tolerance: float | None = None,
-) -> Any:
-    """Colour the plane by the std of a function of two variables. Of several outputs, it is the largest.
+) -> "QuadMesh":
+    """Colour the plane by the posterior std of a function of two variables.
+
+    If the function has several outputs, the largest of their stds is shown.
 
     Args:
-        ax: A matplotlib axis.
+        ax: The matplotlib axes to draw on.
         post: The posterior.
-        xs, ys: The grid's values of the first coordinate, and of the second.
-        tolerance: If given, the region in which the std is below it is outlined.
+        xs: The grid's values of the first coordinate.
+        ys: The grid's values of the second coordinate.
+        tolerance: If given, the region in which the std is below this value is outlined.
 
     Returns:
         The mesh, for `figure.colorbar`. Its scale is logarithmic, and it is blank where the std is infinite.
@@ -103,21 +116,21 @@ def std_map(
     stds = jax.tree.leaves(post.std(inputs.unflatten(np.stack(np.meshgrid(xs, ys), axis=-1))))
     std = np.max(np.concatenate([np.reshape(each, (len(ys), len(xs), -1)) for each in stds], axis=-1), axis=-1)
     shown = std[np.isfinite(std) & (std > 0)]
-    # Near the expansion point the std falls to rounding, which would take up most of the scale.
-    low, high = np.quantile(shown, [_HIDDEN_SHARE, 1]) if shown.size else (1, 1)
+    # Near the expansion point the std falls to the rounding error, which would take up most of the colour scale.
+    low, high = np.quantile(shown, [_COLOUR_FLOOR_QUANTILE, 1]) if shown.size else (1, 1)
     mesh = ax.pcolormesh(xs, ys, np.ma.masked_invalid(np.maximum(std, low)), norm="log", vmin=low, vmax=high)
     if tolerance is not None and 0 < np.mean(std < tolerance) < 1:
         ax.contour(xs, ys, np.fmin(std, 2 * tolerance), [tolerance], colors="red")
     return mesh
 
 
-def pieces(ax: Any, surrogate: Surrogate, *, color: Any = "black") -> None:
+def pieces(ax: "Axes", surrogate: Surrogate, *, color: "ColorType" = "black") -> None:
     """Outline the pieces of a surrogate of one or two variables. Those with an infinite variance are filled.
 
     Args:
-        ax: A matplotlib axis.
-        surrogate: From `approximate`.
-        color: Of the lines, as matplotlib takes it.
+        ax: The matplotlib axes to draw on.
+        surrogate: The result of `approximate`.
+        color: The matplotlib colour of the outlines.
 
     Returns:
         None. It draws on `ax`.
@@ -136,7 +149,7 @@ def pieces(ax: Any, surrogate: Surrogate, *, color: Any = "black") -> None:
     require_single("surrogate", surrogate.status)
     corners, is_known = map(np.asarray, piece_bounds(surrogate))
     if corners.shape[2] > 2:
-        raise ValueError(f"`surrogate` must be of one or two variables, got {corners.shape[2]}.")
+        raise ValueError(f"`surrogate` must be a function of one or two variables, got {corners.shape[2]}.")
     is_line = corners.shape[2] == 1
     xs, ys = corners[..., 0], np.tile([0, 1], (len(corners), 1)) if is_line else corners[..., 1]
     outlines = np.stack([xs[:, [0, 1, 1, 0]], ys[:, [0, 0, 1, 1]]], axis=-1)
@@ -153,10 +166,10 @@ def _index_among(names: list[str], argument: str, choice: int | str | None) -> i
         return names.index(choice)
     if choice in range(len(names)) or (choice is None and len(names) == 1):
         return int(choice or 0)
-    raise ValueError(f"`{argument}` must be the name or the index of one of {names[:_MOST_BARS]}, got {choice!r}.")
+    raise ValueError(f"`{argument}` must be the name or the index of one of {names[:_MAX_BARS]}, got {choice!r}.")
 
 
-def _require_one(name: str, batch: tuple[int, ...]) -> None:
+def _require_unbatched(name: str, batch: tuple[int, ...]) -> None:
     if batch:
         raise ValueError(f"`{name}` holds a batch. Draw one member, as in `jax.tree.map(lambda x: x[0], {name})`.")
 
@@ -164,27 +177,29 @@ def _require_one(name: str, batch: tuple[int, ...]) -> None:
 def _output_index(result: Propagation, output: int | str | None) -> int:
     if not isinstance(result, Propagation):
         raise TypeError(f"`result` must come from `tj.propagate`, got a {type(result).__name__}.")
-    _require_one("result", result.status.shape)
+    _require_unbatched("result", result.status.shape)
     return _index_among(layouts(result)[1].names("f"), "output", output)
 
 
 def distribution(
-    ax: Any,
+    ax: "Axes",
     result: Propagation,
     *,
     output: int | str | None = None,
     level: float = 0.95,
     shortest: bool = False,
-    color: Any = None,
+    color: "ColorType | None" = None,
 ) -> None:
     """Draw the density of one output as a histogram, with its coverage interval.
 
     Args:
-        ax: A matplotlib axis.
-        result: From `propagate`.
-        output: Of several outputs, the name that printing `result` shows, or the index in the flattened leaves.
-        level, shortest: As in `result.interval`.
-        color: Of the histogram, as matplotlib takes it.
+        ax: The matplotlib axes to draw on.
+        result: The result of `propagate`.
+        output: Which output to draw, if there are several: its name as `print(result)` shows it, or its index in the
+            flattened leaves.
+        level: The probability of the coverage interval.
+        shortest: Whether to draw the shortest such interval. By default both tails have the same probability.
+        color: The matplotlib colour of the histogram.
 
     Returns:
         None. It draws on `ax`.
@@ -199,22 +214,23 @@ def distribution(
     index, outputs = _output_index(result, output), layouts(result)[1]
     low, high = (float(ravel_pytree(end)[0][index]) for end in result.interval(level, shortest=shortest))
     if not np.isfinite(low + high):
-        raise ValueError("`result` has no finite interval to draw. See its `status`.")
+        raise ValueError("`result` has no finite interval to draw. Check its `status` for the cause.")
     values = even_quantiles(result, index, _QUANTILES)
-    margin = _MARGIN * (high - low) or np.inf
+    margin = _HISTOGRAM_MARGIN * (high - low) or np.inf
     counts, edges = np.histogram(values, _BINS, (max(values[0], low - margin), min(values[-1], high + margin)))
     ax.stairs(counts / len(values) / np.diff(edges), edges, fill=True, alpha=0.6, color=color, label="density")
     ax.axvspan(low, high, color="black", alpha=0.1, linewidth=0, label=f"{100 * level:g}% interval")
     ax.set(xlabel=outputs.names("f")[index], ylabel="probability density")
 
 
-def sensitivities(ax: Any, result: Propagation, *, output: int | str | None = None) -> None:
+def sensitivities(ax: "Axes", result: Propagation, *, output: int | str | None = None) -> None:
     """Draw the main and total Sobol' indices of one output as bars, for the 20 inputs with the largest totals.
 
     Args:
-        ax: A matplotlib axis.
-        result: From `propagate`.
-        output: As in `distribution`.
+        ax: The matplotlib axes to draw on.
+        result: The result of `propagate`.
+        output: Which output to draw, if there are several: its name as `print(result)` shows it, or its index in the
+            flattened leaves.
 
     Returns:
         None. It draws on `ax`.
@@ -228,7 +244,7 @@ def sensitivities(ax: Any, result: Propagation, *, output: int | str | None = No
     """
     index = _output_index(result, output)
     main, total = np.asarray(flat_effects(result))[..., index]
-    rows, names = np.argsort(-total, kind="stable")[:_MOST_BARS], layouts(result)[0].names("x")
+    rows, names = np.argsort(-total, kind="stable")[:_MAX_BARS], layouts(result)[0].names("x")
     ax.barh(np.arange(len(rows)) - 0.2, main[rows], 0.4, label="main effect")
     ax.barh(np.arange(len(rows)) + 0.2, total[rows], 0.4, label="total effect")
     ax.set_yticks(range(len(rows)), [names[row] for row in rows])
@@ -236,16 +252,25 @@ def sensitivities(ax: Any, result: Propagation, *, output: int | str | None = No
 
 
 def profile(
-    ax: Any, fit: Laplace, parameter: int | str | None = None, *, level: float = 0.95, color: Any = None
+    ax: "Axes",
+    fit: Laplace,
+    parameter: int | str | None = None,
+    *,
+    level: float = 0.95,
+    color: "ColorType | None" = None,
 ) -> None:
-    """Draw one parameter's profile beside the Gaussian's parabola, and the rise at which its interval ends.
+    """Draw one parameter's profile likelihood beside the parabola of the Laplace approximation.
+
+    Both are drawn as the rise of the objective above its minimum. A horizontal line marks the rise at which the
+    profile-likelihood interval ends.
 
     Args:
-        ax: A matplotlib axis.
-        fit: From `laplace`.
-        parameter: Of several, the name that printing `fit` shows, or the index in the flattened leaves.
-        level: As in `fit.interval`.
-        color: Of the profile, as matplotlib takes it.
+        ax: The matplotlib axes to draw on.
+        fit: The result of `laplace`.
+        parameter: Which parameter to draw, if there are several: its name as `print(fit)` shows it, or its index in the
+            flattened leaves.
+        level: The probability of the interval, as in `fit.interval`.
+        color: The matplotlib colour of the profile.
 
     Returns:
         None. It draws on `ax`.
@@ -259,7 +284,7 @@ def profile(
     """
     if not isinstance(fit, Laplace):
         raise TypeError(f"`fit` must come from `tj.laplace`, got a {type(fit).__name__}.")
-    _require_one("fit", fit.value.shape)
+    _require_unbatched("fit", fit.value.shape)
     index = _index_among(parameter_names(fit), "parameter", parameter)
     xs, (rises, parabola) = profile_curve(fit, index, level)
     ax.plot(xs, rises, color=color, label="profile")

@@ -1,4 +1,4 @@
-"""Many expansions that cover a box between them."""
+"""Piecewise Taylor approximation of a function on a box, with error bars."""
 
 from taylorjax.surrogate.building import approximate
 from taylorjax.surrogate.queries import Surrogate, is_well_formed, piece_bounds

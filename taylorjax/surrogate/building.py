@@ -1,4 +1,4 @@
-"""Covers a box with expansions, halving the cells that err by more than the tolerance."""
+"""The public function `approximate`, which halves the cells of a box until each expansion meets the tolerance."""
 
 from collections.abc import Iterator
 
@@ -12,15 +12,15 @@ from taylorjax.layout import Function, Layout, PyTree, as_arrays, flatten_point,
 from taylorjax.polynomials import multiindex
 from taylorjax.program import trace
 from taylorjax.surrogate import pieces
-from taylorjax.surrogate.audit import Audit
 from taylorjax.surrogate.order import choose_order
 from taylorjax.surrogate.probing import CELLS_PER_BATCH, Prober
 from taylorjax.surrogate.queries import Surrogate
 from taylorjax.surrogate.tiling import Tiling
+from taylorjax.surrogate.validation import Validator
 
-# The links of the tree must be exact in float32.
+# The tree stores its node indices as floats, and they must be exact in float32.
 MAX_PIECES = 2**22
-# Bounds the working memory, and paces the progress bar.
+# The number of cells examined in one step. It limits memory, and sets how often the progress bar is updated.
 _CELLS_AT_ONCE = 256
 _SECONDS_BEFORE_PROGRESS = 3
 
@@ -35,23 +35,25 @@ def approximate(
     max_pieces: int = 20_000,
     progress: bool | None = None,
 ) -> Surrogate:
-    """A fast stand-in for `f` on a box, with error bars: Taylor expansions, each on a piece of it.
+    """Build a fast approximation of `f` on a box, with error bars, from Taylor expansions on pieces of the box.
 
-    It is built on the host, so not under `jax.jit`. The result holds nothing of `f`, and its queries run under
-    `jax.jit`, `jax.vmap` and `jax.grad`.
+    The build runs on the host, so call this outside `jax.jit`. The result keeps no reference to `f`, and can be queried
+    under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
         f: A JAX function of one argument. It may return any pytree of real arrays.
-        lower, upper: The corners of the box: two points that f takes, or a point and a scalar.
-        tolerance: The largest absolute error: a scalar, or one for each output.
-        order: Of every piece. By default it is chosen for f and the tolerance.
-        max_pieces: The most to use.
+        lower: The lower corner of the box, shaped like f's argument. It may be a scalar if `upper` has that shape.
+        upper: The upper corner of the box, shaped like f's argument. It may be a scalar if `lower` has that shape.
+        tolerance: The largest absolute error to allow: a scalar, or one for each output.
+        order: The order of the expansion on every piece. By default it is chosen to suit f and the tolerance.
+        max_pieces: The largest number of pieces to use.
         progress: Whether to show a progress bar. By default a long build shows one in a terminal.
 
     Returns:
         A `Surrogate`. `surrogate(x)` gives the mean and the variance, which is +inf outside the box. A `.status` of 0
-        means that the tolerance was met. Otherwise the variance shows where it was not: the pieces ran out
-        (`NOT_CONVERGED`), or the precision, as at any jump (`INACCURATE`), or f has no value (`NONFINITE`).
+        means that the tolerance was met at every point tested. Otherwise the variance shows where it was missed, and
+        the status says why: `max_pieces` was reached (`NOT_CONVERGED`), the floating-point precision was too low, as it
+        is at any jump (`INACCURATE`), or f is NaN or infinite in part of the box (`NONFINITE`).
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -73,53 +75,55 @@ def approximate(
     tiling = Tiling(box, prober.examine(box[None], pieces.middle(*box)[None]))
     shown = {"disable": None, "delay": _SECONDS_BEFORE_PROGRESS} if progress is None else {"disable": not progress}
     with tqdm(total=1.0, desc="approximate", bar_format="{l_bar}{bar}| {elapsed}{postfix}", miniters=0, **shown) as bar:
-        for cells, witnesses in _work(prober, tiling, max_pieces):
+        for cells, worst_points in _cells_to_examine(prober, tiling, max_pieces):
             for start in range(0, len(cells), _CELLS_AT_ONCE):
                 some = slice(start, start + _CELLS_AT_ONCE)
-                tiling.record(cells[some], prober.examine(tiling["corners"][cells[some]], witnesses[some]))
+                tiling.record(cells[some], prober.examine(tiling["corners"][cells[some]], worst_points[some]))
                 bar.set_postfix_str(f"{tiling.size} pieces", refresh=False)
-                bar.update(0 if bar.disable else _share_done(tiling, max_pieces) - bar.n)
+                bar.update(0 if bar.disable else _fraction_done(tiling, max_pieces) - bar.n)
         bar.update(1 - bar.n)
     status = np.bitwise_or.reduce(tiling["status"])
     arrays = (box, tiling.nodes, tiling["corners"], tiling["table"], tiling["bars"], status)
     return Surrogate(*(jnp.asarray(array, box.dtype) for array in arrays), order, inputs, program.outputs)  # type: ignore[call-arg, arg-type]
 
 
-def _work(prober: Prober, tiling: Tiling, max_pieces: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The cells to examine next, with their witnesses.
+def _cells_to_examine(prober: Prober, tiling: Tiling, max_pieces: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the cells to examine next, each with the point of its worst known error, until none is left.
 
-    The largest are halved first, so that a jump, which no number of pieces resolves, does not starve the rest.
+    The largest cells are halved first, so that a jump, which no number of pieces resolves, cannot use up `max_pieces`.
+    Accepted cells are validated whenever the number of cells has doubled, and at the end.
     """
-    audit, audited_size = Audit(prober, tiling), _CELLS_AT_ONCE
+    validator, validated_size = Validator(prober, tiling), _CELLS_AT_ONCE
     while True:
-        is_open = (tiling["excess"] > 0) & (tiling.size < max_pieces)
-        if not is_open.any() or tiling.size >= 2 * audited_size:
-            (refuted, witnesses), audited_size = audit.objections(~is_open), tiling.size
-            if not (len(refuted) or is_open.any()):
+        needs_halving = (tiling["error_ratio"] > 0) & (tiling.size < max_pieces)
+        if not needs_halving.any() or tiling.size >= 2 * validated_size:
+            (failed_cells, worst_points), validated_size = validator.find_failures(~needs_halving), tiling.size
+            if not (len(failed_cells) or needs_halving.any()):
                 return
-            yield refuted, witnesses
+            yield failed_cells, worst_points
             continue
-        cells = np.flatnonzero(is_open)
+        cells = np.flatnonzero(needs_halving)
         depths = tiling["depth"][cells]
         count = min(max(np.sum(depths == depths.min()), CELLS_PER_BATCH // 2), max_pieces - tiling.size)
-        halves = tiling.halve(cells[np.lexsort((-tiling["excess"][cells], depths))[:count]])
-        yield halves, tiling["witness"][halves]
+        halves = tiling.halve(cells[np.lexsort((-tiling["error_ratio"][cells], depths))[:count]])
+        yield halves, tiling["worst_point"][halves]
 
 
-def _share_done(tiling: Tiling, max_pieces: int) -> float:
-    """Of the volume, or of the pieces if those will run out first."""
-    return min(max(np.sum(0.5 ** tiling["depth"][tiling["excess"] == 0]), tiling.size / max_pieces), 1.0)
+def _fraction_done(tiling: Tiling, max_pieces: int) -> float:
+    """The fraction of the volume that is finished, or the fraction of `max_pieces` used if that is larger."""
+    return min(max(np.sum(0.5 ** tiling["depth"][tiling["error_ratio"] == 0]), tiling.size / max_pieces), 1.0)
 
 
 def _require_concrete(name: str, tree: PyTree) -> None:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
         raise TypeError(
-            f"`{name}` is traced, or holds something that is, but `approximate` builds on the host. "
+            f"`{name}` is or holds a traced value, but `approximate` builds on the host. "
             "Call it outside `jit`, `vmap` and `grad`, and query the surrogate inside."
         )
 
 
 def _box(lower: PyTree, upper: PyTree) -> tuple[np.ndarray, Layout]:
+    """Check the corners, and return them as a (2, d) array together with the layout of f's argument."""
     corners = {"lower": as_arrays("lower", lower), "upper": as_arrays("upper", upper)}
     for name, corner in corners.items():
         _require_concrete(name, corner)
@@ -135,7 +139,7 @@ def _box(lower: PyTree, upper: PyTree) -> tuple[np.ndarray, Layout]:
     if not np.all(np.isfinite(box)) or not np.all(pieces.half_width(*box) >= np.finfo(dtype).tiny):
         raise ValueError(
             f"`lower` must be below `upper` everywhere, and both finite in {dtype}; got {box[0]} and {box[1]}. "
-            "Let f close over a coordinate that is fixed."
+            "To keep a coordinate fixed, make it a constant inside f."
         )
     return box, inputs
 
@@ -145,5 +149,5 @@ def _tolerances(tolerance: PyTree, outputs: Layout, dtype: np.dtype) -> np.ndarr
     _require_concrete("tolerance", tolerance)
     require("tolerance", tolerance, lambda value: value > 0, "positive")
     if (spread := outputs.spread(tolerance, (), dtype)) is None:
-        raise ValueError(f"`tolerance` must be a scalar, or have f's {outputs}.")
+        raise ValueError(f"`tolerance` must be a scalar, or like f's output have {outputs}.")
     return np.clip(np.asarray(spread), np.finfo(dtype).tiny, np.sqrt(np.finfo(dtype).max))

@@ -1,4 +1,4 @@
-"""Expands f in some cells, compares each polynomial with values of f, and says where to halve it."""
+"""Expands f in cells, compares each polynomial with f at test points ("probes"), and chooses the axis to halve."""
 
 import functools
 import itertools
@@ -15,34 +15,40 @@ from taylorjax.program import Program, compiled
 from taylorjax.status import Status
 from taylorjax.surrogate import error_bars, pieces
 
-# Batches have these sizes whatever the work, so that each function compiles once.
+# Batches are padded to these fixed sizes, so that each function compiles once.
 CELLS_PER_BATCH, _POINTS_PER_BATCH = 16, 512
-# The probes of a cell. Those that measure rounding lie within this share of its width.
-_NEAR, _NEAR_REACH, _MOST_CORNERS, _INSIDE, _ON_FACES = 5, 1 / 32, 64, 40, 24
-# So many of the worst probes choose the axis. Axes that would lower their errors about as much count as equal.
-_DECIDING, _EQUAL_WITHIN = 4, 1.05
-# Halving an offset does not get a probe off a jump, so its error at no offset counts too, with this weight.
+# The probes of a cell: a few within `_NEAR_RADIUS` half-widths of the centre, which measure rounding error, and others
+# at its corners, inside it and on its faces.
+_NUM_NEAR, _NEAR_RADIUS, _MAX_CORNERS, _NUM_INSIDE, _NUM_ON_FACES = 5, 1 / 32, 64, 40, 24
+# This many of the worst probes choose the axis to halve. Among axes whose predicted errors are within this factor of
+# the best, the widest is taken.
+_NUM_WORST_PROBES, _AXIS_SCORE_TOLERANCE = 4, 1.05
+# Halving a probe's offset along an axis may leave it beyond a jump, so an axis is also scored by the error with that
+# offset set to 0. This is the weight of that second error.
 _WEIGHT_AT_CENTRE = 0.25
-# An error within so many standard deviations of rounding would not fall in a smaller cell.
+# An error within this many stds of the rounding error would not fall in a smaller cell.
 _ROUNDING_STDS = 6
-# A cell is not halved below so many ulps, nor, where floats are denser towards 0, below eps² of the box.
-_FEWEST_ULPS = 4
-_HUGE_EXCESS = 1e100
+# A cell is not halved once its half-width is this many ulps. Near 0, where floats are denser, the limit is eps² times
+# the half-width of the box.
+_MIN_HALF_WIDTH_ULPS = 4
+# The cap on error / tolerance, which keeps that ratio finite where the error is infinite.
+_MAX_ERROR_RATIO = 1e100
 
 
-class Findings(NamedTuple):
-    """A row for each cell."""
+class CellResults(NamedTuple):
+    """The results of examining some cells, with a row for each cell."""
 
-    table: np.ndarray
-    bars: np.ndarray
-    worst: np.ndarray  # the largest error of each output
-    excess: np.ndarray  # the largest that halving could lower, over its tolerance; 0 if it is not to be halved
-    axis: np.ndarray
-    witness: np.ndarray  # where that error is
-    status: np.ndarray  # if it is left as it is
+    table: np.ndarray  # the Taylor coefficients
+    bars: np.ndarray  # the weights and the ceiling of the error bar
+    max_error: np.ndarray  # the largest error of each output
+    error_ratio: np.ndarray  # the largest error / tolerance that halving could lower; 0 if it is not to be halved
+    axis: np.ndarray  # the axis along which to halve the cell
+    worst_point: np.ndarray  # the probe with the largest `error_ratio`
+    status: np.ndarray  # the flags that the cell sets if it is not halved
 
 
 def _in_batches(function: Callable[..., PyTree], size: int, *arrays: np.ndarray) -> PyTree:
+    """Apply `function` to batches of exactly `size` rows of the arrays, padding the last batch."""
     count, results = len(arrays[0]), []
     for start in range(0, count, size):
         rows = np.minimum(np.arange(start, start + size), count - 1)
@@ -60,7 +66,7 @@ def _tables(f: Program, corners: jax.Array, order: int) -> jax.Array:
     def expand(cell: jax.Array) -> jax.Array:
         centre, half = pieces.middle(*cell), pieces.half_width(*cell)
         table = taylor_coefficients(lambda u: f(centre + half * u), 0 * half, order)
-        # A series can overflow where f is finite. The piece is then constant, and the probes judge that.
+        # A series can overflow where f is finite. The piece is then made constant, and the probes measure its error.
         return table.at[1:].set(jnp.where(jnp.all(jnp.isfinite(table), axis=0)[None], table[1:], 0))
 
     return jax.vmap(expand)(corners)
@@ -68,7 +74,7 @@ def _tables(f: Program, corners: jax.Array, order: int) -> jax.Array:
 
 @compiled("order")
 def _assess(tables: jax.Array, u: jax.Array, values: jax.Array, tolerance: PyTree, order: int) -> PyTree:
-    return jax.vmap(functools.partial(error_bars.assess, tolerance=tolerance, order=order, num_near=_NEAR))(
+    return jax.vmap(functools.partial(error_bars.assess, tolerance=tolerance, order=order, num_near=_NUM_NEAR))(
         tables, u, values
     )
 
@@ -79,25 +85,28 @@ def _errors(tables: jax.Array, u: jax.Array, values: jax.Array, order: int) -> j
     return error_bars.errors_of(means, values)
 
 
-def _pattern(dim: int) -> np.ndarray:
-    """The probes of the cell [−1, 1]ᵈ. A polynomial errs most on the boundary, and a flat kink cuts off a corner."""
+def _probe_pattern(dim: int) -> np.ndarray:
+    """The probes of the cell [−1, 1]ᵈ, starting with those near the centre.
+
+    Many are on the boundary, where a polynomial's error is largest. A kink along a plane always cuts off a corner.
+    """
     random = np.random.RandomState(0)
-    if 2**dim <= _MOST_CORNERS:
+    if 2**dim <= _MAX_CORNERS:
         corners = np.array(list(itertools.product((-1.0, 1.0), repeat=dim)))
     else:
-        corners = np.kron([[1], [-1]], random.choice([-1.0, 1.0], (_MOST_CORNERS // 2, dim)))
+        corners = np.kron([[1], [-1]], random.choice([-1.0, 1.0], (_MAX_CORNERS // 2, dim)))
 
     def stratified(count: int) -> np.ndarray:
         strata = np.argsort(random.rand(count, dim), axis=0)
         return 2 * (strata + random.rand(count, dim)) / count - 1
 
-    faces = stratified(_ON_FACES * (dim > 1))
+    faces = stratified(_NUM_ON_FACES * (dim > 1))
     faces = np.clip(2 * faces / np.max(np.abs(faces), axis=1, keepdims=True), -1, 1)
-    return np.concatenate([_NEAR_REACH * stratified(_NEAR), corners, faces, stratified(_INSIDE)])
+    return np.concatenate([_NEAR_RADIUS * stratified(_NUM_NEAR), corners, faces, stratified(_NUM_INSIDE)])
 
 
 def points_at(corners: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """For cells (cells, 2, d) and offsets (cells, points, d). An offset of ±1 is exactly on the face."""
+    """Map the offsets `u` (cells, points, d) into the cells (cells, 2, d). An offset of ±1 lands exactly on a face."""
     lower, upper = corners[:, :1], corners[:, 1:]
     points = pieces.middle(lower, upper) + pieces.half_width(lower, upper) * u.astype(corners.dtype)
     return np.where(u == -1, lower, np.where(u == 1, upper, points))
@@ -109,25 +118,31 @@ def _offsets(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 class Prober:
+    """Evaluates f, and examines cells of its box, for a given order and tolerance."""
+
     def __init__(self, f: Program, box: np.ndarray, tolerance: np.ndarray, order: int) -> None:
         self.f, self.box, self.tolerance, self.order = f, box, tolerance, order
-        self.pattern = _pattern(box.shape[1])
+        self.pattern = _probe_pattern(box.shape[1])
 
     def values(self, points: np.ndarray) -> np.ndarray:
         flat = _in_batches(functools.partial(_values, self.f), _POINTS_PER_BATCH, points.reshape(-1, points.shape[-1]))
         return flat.reshape(*points.shape[:-1], -1)
 
     def errors(self, corners: np.ndarray, tables: np.ndarray, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """For points (cells, points, d)."""
+        """The absolute errors of each cell's polynomial at `points` (cells, points, d), where f has the `values`."""
         size = CELLS_PER_BATCH if points.shape[1] > 1 else _POINTS_PER_BATCH
         return _in_batches(
             functools.partial(_errors, order=self.order), size, tables, _offsets(corners, points), values
         )
 
-    def examine(self, corners: np.ndarray, witnesses: np.ndarray) -> Findings:
-        """A witness is a point at which an error was seen. The nearest point of its cell is a further probe."""
+    def examine(self, corners: np.ndarray, worst_points: np.ndarray) -> CellResults:
+        """Expand f in each cell, fit its error bar, and decide whether and along which axis to halve it.
+
+        `worst_points` has a point for each cell at which an error was seen before. It is clipped to the cell and used
+        as an extra probe.
+        """
         tables = _in_batches(functools.partial(_tables, self.f, order=self.order), CELLS_PER_BATCH, corners)
-        points = np.concatenate([points_at(corners, self.pattern[None]), witnesses[:, None]], axis=1)
+        points = np.concatenate([points_at(corners, self.pattern[None]), worst_points[:, None]], axis=1)
         points = np.clip(points, corners[:, :1], corners[:, 1:])
         assess = functools.partial(_assess, tolerance=self.tolerance, order=self.order)
         errors, rounding, bars = _in_batches(
@@ -135,38 +150,49 @@ class Prober:
         )
         worst = errors.max(axis=1)
         fails = worst > self.tolerance
-        may_fall = fails & ~(np.isfinite(worst) & (worst <= _ROUNDING_STDS * rounding))
-        excess = self._excess(errors, may_fall)
-        deciding = np.take_along_axis(points, np.argsort(-excess, axis=1, kind="stable")[:, :_DECIDING, None], axis=1)
-        axis, is_open = np.zeros(len(corners), int), may_fall.any(axis=1)
-        if is_open.any() and corners.shape[2] > 1:
-            axis[is_open] = self._best_axis(corners[is_open], tables[is_open], deciding[is_open], may_fall[is_open])
-        is_open &= self._can_be_halved(corners)[np.arange(len(axis)), axis]
+        is_reducible = fails & ~(np.isfinite(worst) & (worst <= _ROUNDING_STDS * rounding))
+        ratios = self._error_ratios(errors, is_reducible)
+        worst_probes = np.take_along_axis(
+            points, np.argsort(-ratios, axis=1, kind="stable")[:, :_NUM_WORST_PROBES, None], axis=1
+        )
+        axis, needs_halving = np.zeros(len(corners), int), is_reducible.any(axis=1)
+        if needs_halving.any() and corners.shape[2] > 1:
+            axis[needs_halving] = self._best_axis(
+                corners[needs_halving], tables[needs_halving], worst_probes[needs_halving], is_reducible[needs_halving]
+            )
+        needs_halving &= self._can_be_halved(corners)[np.arange(len(axis)), axis]
 
         is_finite = np.isfinite(bars[:, -1])
-        is_at_limit = fails & is_finite & ~(may_fall & is_open[:, None])
+        is_at_limit = fails & is_finite & ~(is_reducible & needs_halving[:, None])
         status = Status.NONFINITE.value * ~is_finite.all(axis=1) | Status.INACCURATE.value * is_at_limit.any(axis=1)
-        status |= Status.NOT_CONVERGED.value * is_open
-        return Findings(tables, bars, worst, excess.max(axis=1) * is_open, axis, deciding[:, 0], status)
+        status |= Status.NOT_CONVERGED.value * needs_halving
+        return CellResults(tables, bars, worst, ratios.max(axis=1) * needs_halving, axis, worst_probes[:, 0], status)
 
-    def _excess(self, errors: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """At each point: the largest ratio of error to tolerance among the outputs that count."""
-        ratios = np.minimum(errors.astype(float), _HUGE_EXCESS * self.tolerance.astype(float)) / self.tolerance
-        return np.where(counts[:, None], ratios, 0).max(axis=2)
+    def _error_ratios(self, errors: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
+        """At each point, the largest ratio of error to tolerance among the outputs that `is_counted` marks."""
+        ratios = np.minimum(errors.astype(float), _MAX_ERROR_RATIO * self.tolerance.astype(float)) / self.tolerance
+        return np.where(is_counted[:, None], ratios, 0).max(axis=2)
 
-    def _best_axis(self, corners: np.ndarray, tables: np.ndarray, worst: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """A half of the cell would err about as this one does with that coordinate's offset halved."""
+    def _best_axis(
+        self, corners: np.ndarray, tables: np.ndarray, worst: np.ndarray, is_counted: np.ndarray
+    ) -> np.ndarray:
+        """Choose the axis whose halving would most reduce the errors at the `worst` probes.
+
+        The error in a half is predicted by this cell's error with the probe's offset along that axis halved.
+        """
         count, _, dim = corners.shape
         factors = 1 - np.eye(dim)[None] * np.array([0.5, 1])[:, None, None]
         u = (_offsets(corners, worst)[:, :, None, None] * factors).reshape(count, -1, dim)
         points = np.clip(points_at(corners, u), corners[:, :1], corners[:, 1:])
-        excess = self._excess(self.errors(corners, tables, points, self.values(points)), counts)
-        halved, centred = np.moveaxis(excess.reshape(count, -1, 2, dim).max(axis=1), 1, 0)
+        ratios = self._error_ratios(self.errors(corners, tables, points, self.values(points)), is_counted)
+        halved, centred = np.moveaxis(ratios.reshape(count, -1, 2, dim).max(axis=1), 1, 0)
         scores = halved + _WEIGHT_AT_CENTRE * centred
         widths = pieces.half_width(corners[:, 0], corners[:, 1]) / pieces.half_width(*self.box)
-        return np.argmax(np.where(scores <= _EQUAL_WITHIN * scores.min(axis=1, keepdims=True), widths, 0), axis=1)
+        return np.argmax(
+            np.where(scores <= _AXIS_SCORE_TOLERANCE * scores.min(axis=1, keepdims=True), widths, 0), axis=1
+        )
 
     def _can_be_halved(self, corners: np.ndarray) -> np.ndarray:
         info = np.finfo(corners.dtype)
-        least = np.maximum(_FEWEST_ULPS * np.abs(corners).max(axis=1), info.eps * pieces.half_width(*self.box))
+        least = np.maximum(_MIN_HALF_WIDTH_ULPS * np.abs(corners).max(axis=1), info.eps * pieces.half_width(*self.box))
         return pieces.half_width(corners[:, 0], corners[:, 1]) > np.maximum(info.eps * least, info.tiny / info.eps)

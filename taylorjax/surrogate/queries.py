@@ -1,4 +1,4 @@
-"""The surrogate as users query it."""
+"""`Surrogate`, the result of `approximate`, and its evaluation at query points."""
 
 import dataclasses
 
@@ -14,14 +14,23 @@ from taylorjax.posterior import Pointwise
 from taylorjax.program import compiled
 from taylorjax.surrogate import pieces
 
-# Unrolled, a polynomial runs about ten times as fast on a CPU, but takes some 7 ms a coefficient to compile.
-_MOST_UNROLLED = 1000
+# The most coefficients for which evaluation is unrolled. Unrolled code runs about ten times as fast on a CPU, but takes
+# some 7 ms per coefficient to compile.
+_MAX_UNROLLED_COEFFICIENTS = 1000
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Surrogate(Pointwise):
-    """A stand-in for f on a box, as `approximate` gives it. `surrogate(x)` is the mean and the variance.
+    """A piecewise polynomial approximation of f on a box, as returned by `approximate`.
+
+    `surrogate(x)` gives the mean and the variance. The methods `mean`, `variance`, `std` and `interval` work as they do
+    for a `Posterior`. Outside the box the variance is +inf.
+
+    Attributes:
+        order: The order of the polynomial on every piece.
+        num_pieces: The number of pieces.
+        status: Integer flags, named by `Status`. It is 0 if the tolerance was met.
 
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
@@ -34,12 +43,13 @@ class Surrogate(Pointwise):
     """
 
     _box: jax.Array  # (2, d): the lower and the upper corner
-    # Rows of (axis, cut, link), the root first. A point goes to the row `link`, or the next if it is not below the cut.
-    # A negative link is the piece −1 − link. They are floats, because `jax.grad` refuses a pytree with integers.
+    # A k-d tree, as rows of (axis, cut, link) with the root first. A point goes to row `link` if x[axis] < cut, and
+    # otherwise to row `link` + 1. A negative link marks a leaf, whose piece is −1 − link. The entries are floats,
+    # because `jax.grad` refuses a pytree with integers.
     _nodes: jax.Array
     _corners: jax.Array  # (pieces, 2, d)
-    _tables: jax.Array  # (pieces, N, outputs)
-    _bars: jax.Array  # (pieces, weights and ceiling, outputs)
+    _tables: jax.Array  # (pieces, terms, outputs): the Taylor coefficients
+    _bars: jax.Array  # (pieces, NUM_SHAPES + 1, outputs): the weights and the ceiling of each error bar
     _flags: jax.Array
     order: int = dataclasses.field(metadata={"static": True})
     _inputs: Layout = dataclasses.field(metadata={"static": True})
@@ -47,7 +57,7 @@ class Surrogate(Pointwise):
 
     @property
     def num_pieces(self) -> int:
-        """A Python integer, under `jit` too."""
+        """The number of pieces. It is a Python integer, even under `jax.jit`."""
         return self._tables.shape[-3]
 
     def __repr__(self) -> str:
@@ -84,7 +94,7 @@ def _mean_and_std(surrogate: Surrogate, x: jax.Array) -> tuple[jax.Array, jax.Ar
     piece = _locate(*jax.lax.stop_gradient((surrogate._nodes, x)))
     lower, upper = (_take(surrogate._corners, piece, side) for side in (0, 1))
     u = (x - pieces.middle(lower, upper)) / pieces.half_width(lower, upper)
-    if tables.shape[1] <= _MOST_UNROLLED:
+    if tables.shape[1] <= _MAX_UNROLLED_COEFFICIENTS:
         terms = pieces.terms_unrolled(lambda row: _take(tables, piece, row), u, order)
     else:
         terms = pieces.terms_by_product(_take(tables, piece), u, order)
@@ -97,14 +107,17 @@ def _mean_and_std(surrogate: Surrogate, x: jax.Array) -> tuple[jax.Array, jax.Ar
 def _query(surrogate: Surrogate, quantities: tuple[str, ...], points: dict[str, PyTree]) -> tuple[PyTree, ...]:
     x = surrogate._inputs.flatten("x", points["x"], surrogate._box.dtype)
     mean, std = over_batch(lambda x: _mean_and_std(surrogate, x), {"x": x})
-    # A square that underflows would claim that the mean is exact.
+    # Keep the variance from underflowing to 0, which would claim that the mean is exact.
     square = jnp.maximum(jnp.where(std < jnp.inf, std, 0) ** 2, jnp.finfo(std.dtype).tiny)
-    found = {"mean": mean, "std": std, "variance": jnp.where((std > 0) & (std < jnp.inf), square, std)}
-    return tuple(surrogate._outputs.unflatten(found[name]) for name in quantities)
+    results = {"mean": mean, "std": std, "variance": jnp.where((std > 0) & (std < jnp.inf), square, std)}
+    return tuple(surrogate._outputs.unflatten(results[name]) for name in quantities)
 
 
 def is_well_formed(surrogate: Surrogate) -> bool:
-    """Queries read without checking bounds, and would never leave a tree that has a cycle."""
+    """Check the shapes and the tree of a surrogate that was read from a file.
+
+    Queries index without checking bounds, and would loop for ever in a tree with a cycle.
+    """
     dim, count, outputs = surrogate._inputs.size, surrogate.num_pieces, surrogate._outputs.size
     rows = multiindex.count(dim, multiindex.check_order(dim, surrogate.order))
     shapes = [

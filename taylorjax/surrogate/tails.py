@@ -1,7 +1,8 @@
-"""Points that lead out of the tails of f's exponentials, to features that probes and series both miss.
+"""Finds narrow features of f by following its exponentials and sigmoids out of their tails.
 
-Deep in a tail every term underflows, and so does every value nearby. The exponent itself is still an ordinary function,
-and Newton's method on it leads to where the exponential comes to life.
+Deep in a tail every Taylor term underflows, and so does every value nearby, so neither the series nor the probes show
+the feature. The exponent is still well scaled, and a damped Newton iteration on it leads to where the exponential
+matters. The "depth" d of such an operation is how far it is into its tail: its slope is about e⁻ᵈ.
 """
 
 import functools
@@ -15,12 +16,13 @@ from taylorjax.differentiation import NoDerivativeError, taylor_coefficients
 from taylorjax.errors import tail_depths
 from taylorjax.program import Program, compiled
 
-# So many operations are followed, each from one start, for so many steps. A step aims to take this share off the depth.
-_TRAILS, _STEPS, _SHARE = 32, 64, 0.6
+# The number of paths, each following one operation from one start; the Newton steps on a path; and the fraction of the
+# depth that a step aims to remove.
+_NUM_PATHS, _NEWTON_STEPS, _DAMPING = 32, 64, 0.6
 
 
 @compiled()
-def _trails(f: Program, box: jax.Array, starts: jax.Array) -> jax.Array:
+def _newton_paths(f: Program, box: jax.Array, starts: jax.Array) -> jax.Array:
     if (depths := tail_depths(f, starts[0])) is None:
         return starts[:0]
     half = box[1] / 2 - box[0] / 2
@@ -28,22 +30,22 @@ def _trails(f: Program, box: jax.Array, starts: jax.Array) -> jax.Array:
     def advance(index: jax.Array, x: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         table = taylor_coefficients(lambda u: depths(x + half * u)[index, None], jnp.zeros_like(x), 1)[:, 0]
         slopes = table[1:] / table[0]
-        # A coordinate that the box stops takes no part.
+        # A coordinate that would leave the box is held fixed.
         slopes = jnp.where(((x <= box[0]) & (slopes > 0)) | ((x >= box[1]) & (slopes < 0)), 0, slopes)
-        step = _SHARE * half * slopes / jnp.sum(slopes**2)
+        step = _DAMPING * half * slopes / jnp.sum(slopes**2)
         return (jnp.clip(x - jnp.where(jnp.isfinite(step), step, 0), *box),) * 2
 
-    def trail(index: jax.Array, start: jax.Array) -> jax.Array:
-        return loops.scan(functools.partial(advance, index), start, length=_STEPS)[1]
+    def path(index: jax.Array, start: jax.Array) -> jax.Array:
+        return loops.scan(functools.partial(advance, index), start, length=_NEWTON_STEPS)[1]
 
-    # The operations that stay deepest over all the starts are those that the probes would miss.
+    # Follow the operations whose least depth over the starts is greatest, since the probes would miss those.
     deepest = jnp.argsort(-jnp.min(jax.vmap(depths)(starts), axis=0))
-    return jax.vmap(trail)(jnp.resize(deepest, (len(starts),)), starts).reshape(-1, len(half))
+    return jax.vmap(path)(jnp.resize(deepest, (len(starts),)), starts).reshape(-1, len(half))
 
 
-def trails(f: Program, box: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """As (points, d). They start from the first of the `points`."""
+def paths_out_of_tails(f: Program, box: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the points of all the paths, as (points, d). The paths start at the first rows of `points`."""
     try:
-        return np.asarray(_trails(f, jnp.asarray(box), jnp.asarray(points[:_TRAILS])))
+        return np.asarray(_newton_paths(f, jnp.asarray(box), jnp.asarray(points[:_NUM_PATHS])))
     except NoDerivativeError:
         return points[:0]

@@ -1,4 +1,4 @@
-"""The exact moments of a polynomial in independent variables that are not Gaussian: its polynomial chaos expansion."""
+"""Polynomial chaos: an orthonormal basis that gives the exact moments of a polynomial in non-Gaussian inputs."""
 
 import functools
 from typing import NamedTuple
@@ -11,13 +11,19 @@ from taylorjax.numerics import ratio, safe_norm
 from taylorjax.polynomials import multiindex
 from taylorjax.uncertainty.inputs import Inputs, has_moment
 
-# The powers of a variable with few values are linearly dependent, so their correlations get so many roundings added.
+# Added to the diagonal of the correlation matrix of a variable's powers before the Cholesky factorisation, in units of
+# eps. That matrix is singular if the variable takes only a few values.
 _JITTER_ULPS = 32
 
 
 @functools.lru_cache(maxsize=16)
-def _divisors(dim: int, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each pair β ≤ α: the rows of α and of β, and the entries of `Basis.triangles` whose product links them."""
+def _divisor_pairs(dim: int, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """List the pairs of multi-indices β ≤ α, since the monomial ξ^α has a component along basis polynomial β.
+
+    Returns:
+        For each pair: the row of α, the row of β, and the flat indices of the entries of `Basis.triangles` whose
+        product is that component.
+    """
     variables, powers = multiindex.sparse_indices(dim, order)
     alphas, betas, entries = np.arange(len(powers)), np.zeros(len(powers), int), np.zeros((len(powers), 0), int)
     raised = multiindex.raised_rows(dim, order - 1)
@@ -34,21 +40,23 @@ def _divisors(dim: int, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Basis(NamedTuple):
-    """The powers ξᵏ of each variable, for k from 1 to the order.
+    """The powers ξᵏ of each independent variable, for k from 1 to the order, and their orthonormalisation.
 
-    A power with no variance is winsorised. The sample then estimates its tail, and the error bars show that.
+    A power whose variance is not finite is winsorised (ξ is clipped). The sample then estimates the contribution of its
+    tail, and the error bars include the error of that estimate.
     """
 
-    limits: jax.Array  # (2, order, variables), at which ξ is clipped
-    triangles: jax.Array  # (variables, order + 1, order + 1): row k has the orthonormal components of power k
+    limits: jax.Array  # (2, order, variables): the lower and upper value at which ξ is clipped for each power
+    triangles: jax.Array  # (variables, order + 1, order + 1): row k is ξᵏ in the orthonormal basis
 
     @classmethod
     def of(cls, inputs: Inputs, order: int) -> "Basis":
+        """Orthonormalise the powers by a Cholesky factorisation of their covariance, which quadrature gives."""
         rule, dtype, degrees = inputs.quadrature(), inputs.std.dtype, range(1, order + 1)
         xi, limits = inputs.standardised(rule.offsets.T).T, inputs.standardised(inputs.winsorising_limits())
-        is_known = jnp.stack([has_moment(rule, xi, 2 * k) for k in degrees])
-        limits = jnp.where(is_known[None], np.array([-np.inf, np.inf], dtype)[:, None, None], limits[:, None])
-        powers = jnp.stack(_powers(limits, jnp.where(rule.weights > 0, xi, 0).T), axis=2)
+        has_variance = jnp.stack([has_moment(rule, xi, 2 * k) for k in degrees])
+        limits = jnp.where(has_variance[None], np.array([-np.inf, np.inf], dtype)[:, None, None], limits[:, None])
+        powers = jnp.stack(_clipped_powers(limits, jnp.where(rule.weights > 0, xi, 0).T), axis=2)
         means = jnp.sum(rule.weights.T[..., None] * powers, axis=0)
         columns = jnp.sqrt(rule.weights.T)[..., None] * (powers - means[None])
         stds = safe_norm(columns)
@@ -60,14 +68,14 @@ class Basis(NamedTuple):
         return cls(limits, jnp.pad(rows, ((0, 0), (1, 0), (0, 0))).at[:, 0, 0].set(1))
 
     def powers(self, xi: jax.Array) -> list[jax.Array]:
-        return _powers(self.limits, xi)
+        return _clipped_powers(self.limits, xi)
 
     def components(self, table: jax.Array) -> jax.Array:
-        """The coefficients of a polynomial in the orthonormal basis. The first is its mean."""
-        alphas, betas, entries = _divisors(len(self.triangles), self.triangles.shape[1] - 1)
+        """Convert monomial coefficients to those in the orthonormal basis. The first is the polynomial's mean."""
+        alphas, betas, entries = _divisor_pairs(len(self.triangles), self.triangles.shape[1] - 1)
         factors = functools.reduce(jnp.multiply, (self.triangles.ravel()[column] for column in entries.T))
         return jax.ops.segment_sum(factors[:, None] * table[alphas], betas, len(table))
 
 
-def _powers(limits: jax.Array, xi: jax.Array) -> list[jax.Array]:
+def _clipped_powers(limits: jax.Array, xi: jax.Array) -> list[jax.Array]:
     return [jnp.clip(xi, low[None], high[None]) ** k for k, (low, high) in enumerate(zip(*limits), 1)]

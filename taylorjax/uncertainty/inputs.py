@@ -1,6 +1,7 @@
 """The joint distribution of the inputs, as a function of independent standard normals z.
 
-f is expanded in independent variables ξ. Those are the standardised inputs if the inputs are independent, and else z.
+f is expanded in independent variables ξ. For independent inputs, ξ is the inputs standardised to mean 0 and variance 1.
+For correlated inputs, ξ is z.
 """
 
 import dataclasses
@@ -15,14 +16,16 @@ from taylorjax.numerics import log_abs, matmul, ratio, safe_norm
 from taylorjax.status import Status, flag
 from taylorjax.uncertainty.tables import Quadrature, Table, scores
 
-# An error above this fraction of a std sets a flag.
-LARGEST_ERROR = 0.02
-# A moment is not known if over this fraction of it comes from the far tail. Student's t with 2.4 degrees of freedom
-# has a variance by this test.
-_LARGEST_FAR_FRACTION = 0.01
-# A power of an input whose variance is not known is winsorised at this normal score, beyond which some points lie.
+# An error above this fraction of the standard deviation sets a status flag.
+MAX_RELATIVE_ERROR = 0.02
+# A moment counts as infinite if the far tail of the table contributes over this fraction of it. By this test, Student's
+# t with 2.4 degrees of freedom has a finite variance.
+_MAX_FAR_TAIL_FRACTION = 0.01
+# A power of an input is winsorised at this normal score if its variance is infinite. The score is low enough for some
+# sample points to lie beyond it.
 _WINSORISED_SCORE = 3.0
-# Under a copula, the expansion sees each quantile function as its Hermite series of this degree.
+# Under a copula, the Taylor expansion replaces each quantile function by its Hermite series of this degree. The series
+# is computed by quadrature on this many cells.
 _COPULA_DEGREE = 3
 _COPULA_CELLS = 128
 
@@ -36,32 +39,32 @@ def _hermite(z: Any) -> list[jax.Array]:
 
 
 def has_moment(rule: Quadrature, x: jax.Array, power: int) -> jax.Array:
-    """For each input, whether the table decides E[xᵖ], given x at the nodes."""
+    """For each input, whether E[xᵖ] is finite as far as its table shows. `x` holds the values at the rule's nodes."""
     logs = jax.lax.stop_gradient(jnp.maximum(power * log_abs(x) + log_abs(rule.weights), jnp.finfo(x.dtype).min))
     terms = jnp.exp(logs - jnp.max(logs, axis=1, keepdims=True)) * ((x != 0) & (rule.weights > 0))
-    return jnp.sum(terms * (rule.is_far - _LARGEST_FAR_FRACTION), axis=1) <= 0
+    return jnp.sum(terms * (rule.is_far - _MAX_FAR_TAIL_FRACTION), axis=1) <= 0
 
 
 class Point(NamedTuple):
-    """Rows of inputs."""
+    """A batch of sample points, one to a row."""
 
     x: jax.Array  # f's flat argument
-    xi: jax.Array
-    deviations: jax.Array  # of the random inputs from their means
+    xi: jax.Array  # the variables of the expansion
+    deviations: jax.Array  # the random inputs minus their means
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Inputs:
-    """The random inputs come first, in the order of their tables, and then the exact ones."""
+    """The inputs of f. The random ones come first, in the order of their tables, and then the exact ones."""
 
-    origin: jax.Array  # of every input: its value, the mean of a Gaussian, or the origin of its table
-    shift: jax.Array  # from the origin to the mean, of each random input
+    origin: jax.Array  # for every input: its exact value, the mean of its Gaussian, or the origin of its table
+    shift: jax.Array  # for each random input: its mean minus its origin
     std: jax.Array
-    cast_error: jax.Array  # by how much each random input's mean was rounded to the dtype
-    root: jax.Array | None  # of the correlation matrix
-    tables: tuple[Table, ...]  # none if the inputs are Gaussian
-    # For each entry of f's flat argument, its place here. None if that is its own.
+    cast_error: jax.Array  # for each random input: the rounding error from casting its mean to the dtype
+    root: jax.Array | None  # the symmetric square root of the correlation matrix, if one was given
+    tables: tuple[Table, ...]  # empty if the inputs were given as means with `std` or `cov`
+    # For each entry of f's flat argument, its index in `origin`. None if the two orders are the same.
     places: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
 
     @property
@@ -70,7 +73,7 @@ class Inputs:
 
     @property
     def is_standardised(self) -> bool:
-        """Whether ξ holds the standardised inputs of the tables, and is not Gaussian."""
+        """Whether ξ is the standardised tabulated inputs, as opposed to standard normals."""
         return bool(self.tables) and self.root is None
 
     @property
@@ -79,11 +82,11 @@ class Inputs:
 
     @property
     def mean(self) -> jax.Array:
-        """Of the random inputs."""
+        """The means of the random inputs."""
         return self.origin[: self.dim] + self.shift
 
-    def in_order(self, rows: jax.Array) -> jax.Array:
-        """Rows for the random inputs, as rows for all of f's flat argument. Those of exact inputs are 0."""
+    def in_argument_order(self, rows: jax.Array) -> jax.Array:
+        """Reorder one row per random input into the order of f's flat argument, with rows of 0 for exact inputs."""
         rows = jnp.pad(rows, ((0, len(self.origin) - self.dim), (0, 0)))
         return rows if self.places is None else rows[np.array(self.places)]
 
@@ -95,12 +98,13 @@ class Inputs:
         return z if self.root is None else matmul(z, self.root)
 
     def offsets(self, z: jax.Array) -> jax.Array:
-        """From the tables, at (points, inputs) normal scores."""
+        """Look up the inputs' offsets from their origins in the tables, at (points, inputs) normal scores."""
         parts = jnp.split(z, np.cumsum([len(table.origin) for table in self.tables[:-1]], dtype=int), axis=1)
         return jnp.concatenate([table.at(part) for table, part in zip(self.tables, parts)], axis=1)
 
     def at(self, z: jax.Array) -> Point:
-        # The barrier keeps XLA from folding what follows from constant points, which is slow.
+        """Map rows of independent standard normals to sample points."""
+        # The barrier stops XLA from constant-folding the computation on constant points, which is slow.
         z = jax.lax.optimization_barrier(z.astype(self.std.dtype))
         if not self.tables:
             deviations = self.correlated(z) * self.std[None]
@@ -112,8 +116,8 @@ class Inputs:
     def standardised(self, offsets: jax.Array) -> jax.Array:
         return ratio(offsets - self.shift[None], self.std[None])
 
-    def smooth(self, xi: jax.Array) -> jax.Array:
-        """f's argument as a polynomial in one ξ. It is exact, except under a copula."""
+    def smooth_argument(self, xi: jax.Array) -> jax.Array:
+        """f's argument at one ξ, as a polynomial that can be expanded. Only under a copula is it approximate."""
         w, shift = self.correlated(xi[None]), self.shift[None]
         if not self.is_copula:
             return self._argument(shift + w * self.std[None])[0]
@@ -127,32 +131,36 @@ class Inputs:
         return jax.tree.map(lambda *rows: jnp.concatenate(rows), *(table.quadrature() for table in self.tables))
 
     def winsorising_limits(self) -> jax.Array:
-        """The lower and upper offsets, as (2, inputs)."""
+        """The offsets at which heavy-tailed inputs are clipped, as (2, inputs): lower, then upper."""
         return self.offsets(jnp.outer(np.array([-1, 1]) * _WINSORISED_SCORE, jnp.ones(self.dim)).astype(self.std.dtype))
 
     def has_variance(self) -> jax.Array:
-        """For each input with a table."""
+        """Whether each tabulated input has a finite variance."""
         rule = self.quadrature()
         return has_moment(rule, rule.offsets - jnp.mean(self.winsorising_limits(), axis=0)[:, None], 2)
 
 
 class Prepared(NamedTuple):
+    """The inputs with their means and stds filled in, and the status flags and error that computing those gave."""
+
     inputs: Inputs
     flags: jax.Array
-    error: jax.Array | float  # the largest of any table's mean or std, as a fraction of that std
+    error: jax.Array | float  # the largest error in any table's mean and std, as a fraction of that std
 
 
-def prepared(given: Inputs) -> Prepared:
-    """Adds the means and stds of the tables. Traced parameters that are invalid make every input NaN."""
-    # The barrier keeps XLA from folding the quadrature of constant tables, which is slow.
-    found = _with_moments(jax.lax.optimization_barrier(given)) if given.tables else Prepared(given, jnp.int32(0), 0.0)
-    is_valid = jnp.all(jnp.isfinite(given.std) & (given.std >= 0) & ~jnp.isnan(found.inputs.std))
-    inputs = dataclasses.replace(found.inputs, origin=jnp.where(is_valid, given.origin, jnp.nan))
-    return Prepared(inputs, found.flags | flag(~is_valid, Status.INVALID_HYPERPARAMETER), found.error)
+def prepare(given: Inputs) -> Prepared:
+    """Compute the means and stds of tabulated inputs. An invalid traced parameter makes every input NaN."""
+    # The barrier stops XLA from constant-folding the quadrature of constant tables, which is slow.
+    result = (
+        _integrate_tables(jax.lax.optimization_barrier(given)) if given.tables else Prepared(given, jnp.int32(0), 0.0)
+    )
+    is_valid = jnp.all(jnp.isfinite(given.std) & (given.std >= 0) & ~jnp.isnan(result.inputs.std))
+    inputs = dataclasses.replace(result.inputs, origin=jnp.where(is_valid, given.origin, jnp.nan))
+    return Prepared(inputs, result.flags | flag(~is_valid, Status.INVALID_HYPERPARAMETER), result.error)
 
 
-def _with_moments(inputs: Inputs) -> Prepared:
-    """An input with no variance gets the mean and std of its winsorised values, and a flag."""
+def _integrate_tables(inputs: Inputs) -> Prepared:
+    """Integrate the tables. An input with infinite variance gets the moments of its winsorised values, and a flag."""
     rule, (low, high) = inputs.quadrature(), inputs.winsorising_limits()[..., None]
     has_variance = inputs.has_variance()
     x = jnp.where(has_variance[:, None], rule.offsets, jnp.clip(rule.offsets, low, high))
@@ -166,6 +174,6 @@ def _with_moments(inputs: Inputs) -> Prepared:
     sheppard = jnp.minimum(jnp.where(spacing > 0, spacing / stds[0], 0) ** 2 / 12, 1)
     origin = inputs.origin[: inputs.dim]
     cast_error = jax.lax.stop_gradient(jnp.abs(origin + means[0] - origin - means[0]))
-    flags = flag(~has_variance, Status.NOT_CONVERGED) | flag(sheppard > LARGEST_ERROR, Status.INACCURATE)
+    flags = flag(~has_variance, Status.NOT_CONVERGED) | flag(sheppard > MAX_RELATIVE_ERROR, Status.INACCURATE)
     inputs = dataclasses.replace(inputs, shift=means[0], std=stds[0], cast_error=cast_error)
     return Prepared(inputs, flags, jax.lax.stop_gradient(jnp.max(error + sheppard)))

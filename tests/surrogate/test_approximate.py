@@ -55,7 +55,7 @@ def test_the_tolerance_is_met_and_the_error_bars_hold(name):
     assert np.mean(errors <= 1.96 * std) >= 0.95 and np.all(1.96 * std <= 1.001 * tolerance)
 
 
-# With the flags, and the share of the box on which the tolerance is met all the same.
+# Each case ends with the expected flags, and the fraction of the box on which the tolerance is still met.
 MISSED = {
     "a jump": (lambda x: jnp.sin(x) + (x > 0.3), 0.0, 1.0, 1e-6, INACCURATE, 0.9999),
     "a jump along an axis": (lambda v: jnp.sin(v[1]) + (v[0] > 0.3), *SQUARE, 1e-3, INACCURATE, 0.9999),
@@ -73,11 +73,11 @@ MISSED = {
 @pytest.mark.parametrize("name", MISSED)
 @pytest.mark.sweep
 def test_a_miss_is_flagged_and_the_error_bars_still_hold(name):
-    f, lower, upper, tolerance, flags, share = MISSED[name]
+    f, lower, upper, tolerance, flags, fraction = MISSED[name]
     surrogate = tj.approximate(f, lower, upper, tolerance, order=3, max_pieces=1500)
     errors, std = measure(f, surrogate, lower, upper)
     assert surrogate.status == flags and surrogate.num_pieces <= 1500
-    assert np.mean((errors <= tolerance) & (std < np.inf)) >= share
+    assert np.mean((errors <= tolerance) & (std < np.inf)) >= fraction
     assert np.all(std[~np.isfinite(errors)] == np.inf)
     missed = errors > tolerance
     assert np.sum(errors[missed] > 1.96 * std[missed]) <= 0.05 * np.sum(missed)
