@@ -162,13 +162,11 @@ class Laplace:
         the end is the bound, or ±inf if there is none.
 
         Args:
-            level: The confidence level. 0.6827 gives the analogue of ± one std, as MINOS does by default.
+            level: The confidence level, between 0 and 1. 0.6827 gives the analogue of ± one std, as MINOS does by
+                default. A fit that was pickled has only the level 0.95.
 
         Returns:
             The lower and upper ends, each with the structure of `x0`.
-
-        Raises:
-            ValueError: If `level` is not one number between 0 and 1, or if the fit was pickled and `level` is not 0.95.
 
         Examples:
             >>> import jax.numpy as jnp, taylorjax as tj

@@ -97,15 +97,13 @@ def step(
     Args:
         f: The same function that `init` was given, since the state holds its derivatives.
         state: The result of `init` or of an earlier `step`.
-        args: Further arguments of `f`. By default, those last given.
+        args: Further arguments of `f`. By default, those last given. A result of `minimize` does not keep them, so
+            pass them again to continue from one.
         has_aux: Whether `f` returns a pair `(value, aux)`. By default, as last given.
         bounds: `(lower, upper)` or a `scipy.optimize.Bounds`. By default, those last given.
 
     Returns:
         The next `State`.
-
-    Raises:
-        TypeError: If `state` is not a `State`, or came from `minimize` with `args` that are not given again.
 
     Examples:
         >>> import taylorjax as tj
@@ -183,9 +181,6 @@ def minimize(
     Returns:
         A `State`, whose `.status` is 0 only if it converged. Its `.x`, `.value` and `.aux` are differentiable in
         `args`, `bounds` and whatever `f` closes over. The derivatives of `.x` need a nonsingular Hessian.
-
-    Raises:
-        ValueError: If `f` does not return one number, or `bounds` has the wrong form or a lower bound above the upper.
 
     Examples:
         >>> import taylorjax as tj
