@@ -27,7 +27,8 @@ from taylorjax.polynomials import multiindex
 CELLS = ["6,2", "3,3", "6,4", "20,3", "2,6", "3,8", "6,6", "1,12", "1,30"]
 KEPLER_CELLS = ["4,1", "4,2", "4,3"]
 METHODS = ["auto", "auto in turn", "heyoka", "GTPSA", "DACE", "jacfwd", "jet"]
-FUNCTIONS = ["composite", "scalars", "network", "least_squares", "kepler"]
+TUNED_ON = ["composite", "scalars", "network", "least_squares", "kepler"]
+HELD_OUT = ["log_sum_exp", "arm", "morse_chain"]
 # A slow method gets fewer points, so that a call takes no more than about this long.
 SECONDS_PER_CALL, CHECKED_POINTS = 0.1, 4
 ORBIT, DURATION, TOLERANCE = np.array([0.7, 0, 0, 1.36]), 2 * np.pi, 1e-12
@@ -53,7 +54,23 @@ def make_function(name, dim, m):
         residuals = m.exp(0.3 * (first @ x)) / (2 + x[0] * x[-1]) - last
         return m.sum(residuals * residuals)
 
-    return {"composite": composite, "scalars": scalars, "network": network, "least_squares": least_squares}[name]
+    def log_sum_exp(x):
+        return m.log(m.sum(m.exp(first[:6] @ x)))
+
+    def arm(x):
+        """The distance from the tip of a planar arm to a target."""
+        angles = x.cumsum()
+        across, up = m.sum(m.cos(angles)) + 1, m.sum(m.sin(angles)) - 2
+        return m.sqrt(across * across + up * up)
+
+    def morse_chain(x):
+        """The energy of a chain of atoms, by their sideways displacements."""
+        offsets = x[1:] - x[:-1]
+        bonds = m.exp(-m.sqrt(1 + offsets * offsets) + 1.5) - 1
+        return m.sum(bonds * bonds)
+
+    functions = composite, scalars, network, least_squares, log_sum_exp, arm, morse_chain
+    return next(function for function in functions if function.__name__ == name)
 
 
 def gravity(state):
@@ -153,7 +170,7 @@ def row(name, cell, arguments, too_slow):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--functions", nargs="+", default=FUNCTIONS)
+    parser.add_argument("--functions", nargs="+", default=TUNED_ON + HELD_OUT)
     parser.add_argument("--cells", nargs="+", metavar="D,N")
     parser.add_argument("--methods", nargs="+", default=METHODS)
     parser.add_argument("--points", type=int, default=4096)

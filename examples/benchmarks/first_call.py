@@ -1,6 +1,7 @@
 """CPU seconds of a first call, each in a cold process.
 
 "packages" times `expand` at order 2 with a query, beside the jitted Hessian, on programs built on other packages.
+"held-out" does the same on programs that nothing was tuned on.
 "small" times a newcomer's calls, and again with JAX's persistent cache filled. "length" times an unrolled map.
 To time another checkout, put it on `PYTHONPATH`.
 """
@@ -17,7 +18,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from package_programs import PROGRAMS
+from package_programs import HELD_OUT, TUNED_ON
 from timing import print_table, run_time
 
 import taylorjax as tj
@@ -74,7 +75,7 @@ def call_of(job, name):
     if job == "small":
         return SMALL[name]
     jax.config.update("jax_enable_x64", True)
-    f, a = unrolled_map(int(name)) if name.isdigit() else PROGRAMS[name]()
+    f, a = unrolled_map(int(name)) if name.isdigit() else (TUNED_ON | HELD_OUT)[name]()
     a, x = np.array(a), np.array(a) + 0.02
     if job == "hessian":
         return functools.partial(jax.jit(jax.jacfwd(jax.jacfwd(f))), a)
@@ -115,15 +116,15 @@ def small_row(name):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", nargs="?", default="packages", choices=["packages", "small", "length"])
+    parser.add_argument("table", nargs="?", default="packages", choices=["packages", "held-out", "small", "length"])
     parser.add_argument("--only", nargs="+", help="the names of some rows")
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:
         measure(*arguments.measure)
-    elif arguments.table == "packages":
+    elif arguments.table in ("packages", "held-out"):
         header = ["f", "Hessian, s", "ours, s", "ratio", "warm, ms", "peak MB"]
-        print_table(header, package_rows(arguments.only or PROGRAMS))
+        print_table(header, package_rows(arguments.only or (TUNED_ON if arguments.table == "packages" else HELD_OUT)))
     elif arguments.table == "small":
         print_table(["call", "cold, s", "from the cache, s", "warm, ms"], map(small_row, arguments.only or SMALL))
     else:

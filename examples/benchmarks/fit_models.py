@@ -96,7 +96,39 @@ def robust_regression(dim=6, size=60):
     return Model(cost, np.zeros(dim + 1), (x, x @ rng.normal(size=dim) + rng.standard_t(4, size)), is_jax_only=True)
 
 
-MODELS = {
+def weibull_survival(dim=8, size=300):
+    """Censored lifetimes, in the regression weights of the log scale and the log of the shape."""
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(size), rng.normal(size=(size, dim - 1))])
+    lifetimes = np.exp(x @ rng.normal(size=dim) / dim**0.5) * rng.weibull(1.5, size)
+
+    def cost(xp, jit=None):
+        def f(p, x, log_times, died):
+            z = xp.exp(p[-1]) * (log_times - x @ p[:-1])
+            return xp.sum(xp.exp(z) - died * (z + p[-1]))
+
+        return f
+
+    return Model(cost, np.zeros(dim + 1), (x, np.log(np.minimum(lifetimes, 2)), 1.0 * (lifetimes < 2)))
+
+
+def heteroscedastic(dim=10, size=400):
+    """A linear regression whose log noise level is linear in the same features."""
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(size), rng.normal(size=(size, dim - 1))])
+    y = x @ rng.normal(size=dim) + np.exp(x @ rng.normal(size=dim) / dim) * rng.normal(size=size)
+
+    def cost(xp, jit=None):
+        def f(p, x, y):
+            log_noise = x @ p[dim:]
+            return xp.sum(log_noise + (y - x @ p[:dim]) ** 2 * xp.exp(-2 * log_noise) / 2)
+
+        return f
+
+    return Model(cost, np.zeros(2 * dim), (x, y))
+
+
+TUNED_ON = {
     "Michaelis-Menten": lambda: curve_fit(
         lambda xp: lambda p, x: p[0] * x / (p[1] + x), [2.0, 1.5], np.linspace(0.2, 4, 12), 0.1
     ),
@@ -113,4 +145,20 @@ MODELS = {
     "Poisson, 200 rows": lambda: regression("Poisson", 12, 200),
     "variance component": variance_component,
     "NumPyro": robust_regression,
+}
+HELD_OUT = {
+    "dose-response": lambda: curve_fit(
+        lambda xp: lambda p, x: p[0] + p[1] / (1 + xp.exp(p[2] * (p[3] - x))),
+        [0.2, 1.0, 1.5, 0.3],
+        np.linspace(-3, 3, 24),
+        0.05,
+    ),
+    "damped oscillation": lambda: curve_fit(
+        lambda xp: lambda p, x: p[0] * xp.exp(-p[1] * x) * xp.cos(p[2] * x + p[3]) + p[4],
+        [1.0, 0.3, 3.0, 0.5, 0.2],
+        np.linspace(0, 8, 120),
+        0.1,
+    ),
+    "Weibull survival": weibull_survival,
+    "heteroscedastic": heteroscedastic,
 }

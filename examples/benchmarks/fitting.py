@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import lmfit
 import numba
 import numpy as np
-from fit_models import MODELS
+from fit_models import HELD_OUT, TUNED_ON
 from iminuit import Minuit
 from scipy.special import logsumexp
 from timing import first_call, print_table, run_time
@@ -56,7 +56,7 @@ def first_call_ratios(model):
 
 
 def interval_row(name):
-    model = MODELS[name]()
+    model = (TUNED_ON | HELD_OUT)[name]()
     fit = tj.laplace(model.cost(jnp), model.start, args=tuple(map(jnp.asarray, model.data)))
     costs = (
         [jax.jit(model.cost(jnp))] if model.is_jax_only else [numba.njit(model.cost(np, numba.njit)), model.cost(np)]
@@ -132,9 +132,11 @@ def evidence_rows():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["intervals", "evidence"])
-    if parser.parse_args().table == "intervals":
+    parser.add_argument("--held-out", action="store_true", help="only the intervals of models not tuned on")
+    arguments = parser.parse_args()
+    if arguments.table == "intervals":
         times = ["ms", "over MINOS", "over MINOS in NumPy", "over lmfit"]
         header = ["model", "d", *times, "ends from MINOS", "std from HESSE", "first call", "with every field"]
-        print_table(header, map(interval_row, MODELS))
+        print_table(header, map(interval_row, HELD_OUT if arguments.held_out else TUNED_ON | HELD_OUT))
     else:
         print_table(["model", "Gaussian's error", "ours", "covered", "bar over error"], evidence_rows())

@@ -174,7 +174,84 @@ def training_run():
     return f, [-3.0, 0.1]
 
 
-PROGRAMS = {
+def convolutional_network():
+    """Equinox: two convolutions with SiLU, and a log softmax, on a blend of three images."""
+    import equinox as eqx
+
+    keys, images = jax.random.split(jax.random.key(0), 3), np.random.default_rng(0).normal(size=(1, 8, 8, 3))
+    first, second = eqx.nn.Conv2d(1, 4, 3, key=keys[0]), eqx.nn.Conv2d(4, 4, 3, key=keys[1])
+    head = eqx.nn.Linear(64, 3, key=keys[2])
+
+    def f(v):
+        return jax.nn.log_softmax(head(jax.nn.silu(second(jax.nn.silu(first(images @ v)))).ravel()))[0]
+
+    return f, [0.5, -0.3, 0.8]
+
+
+def mixture_density():
+    """NumPyro: the log likelihood of a mixture of two Gaussians, in its weight, separation and scale."""
+    import numpyro.distributions as dist
+
+    data = np.random.default_rng(0).normal(size=40)
+
+    def f(v):
+        weights = dist.Categorical(logits=jnp.array([0, v[0]]))
+        components = dist.Normal(jnp.array([-v[1], v[1]]), jnp.exp(v[2]))
+        return dist.MixtureSameFamily(weights, components).log_prob(data).sum()
+
+    return f, [0.2, 0.6, -0.3]
+
+
+def damped_oscillator_gp():
+    """tinygp: the marginal likelihood of 50 observations under a quasiseparable oscillator kernel."""
+    import tinygp
+
+    times = np.sort(np.random.default_rng(0).uniform(0, 10, 50))
+
+    def f(v):
+        kernel = tinygp.kernels.quasisep.SHO(omega=v[0], quality=v[1])
+        return tinygp.GaussianProcess(kernel, times, diag=0.1).log_probability(np.sin(times))
+
+    return f, [1.2, 2.0]
+
+
+def fitted_decay():
+    """Optimistix: a Levenberg-Marquardt fit, in two parameters of its data."""
+    import optimistix as optx
+
+    times = np.linspace(0, 2, 15)
+
+    def residuals(p, v):
+        return p[0] * jnp.exp(-p[1] * times) - v[0] / (1 + v[1] * times)
+
+    return lambda v: optx.least_squares(residuals, optx.LevenbergMarquardt(1e-10, 1e-10), jnp.ones(2), v).value, [
+        2.0,
+        0.8,
+    ]
+
+
+def interpolated_rotation():
+    """jaxlie: a vector turned by the rotation halfway between two others."""
+    import jaxlie
+
+    def f(v):
+        start, end = jaxlie.SO3.from_rpy_radians(*v), jaxlie.SO3.from_z_radians(1.0)
+        return start @ jaxlie.SO3.exp((start.inverse() @ end).log() / 2) @ jnp.ones(3)
+
+    return f, [0.3, -0.4, 0.2]
+
+
+def van_der_pol():
+    """Diffrax: the forced van der Pol oscillator by Dopri5."""
+    import diffrax
+
+    def field(t, y, v):
+        return jnp.array([y[1], v[0] * (1 - y[0] ** 2) * y[1] - y[0] + v[1] * jnp.cos(t)])
+
+    return lambda v: _solve(field, diffrax.Dopri5(), 5.0, jnp.array([1.0, 0.0]), v), [1.0, 0.5]
+
+
+TUNED_ON = {
     build.__name__: build
     for build in (
         hierarchical_density,
@@ -188,5 +265,16 @@ PROGRAMS = {
         robot_arm,
         predator_and_prey,
         stiff_kinetics,
+    )
+}
+HELD_OUT = {
+    build.__name__: build
+    for build in (
+        convolutional_network,
+        mixture_density,
+        damped_oscillator_gp,
+        fitted_decay,
+        interpolated_rotation,
+        van_der_pol,
     )
 }

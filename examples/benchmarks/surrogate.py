@@ -1,4 +1,4 @@
-"""`tj.approximate`: its errors, its pieces beside ideal halving and DACE's domain splitting, and a Kepler flow."""
+"""`tj.approximate`: its errors, its pieces beside ideal halving and DACE's domain splitting, and two ODE flows."""
 
 import argparse
 import itertools
@@ -10,12 +10,17 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from surrogate_corpus import HELD_OUT, TRAINING, kepler_flow
+from surrogate_corpus import HELD_OUT, TRAINING, epidemic_flow, kepler_flow
 from timing import first_call, print_row, print_table, run_time
 
 import taylorjax as tj
 
 ORBIT, SPREAD = np.array([1.0, 0.0, 0.0, 1.05]), np.array([0.01, 0.01, 0.01, 0.01])
+# Each has f, the corners of the box, and the tolerance.
+FLOWS = {
+    "kepler": (kepler_flow, ORBIT - SPREAD, ORBIT + SPREAD, 1e-6),
+    "epidemic": (epidemic_flow, [0.3, 0.15, 0.08], [0.6, 0.3, 0.16], 1e-5),
+}
 
 
 def in_jax(case):
@@ -123,12 +128,12 @@ def corpus(cases, with_peers):
             )
 
 
-def kepler():
+def flow(f, lower, upper, tolerance):
     start = time.perf_counter()
-    surrogate = tj.approximate(kepler_flow, ORBIT - SPREAD, ORBIT + SPREAD, 1e-6, progress=False)
-    points = jnp.asarray(ORBIT + SPREAD * np.random.default_rng(0).uniform(-1, 1, (10_000, 4)))
+    surrogate = tj.approximate(f, lower, upper, tolerance, progress=False)
+    points = jnp.asarray(np.random.default_rng(0).uniform(lower, upper, (10_000, len(lower))))
     first_call(surrogate, points)
-    build, solver = time.perf_counter() - start, jax.jit(jax.vmap(kepler_flow))
+    build, solver = time.perf_counter() - start, jax.jit(jax.vmap(f))
     wait = first_call(solver, points[:1000])
     solve, query = run_time(solver, points[:1000]) / 1000, run_time(surrogate, points) / len(points)
     worst = float(jnp.max(jnp.abs(surrogate.mean(points) - solver(points))))
@@ -159,7 +164,7 @@ def growth(max_pieces):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["training", "held-out", "kepler", "growth"])
+    parser.add_argument("part", choices=["training", "held-out", *FLOWS, "growth"])
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--pieces", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -170,7 +175,7 @@ if __name__ == "__main__":
         print_table(["pieces", "build, s", "peak memory added, MB", "result, MB"], [])
         for count in (1000, 3000, 10_000):
             subprocess.run([sys.executable, __file__, "growth", "--pieces", str(count)], check=True)
-    elif arguments.part == "kepler":
-        kepler()
+    elif arguments.part in FLOWS:
+        flow(*FLOWS[arguments.part])
     else:
         corpus(TRAINING if arguments.part == "training" else HELD_OUT, not arguments.no_peers)

@@ -62,14 +62,28 @@ HELD_OUT = {
 }
 
 
+def _final_state(field, start, duration, tolerance):
+    controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
+    solved = diffrax.diffeqsolve(
+        diffrax.ODETerm(field), diffrax.Tsit5(), 0, duration, 0.01, start, stepsize_controller=controller
+    )
+    return solved.ys[0]
+
+
+def epidemic_flow(rates):
+    """The susceptible, exposed and infectious fractions of an SEIR model after 60 days. It is held out."""
+
+    def field(t, y, args):
+        flows = rates * jnp.array([y[0] * y[2], y[1], y[2]])
+        return jnp.array([-flows[0], flows[0] - flows[1], flows[1] - flows[2]])
+
+    return _final_state(field, jnp.array([0.99, 0.01, 0.0]), 60.0, 1e-8)
+
+
 def kepler_flow(state, duration=2 * np.pi, tolerance=1e-10):
     """Along a planar orbit, from (position, velocity)."""
 
     def field(t, y, args):
         return jnp.concatenate([y[2:], -y[:2] * jax.lax.rsqrt(jnp.sum(y[:2] ** 2)) ** 3])
 
-    controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
-    solved = diffrax.diffeqsolve(
-        diffrax.ODETerm(field), diffrax.Tsit5(), 0, duration, 0.01, state, stepsize_controller=controller
-    )
-    return solved.ys[0]
+    return _final_state(field, state, duration, tolerance)
