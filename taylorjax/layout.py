@@ -151,7 +151,7 @@ class Layout:
         ]
         return columns[0] if len(columns) == 1 else jnp.concatenate(columns, axis=-1)
 
-    def spread(self, value: PyTree, trailing: tuple[int, ...], dtype: DTypeLike) -> jax.Array | None:
+    def broadcast(self, value: PyTree, trailing: tuple[int, ...], dtype: DTypeLike) -> jax.Array | None:
         """Broadcast a per-coordinate setting, such as a std or a bound, to shape (size, *trailing).
 
         `value` may be a scalar, an array of that shape, or a pytree with this structure whose leaves are scalars or

@@ -102,7 +102,7 @@ def cond(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], 
 
 
 @jax.custom_batching.custom_vmap
-def most_in_any_lane(count: jax.Array) -> jax.Array:
+def max_over_batch(count: jax.Array) -> jax.Array:
     """The maximum of `count` over all enclosing `vmap` axes, as an unbatched value.
 
     Use it as a loop's length or a branch's condition. A batched length would batch everything in the loop, and a
@@ -111,11 +111,11 @@ def most_in_any_lane(count: jax.Array) -> jax.Array:
     return jnp.max(count)
 
 
-@most_in_any_lane.def_vmap
+@max_over_batch.def_vmap
 def _(size: int, is_batched: list[bool], count: jax.Array) -> tuple[jax.Array, bool]:
-    return most_in_any_lane(count), False
+    return max_over_batch(count), False
 
 
 def if_needed(is_needed: jax.Array, costly: Callable[[], T], otherwise: T) -> T:
     """`costly()` if `is_needed`, else `otherwise`. Under `vmap`, it is skipped if no batch element needs it."""
-    return cond(most_in_any_lane(is_needed), lambda: cond(is_needed, costly, lambda: otherwise), lambda: otherwise)
+    return cond(max_over_batch(is_needed), lambda: cond(is_needed, costly, lambda: otherwise), lambda: otherwise)

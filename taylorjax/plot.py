@@ -74,7 +74,7 @@ def band(
     bottom, top = ax.get_ylim()
     overshoot = 100 * (top - bottom)
     low, high = np.clip(post.interval(xs, level), bottom - overshoot, top + overshoot)
-    ax.fill_between(xs, low, high, color=line.get_color(), alpha=0.25, linewidth=0, label=f"{level:.0%} interval")
+    ax.fill_between(xs, low, high, color=line.get_color(), alpha=0.25, linewidth=0, label=f"{100 * level:g}% interval")
     ax.set_ylim(bottom, top)
 
 

@@ -52,7 +52,7 @@ RESULTS = {
 @pytest.mark.parametrize("name", sorted(PUBLIC.keys() - RESULTS))
 def test_every_argument_and_the_result_are_described(name):
     text = inspect.getdoc(PUBLIC[name])
-    described = ", ".join(re.findall(r"^    (\w+(?:, \w+)*):", text.split("Args:")[1], re.M)).split(", ")
+    described = re.findall(r"^    (\w+):", text.split("Args:")[1].split("\n\n")[0], re.M)
     assert sorted(described) == sorted(inspect.signature(PUBLIC[name]).parameters.keys() - {"self"})
     assert inspect.isclass(PUBLIC[name]) or "Returns:" in text
 

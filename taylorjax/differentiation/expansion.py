@@ -14,7 +14,7 @@ from taylorjax.differentiation.passes.values import at_point
 from taylorjax.differentiation.rules.derivative_rule import antiderivative
 from taylorjax.differentiation.rules.scope import Scope
 from taylorjax.differentiation.series.algebra import Algebra, Series
-from taylorjax.differentiation.series.layouts import HIGHEST_SHORT_ORDER, algebra_for
+from taylorjax.differentiation.series.layouts import MAX_UNPACKED_COMPACT_ORDER, algebra_for
 from taylorjax.differentiation.strategy import Checks, Request, Strategy, choose
 from taylorjax.layout import PyTree
 from taylorjax.polynomials import multiindex
@@ -123,7 +123,7 @@ def checked_along(
 ) -> tuple[jax.Array, jax.Array]:
     """Like `along`, but runs the given checks, and also returns the status."""
     traced, point = traced_at(f, varying_like(point, h))
-    strategy = Strategy(checks, is_compact=order > HIGHEST_SHORT_ORDER)
+    strategy = Strategy(checks, is_compact=order > MAX_UNPACKED_COMPACT_ORDER)
     (table,), status = _expand(traced, point, varying_like(h, point)[None], order, strategy)
     return table, status
 

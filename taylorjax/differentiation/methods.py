@@ -77,7 +77,7 @@ def screened(
     """
     request = Request(method, Checks.AUDIT, current_context())
     # A smooth f needs no audit anyway, and reading the screening status would block until the result is ready.
-    if request.context is not Context.ALONE or method in _JAX_METHODS or is_smooth(f.code.jaxpr.jaxpr):
+    if request.context is not Context.EAGER or method in _JAX_METHODS or is_smooth(f.code.jaxpr.jaxpr):
         return run(request)
     data, rest = run(request._replace(checks=Checks.SCREEN))
     status = int(jax.device_get(flat_derivatives(data).flags))
@@ -96,7 +96,7 @@ def _differentiate(f: Program, point: jax.Array, order: int, request: Request) -
     expand = functools.partial(expansion.by_series, order=order, request=request)
     if request.method in _JAX_METHODS:
         table, status = _by_jax(f, point, order, request)
-    elif request.context is Context.ALONE:
+    elif request.context is Context.EAGER:
         # Outside a trace, compiling takes far longer than running, so the rewrites of `tuned` would not help.
         table, status = expand(f, point)
     else:

@@ -7,7 +7,7 @@ from jax.extend import core
 
 from taylorjax.differentiation import reverse
 from taylorjax.differentiation.rules.ties import has_cut
-from taylorjax.differentiation.series.layouts import HIGHEST_SHORT_ORDER
+from taylorjax.differentiation.series.layouts import MAX_UNPACKED_COMPACT_ORDER
 from taylorjax.polynomials import multiindex
 from taylorjax.program import Context
 from taylorjax.program.analysis import Analysis
@@ -18,7 +18,7 @@ from taylorjax.program.primitives import Kind, row_of
 
 # The number of nonlinear operations in f from which "auto" picks the compact layout. A call outside any trace spends
 # most of its time compiling, and one under `vmap` on arithmetic. Tuned on the derivatives and first-call benchmarks.
-_MIN_COMPACT_OPERATIONS = {Context.ALONE: 8, Context.TRACED: 20, Context.MAPPED: 150}
+_MIN_COMPACT_OPERATIONS = {Context.EAGER: 8, Context.TRACED: 20, Context.MAPPED: 150}
 # The same threshold for one variable at a high order under `vmap`, where the packed layout is used. Not tuned.
 _MIN_PACKED_OPERATIONS = 16
 # Below this order the compact layout saves too little compile time to be chosen.
@@ -58,7 +58,7 @@ class Strategy(NamedTuple):
 def _is_nonlinear(analysis: Analysis, step: Step) -> bool:
     if step.loop or step.row.kind in (Kind.CONSTANT, Kind.CHOICE, Kind.STEP):
         return False
-    return any(analysis.moves[x] for x in step.operands) and not analysis.is_linear(step)
+    return any(analysis.varies[x] for x in step.operands) and not analysis.is_linear(step)
 
 
 def _count_operations(step: Step) -> int:
@@ -73,7 +73,7 @@ def _prefers_compact(analysis: Analysis, dim: int, order: int, context: Context)
     """Whether compiling the unrolled layout would cost more than its faster arithmetic is worth."""
     steps = [step for step in walk(analysis.flow.steps) if step.results and _is_nonlinear(analysis, step)]
     operations = sum(map(_count_operations, steps))
-    if dim == 1 and order > HIGHEST_SHORT_ORDER:
+    if dim == 1 and order > MAX_UNPACKED_COMPACT_ORDER:
         return context is not Context.MAPPED or operations >= _MIN_PACKED_OPERATIONS
     if order < LEAST_COMPACT_ORDER or operations < _MIN_COMPACT_OPERATIONS[context]:
         return False

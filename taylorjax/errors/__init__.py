@@ -11,7 +11,7 @@ from taylorjax.errors.default import DefaultProcess, UnstoredLookahead, default_
 from taylorjax.errors.edges.stored import Edges
 from taylorjax.errors.polynomials import Polynomials
 from taylorjax.errors.rounding import rounding_at
-from taylorjax.errors.saturation import tail_depths
+from taylorjax.errors.saturation import saturation_depths
 from taylorjax.errors.sources import ErrorSources, differentiate_with_error_sources
 from taylorjax.errors.truncation import Extrapolated
 
@@ -29,5 +29,5 @@ __all__ = [
     "default_posterior",
     "differentiate_with_error_sources",
     "rounding_at",
-    "tail_depths",
+    "saturation_depths",
 ]

@@ -21,7 +21,7 @@ from taylorjax.inference import Observations, TaylorProcess
 from taylorjax.kernels import Bessel, DerivativeKernel, Exponential, Scaled
 from taylorjax.numerics import safe_norm
 from taylorjax.polynomials import multiindex, terms_by_degree
-from taylorjax.posterior import Frame, Posterior, Process, Spread
+from taylorjax.posterior import FactoredCovariance, Frame, Posterior, Process
 from taylorjax.program import Program, compiled
 from taylorjax.status import Status, flag
 
@@ -94,18 +94,20 @@ class DefaultProcess(Process):
     def mean(self, h: jax.Array) -> jax.Array:
         return self.known.mean(h)
 
-    def spread(self, h: jax.Array, g: jax.Array | None = None) -> Spread:
+    def factored_covariance(self, h: jax.Array, g: jax.Array | None = None) -> FactoredCovariance:
         left, std = self._errors(h)
         if g is None:
             factors = jnp.column_stack([left, std])
-            return Spread(None, factors, factors)
+            return FactoredCovariance(None, factors, factors)
         right, other = self._errors(g)
         tail = _product(std, other)
-        correlation = jax.vmap(lambda kernel: tail_correlation(kernel, self.top, h, g))(self.with_kernels(len(h))[1])
+        correlation = jax.vmap(lambda kernel: tail_correlation(kernel, self.top, h, g))(
+            self.with_estimated_kernels(len(h))[1]
+        )
         mantissa = jnp.where(jnp.isinf(std) | jnp.isinf(other), jnp.inf, tail.mantissa * correlation)
-        return Spread(Scaled(mantissa, tail.log), left, right)
+        return FactoredCovariance(Scaled(mantissa, tail.log), left, right)
 
-    def with_kernels(self, dim: int) -> tuple["DefaultProcess", DerivativeKernel]:
+    def with_estimated_kernels(self, dim: int) -> tuple["DefaultProcess", DerivativeKernel]:
         """Match any unset hyperparameters to each output. Returns the updated process and its kernel."""
         kernel = self.known.kernel
         if kernel.is_untuned:
@@ -151,7 +153,9 @@ class DefaultProcess(Process):
 
         terms, branches, edges = self.terms(h), self.sources.branches, self.sources.edges
         # These two kernels converge everywhere. Any other has a domain, which depends on its hyperparameters.
-        kernels = None if isinstance(self.known.kernel, Exponential | Bessel) else self.with_kernels(len(h))[1]
+        kernels = (
+            None if isinstance(self.known.kernel, Exponential | Bessel) else self.with_estimated_kernels(len(h))[1]
+        )
         estimate, std = jax.vmap(of_output)(kernels, terms, self.sources.is_complete > 0)
         if branches is not None:
             change, change_std = branches.error(h)

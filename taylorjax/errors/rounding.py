@@ -150,7 +150,7 @@ class _RoundingRun(Walker):
             # The integer operand of a product is a factor, and that of a sum an index.
             is_product = _row(step).kind is Kind.BILINEAR
             sizes = step.bind(*(jnp.abs(x).astype(x.dtype) if is_product or not is_discrete(x) else x for x in plain))
-        elif rounding is Rounding.RESULT_UNLESS_ROUND:
+        elif rounding is Rounding.RESULT_UNLESS_0_OR_1:
             sizes = [jnp.where((plain[0] == 0) | ((plain[0] == 1) & (sizes[0] == 1)), 0, sizes[0])]
         elif rounding is Rounding.RESULT_OR_ONE:
             sizes = [jnp.maximum(jnp.abs(sizes[0]), 1)]
@@ -180,7 +180,9 @@ class _RoundingRun(Walker):
         elif errors and wanted and _row(step).kind not in (Kind.CONSTANT, Kind.STEP):
             with contextlib.suppress(NoDerivativeError):
                 rule = pushforward(step.eqn, plain, [x.errors is not None for x in operands], wanted, self.rules)
-                propagated = dict(zip(rule.moving, map(cleaned, rule(plain, results, list(map(cleaned, errors))))))
+                propagated = dict(
+                    zip(rule.with_tangent, map(cleaned, rule(plain, results, list(map(cleaned, errors)))))
+                )
         return [_WithErrors(y, propagated.get(i)) for i, y in enumerate(results)]
 
     def rounded(self, step: Step | None, x: _WithErrors, size: jax.Array, ulps: float) -> _WithErrors:

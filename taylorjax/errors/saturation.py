@@ -30,7 +30,7 @@ class _DepthRun(Walker):
         return operands[:1] if step.name == CUSTOM_RULE else step.bind(*operands)
 
 
-def tail_depths(f: Function, point: jax.Array) -> Function | None:
+def saturation_depths(f: Function, point: jax.Array) -> Function | None:
     """Build a function of x that returns the saturation depth of each of f's exponentials and sigmoids.
 
     At depth d an operation's slope is about e⁻ᵈ. Returns None if f has no such operation, or cannot be run again.
@@ -39,7 +39,7 @@ def tail_depths(f: Function, point: jax.Array) -> Function | None:
     if not is_replicable(traced.jaxpr):
         return None
     analysis = Analysis(flow := flatten(traced))
-    live = filter(analysis.matters, walk(flow.steps, is_thorough=False))
+    live = filter(analysis.affects_output, walk(flow.steps, enters_all=False))
     steps = (step for step in live if step.row.saturates or step.function in ("logaddexp", "log_ndtr"))
     if not (saturating := {step for step in steps if is_real(flow.types[step.results[0]])}):
         return None

@@ -163,11 +163,11 @@ def _expand_and_gather(
         sliced.is_fully_replayable and bool(recorded or not is_needed) and not has_untracked_decisions(analysis)
     )
     is_complete: np.ndarray | jax.Array = analysis.output_degrees() <= top
-    if is_tracked and analysis.degrees[flow.outputs[0]] <= top and not analysis.unseen():
+    if is_tracked and analysis.degrees[flow.outputs[0]] <= top and not analysis.hidden_from_series():
         is_complete |= True
     elif is_tracked and outcomes:
         is_complete |= sensitivities.unaffected_outputs(
-            sliced, point, outcomes, analysis.beyond_degree(top) | analysis.unseen()
+            sliced, point, outcomes, analysis.beyond_degree(top) | analysis.hidden_from_series()
         )
     sources = ErrorSources.of(is_complete, is_arbitrary | (not is_tracked), point.dtype)
     sources = dataclasses.replace(sources, rounding=rounding, branches=branches, edges=edges)
@@ -190,7 +190,7 @@ def _differentiate(
     f: Program, point: jax.Array, order: int, top: int, request: Request
 ) -> tuple[Derivatives, ErrorSources]:
     expand = functools.partial(_expand, order=order, top=top, request=request)
-    if request.context is Context.ALONE:
+    if request.context is Context.EAGER:
         return expand(f, point)
     return vectorised(expand, f, point, points_axis=-1)
 

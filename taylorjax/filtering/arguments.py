@@ -133,7 +133,7 @@ def periods(value: PyTree, state: Layout, dtype: DTypeLike) -> jax.Array | None:
     require_nonnegative("periods", value)
     given = as_arrays("periods", value)
     is_like_state = state.accepts(Layout.of(given))
-    flat = state.flatten("periods", given, dtype) if is_like_state else state.spread(given, (), dtype)
+    flat = state.flatten("periods", given, dtype) if is_like_state else state.broadcast(given, (), dtype)
     if flat is None:
         raise ValueError(
             f"`periods` must have {state}, as `m0` does, with 0 for a coordinate that is not an angle; "

@@ -99,7 +99,7 @@ def power_error_bound(post: Posterior, x: PyTree, norm: PyTree, radius: ArrayLik
     require("radius", radius, lambda r: r > 0, "positive")
     radius = jnp.asarray(radius, frame.origin.dtype)
     # C σ radiusⁿ⁺¹ equals the standard deviation at the offset (radius, …, radius).
-    corner_std = process.spread(jnp.full_like(frame.origin, radius)).std()
+    corner_std = process.factored_covariance(jnp.full_like(frame.origin, radius)).std()
 
     def bound(point: jax.Array) -> jax.Array:
         distance = safe_norm(point - frame.origin) / radius
@@ -112,7 +112,7 @@ def power_error_bound(post: Posterior, x: PyTree, norm: PyTree, radius: ArrayLik
 def _broadcast_norm(frame: Frame, norm: PyTree, shape: tuple[int, ...]) -> jax.Array:
     norm = as_arrays("norm", norm)
     require_nonnegative("norm", norm)
-    norms = frame.outputs.spread(norm, (), frame.origin.dtype)
+    norms = frame.outputs.broadcast(norm, (), frame.origin.dtype)
     if norms is None:
         raise ValueError(f"`norm` must be a scalar, or have f's {frame.outputs}.")
     return jnp.broadcast_to(norms, shape)

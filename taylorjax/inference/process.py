@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from taylorjax import printing
 from taylorjax.kernels import BasisKernel, DerivativeKernel, Scaled
-from taylorjax.posterior import Process, Spread
+from taylorjax.posterior import FactoredCovariance, Process
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,9 +42,9 @@ class KernelProcess(Process):
     def tail(self, h: jax.Array, g: jax.Array | None) -> Scaled:
         return jax.vmap(lambda kernel: kernel.tail_covariance(self.order, h, g))(self.kernel)
 
-    def spread(self, h: jax.Array, g: jax.Array | None = None) -> Spread:
+    def factored_covariance(self, h: jax.Array, g: jax.Array | None = None) -> FactoredCovariance:
         left = self.factors(h)
-        return Spread(self.tail(h, g), left, left if g is None else self.factors(g))
+        return FactoredCovariance(self.tail(h, g), left, left if g is None else self.factors(g))
 
     def describe(self, dim: int) -> tuple[int, list[str], str]:
         return self.order, printing.sums(self.coefficients, printing.monomials(dim, self.order), True), ""
@@ -65,9 +65,9 @@ class LookaheadProcess(Process):
     def mean(self, h: jax.Array) -> jax.Array:
         return self.known.mean(h)
 
-    def spread(self, h: jax.Array, g: jax.Array | None = None) -> Spread:
+    def factored_covariance(self, h: jax.Array, g: jax.Array | None = None) -> FactoredCovariance:
         factors = [jnp.column_stack([self.known.factors(x), self.ahead.mean(x)]) for x in (h, g) if x is not None]
-        return Spread(self.ahead.tail(h, g), factors[0], factors[-1])
+        return FactoredCovariance(self.ahead.tail(h, g), factors[0], factors[-1])
 
     def describe(self, dim: int) -> tuple[int, list[str], str]:
         return self.known.describe(dim)

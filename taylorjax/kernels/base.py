@@ -90,7 +90,7 @@ class Kernel:
         """The kernel with a leading axis of outputs on every hyperparameter, ready for `vmap`."""
         if self.sigma is None:
             return self
-        sigma = outputs.spread(self.sigma, (), dtype)
+        sigma = outputs.broadcast(self.sigma, (), dtype)
         if sigma is None:
             raise ValueError(f"`sigma` must be a scalar, or have f's {outputs}; got {Layout.of(self.sigma)}.")
         return self.replace(sigma=sigma)
@@ -146,10 +146,10 @@ class DerivativeKernel(Kernel, abc.ABC):
         if self.lam is None:
             return kernel
         shape = (outputs.size, inputs.size)
-        if (shared := inputs.spread(self.lam, (), dtype)) is not None:
+        if (shared := inputs.broadcast(self.lam, (), dtype)) is not None:
             return kernel.replace(lam=jnp.broadcast_to(shared, shape))
         for trailing in (inputs.coordinate_shape, (inputs.size,)):
-            if (separate := outputs.spread(self.lam, trailing, dtype)) is not None:
+            if (separate := outputs.broadcast(self.lam, trailing, dtype)) is not None:
                 return kernel.replace(lam=separate.reshape(shape))
         raise ValueError(
             f"`lam` must be a scalar or have one value for each of the {inputs.size} coordinates, perhaps after "

@@ -20,7 +20,7 @@ from taylorjax.likelihood.profile import IntervalEnd, Profile, Side
 from taylorjax.numerics import diagonal
 from taylorjax.optim.internal import coefficients_at, implicit_argmin
 from taylorjax.program import Program, compiled, tuned
-from taylorjax.program.jaxprs import jvp_of_moving
+from taylorjax.program.jaxprs import jvp_of_perturbed
 from taylorjax.status import Status, flag
 
 # The confidence level of the intervals from which a fit's status is computed.
@@ -62,7 +62,7 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     def excess(inputs: tuple[Program, jax.Array, jax.Array]) -> jax.Array:
         return inputs[0](inputs[1])[0] - inputs[2]
 
-    change = jvp_of_moving(excess, (f, point, height), (tangents[0], tangents[1], tangents[4]))
+    change = jvp_of_perturbed(excess, (f, point, height), (tangents[0], tangents[1], tangents[4]))
     return crossing, -change * jnp.where(slope == 0, 0, 1 / jnp.where(slope == 0, 1, slope))
 
 

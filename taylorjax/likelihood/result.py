@@ -179,7 +179,7 @@ class Laplace:
 
     def __repr__(self) -> str:
         point, size = self._minimum.point, self._layout.size
-        is_concrete = all(map(printing.is_concrete, jax.tree.leaves(self))) and current_context() is Context.ALONE
+        is_concrete = all(map(printing.is_concrete, jax.tree.leaves(self))) and current_context() is Context.EAGER
         if not is_concrete or np.shape(point) != (*np.shape(self.value), size):
             # Printing must not add the intervals to a trace.
             return f"Laplace\n  mode: {printing.arrays(point, self._layout)}"

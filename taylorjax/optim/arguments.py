@@ -86,7 +86,7 @@ def _flat_bound(bound: PyTree, default: float, layout: Layout, rest: MixedTree |
     flat = None
     with contextlib.suppress(TypeError, ValueError):
         like, given = layout.treedef.unflatten(range(len(layout.shapes))), leaves.without(rest, bound)
-        flat = layout.spread(jax.tree.map(filled, like, given), (), dtype)
+        flat = layout.broadcast(jax.tree.map(filled, like, given), (), dtype)
     if flat is None:
         raise ValueError(
             f"Each of `bounds` must be a scalar or have the structure of `x0`, with {layout}; got {bound!r}."

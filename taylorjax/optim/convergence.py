@@ -9,7 +9,7 @@ import numpy as np
 
 from taylorjax import loops
 from taylorjax.differentiation import along
-from taylorjax.errors import tail_depths
+from taylorjax.errors import saturation_depths
 from taylorjax.numerics import largest
 from taylorjax.optim.curvature import MIN_CURVATURE_OVER_ERROR, LocalExpansion, QuadraticModel
 from taylorjax.optim.paths import PathSummary
@@ -156,7 +156,7 @@ def is_on_plateau(f: Program, local: LocalExpansion, is_free: jax.Array) -> jax.
     slope, curvature = jnp.abs(local.gradient), jnp.diagonal(local.hessian) * span
     has_no_effect = is_free & ((slope + jnp.abs(curvature)) * span <= rounding_bound(local.value))
     is_plateau = jnp.any(has_no_effect & (slope > _STEP_TOLERANCE * curvature))
-    if (depths := tail_depths(f, local.point)) is None:
+    if (depths := saturation_depths(f, local.point)) is None:
         return is_plateau
     # Far into an exponential's tail Newton's step is short too, so use a stricter threshold on its length.
     is_suspect = has_no_effect & (slope >= float(info.eps) ** 0.5 * curvature)

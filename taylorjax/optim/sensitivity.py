@@ -16,7 +16,7 @@ from taylorjax.layout import PyTree
 from taylorjax.numerics import matmul
 from taylorjax.optim.curvature import coefficients_at, hessian_of, restricted
 from taylorjax.program import Program
-from taylorjax.program.jaxprs import jvp_of_moving
+from taylorjax.program.jaxprs import jvp_of_perturbed
 
 
 @jax.custom_jvp
@@ -41,7 +41,7 @@ def _implicit_argmin_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, 
         # A zero cotangent must give 0 even if the Hessian is singular, or an unused result would spread NaNs.
         return jnp.where(jnp.any(right != 0), solve(_, right), 0)
 
-    change, bound_tangent = jvp_of_moving(stationarity, (f, point), tangents[:2])
+    change, bound_tangent = jvp_of_perturbed(stationarity, (f, point), tangents[:2])
     tangent = jax.lax.custom_linear_solve(functools.partial(matmul, hessian), -change, solve, transpose_solve)
     return point, tangent if is_free is None else jnp.where(is_free, tangent, bound_tangent)
 
@@ -58,4 +58,4 @@ def implicit_min(f: Program, point: jax.Array, is_free: jax.Array | None, value:
 @functools.partial(implicit_min.defjvp, symbolic_zeros=True)
 def _implicit_min_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     inputs = primals[0], implicit_argmin(*primals[:3])
-    return implicit_min(*primals), jvp_of_moving(lambda inputs: inputs[0](inputs[1])[0], inputs, tangents[:2])
+    return implicit_min(*primals), jvp_of_perturbed(lambda inputs: inputs[0](inputs[1])[0], inputs, tangents[:2])

@@ -193,7 +193,7 @@ def run_steps(
     settings = fixed_box and fixed_box.inner, gtol, jnp.asarray(is_stale), max_steps, jnp.asarray(test_last_point)
     # `tuned` joins XLA kernels, which takes longer to compile. Outside any trace that is not worth it, since such a
     # call spends longer in Python than in its kernels.
-    run = operator.call if context is Context.ALONE else tuned
+    run = operator.call if context is Context.EAGER else tuned
     end = run(functools.partial(iterate, options), fixed_f.value, _projected(start, fixed_box), *settings)
     if gtol is None:
         end = _flag_plateau(fixed_f.value, end, fixed_box)

@@ -1,7 +1,16 @@
 """`Posterior`, which users query, and `Process`, the interface that each kind of posterior implements."""
 
 from taylorjax.posterior.pointwise import Pointwise
-from taylorjax.posterior.process import Frame, Process, Spread
+from taylorjax.posterior.process import FactoredCovariance, Frame, Process
 from taylorjax.posterior.queries import Posterior, assemble, disassemble, with_hyperparameters
 
-__all__ = ["Frame", "Pointwise", "Posterior", "Process", "Spread", "assemble", "disassemble", "with_hyperparameters"]
+__all__ = [
+    "FactoredCovariance",
+    "Frame",
+    "Pointwise",
+    "Posterior",
+    "Process",
+    "assemble",
+    "disassemble",
+    "with_hyperparameters",
+]

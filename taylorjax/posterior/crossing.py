@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from taylorjax import loops
 from taylorjax.layout import PyTree
-from taylorjax.program.jaxprs import jvp_of_moving
+from taylorjax.program.jaxprs import jvp_of_perturbed
 
 # Each pass evaluates this many points, evenly spaced in log₂ t, and so narrows the bracket by this many bits.
 _GRID_SIZE, _BITS_PER_PASS = 256, 8
@@ -60,5 +60,5 @@ def _crossing_jvp(excess: Callable[..., jax.Array], primals: PyTree, tangents: P
     is_regular = (t > 0) & jnp.isfinite(t)
     at = jnp.where(is_regular, t, 0)
     slope = jax.jvp(lambda t: excess(t, args), (at,), (at,))[1]
-    change = jvp_of_moving(lambda args: excess(at, args), args, tangents[1])
+    change = jvp_of_perturbed(lambda args: excess(at, args), args, tangents[1])
     return t, -at * jnp.where(is_regular & (slope > 0), change / jnp.where(slope > 0, slope, 1), 0)

@@ -31,7 +31,7 @@ class Frame:
     outputs: Layout = dataclasses.field(metadata={"static": True})
 
 
-class Spread(NamedTuple):
+class FactoredCovariance(NamedTuple):
     """The covariance of two points for each output, in the factored form `tail` + `left` · `right`."""
 
     tail: Scaled | None  # the covariance of the terms beyond the order of the data
@@ -60,14 +60,14 @@ class Process(abc.ABC):
     def mean(self, h: jax.Array) -> jax.Array: ...
 
     @abc.abstractmethod
-    def spread(self, h: jax.Array, g: jax.Array | None = None) -> Spread:
+    def factored_covariance(self, h: jax.Array, g: jax.Array | None = None) -> FactoredCovariance:
         """The covariance between the offsets h and g. By default g is h."""
 
     @abc.abstractmethod
     def describe(self, dim: int) -> tuple[int, list[str], str]:
         """For printing: the order, the mean's leading terms, and where the error bars come from."""
 
-    def with_kernels(self, dim: int) -> tuple["Process", DerivativeKernel]:
+    def with_estimated_kernels(self, dim: int) -> tuple["Process", DerivativeKernel]:
         """Estimate the hyperparameters, in a process that defers that until they are needed.
 
         Returns:

@@ -149,7 +149,7 @@ class Posterior(Pointwise):
         require_single("post", self._flags)
         points = {name: as_arrays(name, point) for name, point in points.items()}
         is_single = sum(x.size for x in jax.tree.leaves(points)) == len(points) * self._frame.inputs.size
-        is_single_and_eager = is_single and current_context() is Context.ALONE
+        is_single_and_eager = is_single and current_context() is Context.EAGER
         return (_query_one if is_single_and_eager else _query_many)(self, quantity, points)
 
 
@@ -173,7 +173,7 @@ def _with_hyperparameters(post: Posterior) -> Posterior:
     if post._flags.ndim:
         return jax.vmap(_with_hyperparameters)(post)
     frame = post._frame
-    processes, kernels = post._processes.with_kernels(frame.inputs.size)
+    processes, kernels = post._processes.with_estimated_kernels(frame.inputs.size)
     kernel = post._kernel.with_estimates({"sigma": kernels.sigma, "lam": kernels.lam}, frame.inputs, frame.outputs)
     return dataclasses.replace(post, _kernel=kernel, _processes=processes)
 
@@ -188,11 +188,13 @@ def _mean(post: Posterior, x: jax.Array) -> jax.Array:
 
 
 def _covariance(post: Posterior, *points: jax.Array) -> jax.Array:
-    return _nan_if_invalid(post, post._processes.spread(*(x - post._frame.origin for x in points)).covariance())
+    return _nan_if_invalid(
+        post, post._processes.factored_covariance(*(x - post._frame.origin for x in points)).covariance()
+    )
 
 
 def _mean_variance_std(post: Posterior, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    spread = post._processes.spread(x - post._frame.origin)
+    spread = post._processes.factored_covariance(x - post._frame.origin)
     return _mean(post, x), _nan_if_invalid(post, spread.covariance()), _nan_if_invalid(post, spread.std())
 
 
@@ -236,13 +238,13 @@ def _sample(post: Posterior, key: jax.Array, xs: PyTree, num_samples: int) -> Py
 def _excess_std(t: jax.Array, args: tuple[Posterior, jax.Array, jax.Array, jax.Array]) -> jax.Array:
     """The std of one output at the offset t · h, over its tolerance, minus 1: positive beyond the trust radius."""
     post, h, tolerances, output = args
-    return (_nan_if_invalid(post, post._processes.spread(t * h).std()) / tolerances - 1)[output]
+    return (_nan_if_invalid(post, post._processes.factored_covariance(t * h).std()) / tolerances - 1)[output]
 
 
 @compiled()
 def _trust_radius(post: Posterior, direction: PyTree, tolerance: PyTree) -> PyTree:
     dtype, count = post._frame.origin.dtype, post._frame.outputs.size
-    tolerances = post._frame.outputs.spread(tolerance, (), dtype)
+    tolerances = post._frame.outputs.broadcast(tolerance, (), dtype)
     if tolerances is None:
         raise ValueError(f"`tolerance` must be a scalar, or have f's {post._frame.outputs}.")
 

@@ -22,7 +22,7 @@ def is_square(step: Step) -> bool:
     return is_even or step.name == "square" or (step.name == "mul" and len(set(step.operands)) == 1)
 
 
-def is_blind(step: Step) -> bool:
+def blocks_dependence(step: Step) -> bool:
     """Whether the step's result is treated as independent of its operands: `stop_gradient`, or a test for NaN or ∞."""
     if step.name in ("stop_gradient", "is_finite"):
         return True
@@ -56,16 +56,16 @@ def _leading_to_test(loop: Loop, sources: Callable[[Step], Iterable[int]]) -> se
 class Analysis:
     """Facts about the values of a flow, each computed when it is first read.
 
-    With `sees_through_stops`, dependence on x is followed through `stop_gradient`.
+    With `follows_stop_gradient`, dependence on x is followed through `stop_gradient`.
     """
 
-    def __init__(self, flow: Flow, sees_through_stops: bool = False) -> None:
-        self.flow, self.types, self.sees_through_stops = flow, flow.types, sees_through_stops
+    def __init__(self, flow: Flow, follows_stop_gradient: bool = False) -> None:
+        self.flow, self.types, self.follows_stop_gradient = flow, flow.types, follows_stop_gradient
         self.loops = [step.loop for step in walk(flow.steps) if step.loop and step.name == "while"]
 
     @functools.cached_property
     def depends(self) -> Facts:
-        """Whether each value is computed from x in any way. Unlike `moves`, this passes through every step."""
+        """Whether each value is computed from x in any way. Unlike `varies`, this passes through every step."""
         return forward(self.flow.steps, dict.fromkeys(self.flow.inputs, 1), lambda _, __, operands: any(operands))
 
     @functools.cached_property
@@ -73,7 +73,12 @@ class Analysis:
         """An upper bound on each value's degree as a polynomial in x, if no decision flips."""
 
         def rule(step: Step, result: int, degrees: list[float]) -> float:
-            if not any(degrees) or is_discrete(self.types[result]) or is_blind(step) or step.row.kind is Kind.STEP:
+            if (
+                not any(degrees)
+                or is_discrete(self.types[result])
+                or blocks_dependence(step)
+                or step.row.kind is Kind.STEP
+            ):
                 return 0
             if step.name == CUSTOM_RULE:
                 return max(degrees[1], 1)
@@ -153,19 +158,19 @@ class Analysis:
 
     def _propagates_change(self, step: Step) -> bool:
         """Whether a change in the step's operands counts as a change in its results."""
-        is_seen = self.sees_through_stops and step.name == "stop_gradient"
-        return is_seen or not (is_blind(step) or step in self.loop_control)
+        is_seen = self.follows_stop_gradient and step.name == "stop_gradient"
+        return is_seen or not (blocks_dependence(step) or step in self.loop_control)
 
     @functools.cached_property
-    def moves(self) -> Facts:
-        """Whether each value depends on x, smoothly or by jumps. Dependence ends at `is_blind` and `loop_control`."""
+    def varies(self) -> Facts:
+        """Whether each value depends on x, smoothly or by jumps. `blocks_dependence` and `loop_control` stop it."""
 
-        def rule(step: Step, result: int, moves: list[float]) -> float:
+        def rule(step: Step, result: int, varies: list[float]) -> float:
             # An integer by-product such as a pivot changes how a factorisation is stored, not what it represents.
             is_by_product = is_discrete(self.types[result]) and step.row.kind in (Kind.SMOOTH, Kind.CONTROL)
             if is_by_product and any(not is_discrete(self.types[x]) for x in step.operands):
-                return step.name != SMOOTH_CALL and any(moves) and hides_decisions(step.eqn)
-            return any(moves) and self._propagates_change(step)
+                return step.name != SMOOTH_CALL and any(varies) and hides_decisions(step.eqn)
+            return any(varies) and self._propagates_change(step)
 
         return forward(self.flow.steps, dict.fromkeys(self.flow.inputs, 1), rule)
 
@@ -183,10 +188,10 @@ class Analysis:
 
         return backward(self.flow.steps, [*self.flow.outputs, *(loop.goes_on or 0 for loop in self.loops)], sources)
 
-    def unseen(self) -> set[int]:
+    def hidden_from_series(self) -> set[int]:
         """The results of `stop_gradient` and `while` that reach the output and may vary more than their series show."""
-        steps = (step for step in walk(self.flow.steps, is_thorough=False) if step.name in ("stop_gradient", "while"))
-        results = {y for step in steps if any(self.moves[x] for x in step.operands) for y in step.results}
+        steps = (step for step in walk(self.flow.steps, enters_all=False) if step.name in ("stop_gradient", "while"))
+        results = {y for step in steps if any(self.varies[x] for x in step.operands) for y in step.results}
         return {y for y in results & self.live if not is_discrete(self.types[y])}
 
     def beyond_degree(self, top: int) -> set[int]:
@@ -196,30 +201,30 @@ class Analysis:
             is_choice = step.name == CUSTOM_RULE or step.row.kind in (Kind.CHOICE, Kind.STEP)
             return not is_choice and _degree(step, [min(self.degrees[x], 1) for x in step.operands]) > 1
 
-        steps = (step for step in walk(self.flow.steps, is_thorough=False) if not step.loop)
+        steps = (step for step in walk(self.flow.steps, enters_all=False) if not step.loop)
         return {y for step in steps for y in step.results if self.degrees[y] > top and raises_degree(step)}
 
     def is_linear(self, step: Step) -> bool:
         """Whether the step is linear in those of its operands that depend on x."""
         if step.row.kind is Kind.BILINEAR or step.name == "div":
-            left, right = (self.moves[x] for x in step.operands)
+            left, right = (self.varies[x] for x in step.operands)
             return not right or (not left and step.name != "div")
         return step.row.kind in (Kind.MOVE, Kind.LINEAR)
 
-    def matters(self, step: Step) -> bool:
+    def affects_output(self, step: Step) -> bool:
         """Whether the step's results both depend on x and reach the output."""
         if step.name == "while":
             # The results may depend on x only through the number of iterations, so look at the operands.
-            return not self.live.isdisjoint(step.results) and any(self.moves[x] for x in step.operands)
-        return any(value in self.live and self.moves[value] for value in step.results)
+            return not self.live.isdisjoint(step.results) and any(self.varies[x] for x in step.operands)
+        return any(value in self.live and self.varies[value] for value in step.results)
 
     def is_decision(self, step: Step) -> bool:
         """Whether the step is a decision on real values that can flip as x changes, and that reaches the output."""
-        if step.row.kind not in DECIDING or not primitives.is_decision(step.eqn) or not self.matters(step):
+        if step.row.kind not in DECIDING or not primitives.is_decision(step.eqn) or not self.affects_output(step):
             return False
         if step.name == "abs" and not self.may_be_negative[step.operands[0]]:
             return False
-        return any(self.moves[x] and is_real(self.types[x]) for x in step.operands)
+        return any(self.varies[x] and is_real(self.types[x]) for x in step.operands)
 
 
 @cached_by_jaxpr

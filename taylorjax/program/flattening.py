@@ -162,7 +162,7 @@ class _Flattener:
             return self.loop(eqn, operands)
         if self.dependent.isdisjoint(operands):
             return self.append_step(eqn, operands)
-        if function := primitives.written_out(eqn):
+        if function := primitives.decomposition(eqn):
             return self.inline(self.traced(function, operands), operands)
         # A loop or a callback may fail, or never end, on a branch that f does not take.
         is_safe = not any(contains(each, "while", *CALLBACKS) for each in inner)

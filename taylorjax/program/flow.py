@@ -114,16 +114,16 @@ class Flow(NamedTuple):
         return self.constants | dict(zip(self.inputs, point))
 
 
-def walk(steps: Iterable[Step], is_thorough: bool = True) -> Iterator[Step]:
+def walk(steps: Iterable[Step], enters_all: bool = True) -> Iterator[Step]:
     """Yield each step, followed by the steps inside it.
 
-    The body of a `scan` is always entered. `while` loops and `Step.detail` are entered only if `is_thorough`.
+    The body of a `scan` is always entered. `while` loops and `Step.detail` are entered only if `enters_all`.
     """
     for step in steps:
         yield step
-        if step.loop and (is_thorough or step.name == "scan"):
-            yield from walk(step.loop.test + step.loop.body, is_thorough)
-        if step.detail and is_thorough:
+        if step.loop and (enters_all or step.name == "scan"):
+            yield from walk(step.loop.test + step.loop.body, enters_all)
+        if step.detail and enters_all:
             yield from walk(step.detail.steps)
 
 

@@ -166,7 +166,7 @@ def of_varying(function: Callable[..., T], values: Sequence[object], varying: Se
     return partial
 
 
-def jvp_of_moving(function: Callable[[T], U], primal: T, tangent: T) -> U:
+def jvp_of_perturbed(function: Callable[[T], U], primal: T, tangent: T) -> U:
     """The output tangent of `function`, for use in a `custom_jvp` rule with symbolic zeros.
 
     Leaves whose tangent is a symbolic zero are held fixed, since `function` need not be differentiable in them.

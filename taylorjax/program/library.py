@@ -49,7 +49,7 @@ class Call(NamedTuple):
     arguments: Sequence[Atom] = ()
     # If the function could not be replaced, the order from which its derivatives may be inaccurate. For an equation
     # with a boolean result, this applies only where that result is true.
-    doubtful_from: int | None = None
+    inaccurate_from: int | None = None
 
 
 _KNOWN: dict[Callable[..., object], Known] = {
@@ -270,7 +270,7 @@ def _by_frames(jaxpr: core.Jaxpr) -> Iterator[tuple[int, Call]]:
             if not found:
                 if patterns[0].known.is_approximant:
                     real = (i for i in indices if all(aval_of(var).dtype.kind == "f" for var in jaxpr.eqns[i].outvars))
-                    yield from ((i, Call(doubtful_from=_FIRST_DOUBTFUL_ORDER)) for i in real)
+                    yield from ((i, Call(inaccurate_from=_FIRST_DOUBTFUL_ORDER)) for i in real)
                 break
             yield from zip(indices, found[0])
             del indices[: len(found[0])]
@@ -307,7 +307,7 @@ def _expm(eqn: core.JaxprEqn) -> Call | None:
     is_square = avals[0].ndim >= 2 and avals[0].shape[-1] == avals[0].shape[-2] and len(set(avals)) == 1
     if len(avals) <= 2 and is_square and fingerprint(_unjitted_jaxpr(function, *avals)) == fingerprint(body_of(eqn)):
         return Call(_EXPM, eqn.invars)
-    return Call(doubtful_from=_FIRST_DOUBTFUL_ORDER)
+    return Call(inaccurate_from=_FIRST_DOUBTFUL_ORDER)
 
 
 def _rotation(jaxpr: core.Jaxpr, index: int) -> tuple[int, Call]:
@@ -326,7 +326,7 @@ def _rotation(jaxpr: core.Jaxpr, index: int) -> tuple[int, Call]:
         for half in (producer.get(var) for var in producer[angle].invars if isinstance(var, core.Var)):
             if half and half.primitive.name == "atan2":
                 return users[0], Call(_AS_ROTVEC, half.invars)
-    return index, Call(doubtful_from=_FIRST_DOUBTFUL_ORDER)
+    return index, Call(inaccurate_from=_FIRST_DOUBTFUL_ORDER)
 
 
 @cached_by_jaxpr
@@ -341,7 +341,7 @@ def known_calls(jaxpr: core.Jaxpr) -> Mapping[int, Call]:
             calls.update([_rotation(jaxpr, index)])
         elif name == "reduce_or" and _is_inside(eqn, "_cofactor_solve", "det"):
             # This is the singularity test in JAX's rule for `det`, which gives 0 when the test is true.
-            calls[index] = Call(doubtful_from=0)
+            calls[index] = Call(inaccurate_from=0)
         else:
             calls[index] = _expm(eqn) if _is_expm(eqn) else _by_custom_rule(eqn)
     return {index: call for index, call in calls.items() if call is not None}

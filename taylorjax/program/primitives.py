@@ -45,7 +45,7 @@ class Rounding(enum.Enum):
 
     EXACT = enum.auto()
     RESULT = enum.auto()
-    RESULT_UNLESS_ROUND = enum.auto()  # the result, but exact at 0 and where 1 maps to 1: common expansion points
+    RESULT_UNLESS_0_OR_1 = enum.auto()  # the result, but exact at 0 and where 1 maps to 1: common expansion points
     RESULT_OR_ONE = enum.auto()  # max(|result|, 1): near a zero of the function, the error is absolute
     SUM = enum.auto()  # the result, unless an operand is 0
     TERMS = enum.auto()  # the sum of the magnitudes of the terms
@@ -136,16 +136,16 @@ _GROUPS = {
     "div": _arithmetic(sign=_INHERITED, domains=(Domain(1, is_pole=True),)),
     "square": _arithmetic(sign=_NONNEGATIVE),
     "integer_pow": _arithmetic(sign=_INHERITED, domains=_NONZERO),
-    "sqrt": _arithmetic(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, domains=_POSITIVE, has_cut=True),
-    "rsqrt": _reversible(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, domains=_POSITIVE, has_cut=True),
+    "sqrt": _arithmetic(rounding=Rounding.RESULT_UNLESS_0_OR_1, sign=_NONNEGATIVE, domains=_POSITIVE, has_cut=True),
+    "rsqrt": _reversible(rounding=Rounding.RESULT_UNLESS_0_OR_1, sign=_NONNEGATIVE, domains=_POSITIVE, has_cut=True),
     "pow": _function(sign=_INHERITED, domains=_POSITIVE, has_cut=True),
     "cbrt": _function(domains=_NONZERO, has_cut=True),
     "log2": _function(domains=_POSITIVE, has_cut=True),
     "log": _reversible(domains=_POSITIVE, has_cut=True),
     "log1p": _reversible(domains=_ABOVE_MINUS_ONE, has_cut=True),
     "log2p1": _function(domains=_ABOVE_MINUS_ONE),
-    "exp cosh": _reversible(rounding=Rounding.RESULT_UNLESS_ROUND, sign=_NONNEGATIVE, saturates=True),
-    "cos": _reversible(rounding=Rounding.RESULT_UNLESS_ROUND),
+    "exp cosh": _reversible(rounding=Rounding.RESULT_UNLESS_0_OR_1, sign=_NONNEGATIVE, saturates=True),
+    "cos": _reversible(rounding=Rounding.RESULT_UNLESS_0_OR_1),
     "sin tan": _reversible(),
     "erf sinh": _reversible(saturates=True),
     "erfc": _reversible(ulps=2, sign=_NONNEGATIVE, saturates=True),
@@ -254,7 +254,7 @@ def is_decision(eqn: core.JaxprEqn) -> bool:
     return row_of(eqn).kind in DECIDING and any(is_real(kind) and kind.size for kind in map(aval_of, eqn.invars))
 
 
-def written_out(eqn: core.JaxprEqn) -> Callable[..., PyTree] | None:
+def decomposition(eqn: core.JaxprEqn) -> Callable[..., PyTree] | None:
     """The equation as a function of simpler primitives that expose its decisions; None if it needs no rewriting.
 
     This applies to `clamp`, and to high-level primitives with discrete results, such as `searchsorted`.

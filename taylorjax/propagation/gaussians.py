@@ -53,7 +53,7 @@ def triangularise(columns: jax.Array, extra: jax.Array | None = None, square: ja
     is_accurate = jnp.all(
         diagonal(factor) ** 2 > jnp.finfo(square.dtype).eps ** _MOST_LOST_DIGIT_FRACTION * diagonal(square)
     )
-    is_needed = loops.most_in_any_lane(~is_accurate)
+    is_needed = loops.max_over_batch(~is_accurate)
     return loops.cond(is_needed, lambda: jnp.where(is_accurate, factor, _gram_schmidt(columns, extra)), lambda: factor)
 
 

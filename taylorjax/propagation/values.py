@@ -8,7 +8,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from taylorjax.layout import PyTree
-from taylorjax.program.jaxprs import jvp_of_moving
+from taylorjax.program.jaxprs import jvp_of_perturbed
 
 Function = Callable[[jax.Array], jax.Array]  # must also be a pytree, such as a `Program`
 
@@ -39,7 +39,7 @@ def _values_at_jvp(primals: tuple[Function, jax.Array, jax.Array], tangents: PyT
     def unless_all_are_outside(tangent: jax.Array | SymbolicZero) -> jax.Array | SymbolicZero:
         return tangent if isinstance(tangent, SymbolicZero) else jnp.where(jnp.all(is_outside), 0, tangent)
 
-    return values, jvp_of_moving(at_inside_points, primals[:2], jax.tree.map(unless_all_are_outside, tangents[:2]))
+    return values, jvp_of_perturbed(at_inside_points, primals[:2], jax.tree.map(unless_all_are_outside, tangents[:2]))
 
 
 values_at.defjvp(_values_at_jvp, symbolic_zeros=True)

@@ -132,7 +132,7 @@ def _box(lower: PyTree, upper: PyTree) -> tuple[np.ndarray, Layout]:
     point, inputs = flatten_point(shaped, corners[shaped])
     _require_concrete("f", point)  # Under `jit` even a constant is traced.
     dtype = float_dtype(shaped, (lower, upper))
-    rows = [inputs.spread(corner, (), dtype) for corner in corners.values()]
+    rows = [inputs.broadcast(corner, (), dtype) for corner in corners.values()]
     if rows[0] is None or rows[1] is None:
         raise ValueError(f"`upper` must be a scalar, or like `lower` have {inputs}; got {Layout.of(corners['upper'])}.")
     box = np.array(rows)
@@ -148,6 +148,6 @@ def _tolerances(tolerance: PyTree, outputs: Layout, dtype: np.dtype) -> np.ndarr
     tolerance = as_arrays("tolerance", tolerance)
     _require_concrete("tolerance", tolerance)
     require("tolerance", tolerance, lambda value: value > 0, "positive")
-    if (spread := outputs.spread(tolerance, (), dtype)) is None:
+    if (spread := outputs.broadcast(tolerance, (), dtype)) is None:
         raise ValueError(f"`tolerance` must be a scalar, or like f's output have {outputs}.")
     return np.clip(np.asarray(spread), np.finfo(dtype).tiny, np.sqrt(np.finfo(dtype).max))

@@ -13,7 +13,7 @@ import numpy as np
 
 from taylorjax import loops
 from taylorjax.differentiation import NoDerivativeError, taylor_coefficients
-from taylorjax.errors import tail_depths
+from taylorjax.errors import saturation_depths
 from taylorjax.program import Program, compiled
 
 # The number of paths, each following one operation from one start; the Newton steps on a path; and the fraction of the
@@ -23,7 +23,7 @@ _NUM_PATHS, _NEWTON_STEPS, _DAMPING = 32, 64, 0.6
 
 @compiled()
 def _newton_paths(f: Program, box: jax.Array, starts: jax.Array) -> jax.Array:
-    if (depths := tail_depths(f, starts[0])) is None:
+    if (depths := saturation_depths(f, starts[0])) is None:
         return starts[:0]
     half = box[1] / 2 - box[0] / 2
 

@@ -51,7 +51,7 @@ def _correlation(corr: PyTree, is_random: np.ndarray, order: np.ndarray, dtype: 
 
 def _stds(std: PyTree, layout: Layout, dtype: np.dtype) -> jax.Array:
     require_nonnegative("std", std := as_arrays("std", std))
-    if (spread := layout.spread(std, (), dtype)) is not None:
+    if (spread := layout.broadcast(std, (), dtype)) is not None:
         return spread
     # Under `jit`, a list of numbers arrives as a list of tracers.
     with contextlib.suppress(ValueError):

@@ -212,7 +212,7 @@ class Propagation(HasStatus):
     def __repr__(self) -> str:
         moments, outputs = self._estimate, self._outputs
         is_single = getattr(moments.mean, "shape", None) == (outputs.size,) and np.ndim(self._flags) == 0
-        is_concrete = all(map(printing.is_concrete, jax.tree.leaves(self))) and current_context() is Context.ALONE
+        is_concrete = all(map(printing.is_concrete, jax.tree.leaves(self))) and current_context() is Context.EAGER
         if not (is_single and is_concrete):
             fields = {name: printing.arrays(getattr(moments, name), outputs) for name in ("mean", "std")}
             return printing.summary("Propagation", self._flags, **fields)

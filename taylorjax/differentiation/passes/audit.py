@@ -29,7 +29,7 @@ from taylorjax.differentiation.rules.scope import Diagnostic, Diagnostics, Scope
 from taylorjax.differentiation.series.algebra import Algebra, Series
 from taylorjax.numerics import matmul
 from taylorjax.polynomials import multiindex
-from taylorjax.program.jaxprs import contains, jvp_of_moving, of_varying
+from taylorjax.program.jaxprs import contains, jvp_of_perturbed, of_varying
 from taylorjax.status import Status, flag
 
 # In several variables the rays come in opposite pairs, which visit every orthant of the first `_COVERED_AXES` axes.
@@ -122,15 +122,15 @@ class _Function:
         scope = Scope(
             Side(_monomials(ray, self.order)[1:], step / scale, is_followed, is_jittered), recordable=self.recordable
         )
-        beside = jax.lax.stop_gradient(problem.point + step * matmul(ray, problem.seed))
-        x, algebra = Series(problem.point, (problem.seed * scale,)).moved_to(beside), self.algebra
+        nearby = jax.lax.stop_gradient(problem.point + step * matmul(ray, problem.seed))
+        x, algebra = Series(problem.point, (problem.seed * scale,)).with_nearby(nearby), self.algebra
         ys = interpret(algebra, self.jaxpr, [*map(Series, problem.constants), at_point(x)], scope)
         factors = scale ** -multiindex.degrees(dim, self.order).astype(scale.dtype)
         # If f communicates between devices, they must all run the same passes, so they share their diagnostics.
         diagnostics = jax.lax.pmax(scope.diagnostics(), self.axes) if self.axes else scope.diagnostics()
         # Undo the rescaling in the first table only. The others are kept only from passes that are not rescaled.
         table, *further = tables_of(algebra, ys)
-        return [table * factors[:, None], *further], ys[0].beside_value, diagnostics
+        return [table * factors[:, None], *further], ys[0].nearby_value, diagnostics
 
 
 def tables_of(algebra: Algebra, results: Sequence[Series]) -> list[jax.Array]:
@@ -144,7 +144,7 @@ def _monomials(ray: jax.Array, order: int) -> jax.Array:
 
 
 def _step(problem: _Problem) -> jax.Array:
-    """The step t along a ray at which `Series.beside` is evaluated.
+    """The step t along a ray at which `Series.nearby` is evaluated.
 
     It is small relative to max(|coordinate|, 1) for every coordinate, yet its square is well above rounding error.
     """
@@ -166,7 +166,7 @@ class _Audit(NamedTuple):
     table: jax.Array  # of the first result, from the first pass or, at a tie, the chosen one
     further: list[jax.Array]  # the tables of the other results, from the same pass
     value: jax.Array  # f at the expansion point, always from the first pass
-    beside: jax.Array  # f a small step along the ray, with its decisions fixed
+    nearby: jax.Array  # f a small step along the ray, with its decisions fixed
     diagnostics: Diagnostics
     is_tied: jax.Array
     is_followed: jax.Array  # whether `table` comes from a pass that followed its ray
@@ -184,7 +184,7 @@ def _audit(f: _Function, is_checked: bool, problem: _Problem) -> _Audit:
 
     def advance(old: _Audit) -> _Audit:
         i, is_jittered = old.passes, (old.passes == 1) & ~old.is_tied if checks_rounding else jnp.array(False)
-        (table, *further), beside, diagnostics = f.run(
+        (table, *further), nearby, diagnostics = f.run(
             problem, _Settings(rays[i], scales[i], i > 0, is_jittered if is_checked else None)
         )
         is_tied = jnp.where(i == 0, jnp.any(diagnostics[np.array(_TIES)] > 0), old.is_tied) if may_tie else old.is_tied
@@ -194,7 +194,7 @@ def _audit(f: _Function, is_checked: bool, problem: _Problem) -> _Audit:
         new = old._replace(
             table=keep(table, old.table),
             further=list(map(keep, further, old.further)),
-            beside=keep(beside, old.beside),
+            nearby=keep(nearby, old.nearby),
             diagnostics=keep(diagnostics, old.diagnostics),
             value=jnp.where(i == 0, table[0], old.value),
         )
@@ -210,7 +210,7 @@ def _audit(f: _Function, is_checked: bool, problem: _Problem) -> _Audit:
         if checks_rounding:
             may_cancel = flags.may_have_cancelled(new.table, new.diagnostics[Diagnostic.RATE], dim, f.order)
             new, needed = new._replace(may_cancel=may_cancel), jnp.maximum(needed, 1 + jnp.any(may_cancel))
-        needed = loops.most_in_any_lane(needed.astype(jnp.int32))
+        needed = loops.max_over_batch(needed.astype(jnp.int32))
         return new._replace(passes=i + 1, needed=needed, is_tied=is_tied, is_followed=old.is_followed | is_chosen)
 
     zeros, no = jnp.zeros((multiindex.count(dim, f.order), *f.jaxpr.out_avals[0].shape), dtype), jnp.array(False)
@@ -241,10 +241,10 @@ def _is_a_search(f: _Function, problem: _Problem, audit: _Audit) -> jax.Array:
         predicted = matmul(_monomials(offset, f.order), audit.table)
         return i + 1, jnp.stack([results[1], jnp.stack([value, predicted])])
 
-    count = loops.most_in_any_lane(2 * is_suspect.astype(jnp.int32))
+    count = loops.max_over_batch(2 * is_suspect.astype(jnp.int32))
     start = jnp.int32(0), jnp.zeros((2, 2, len(audit.value)), z.dtype)
     results = loops.while_loop(lambda state: state[0] < count, probe, start)[1]
-    return is_suspect & flags.misses_the_slope(results[:, 0], results[:, 1], audit.beside)
+    return is_suspect & flags.misses_the_slope(results[:, 0], results[:, 1], audit.nearby)
 
 
 def _status(f: _Function, problem: _Problem, audit: _Audit, table: jax.Array) -> jax.Array:
@@ -297,7 +297,7 @@ def _differentiable_outcome(f: _Function, is_checked: bool, problem: _Problem) -
     def rule(primals: Sequence[_Problem], tangents: Sequence[_Problem]) -> tuple[_Outcome, _Outcome]:
         with jax.numpy_dtype_promotion("standard"):
             tables, summary = outcome(*primals)
-            change = jvp_of_moving(lambda problem: _chosen_pass(f, problem, summary), *primals, *tangents)
+            change = jvp_of_perturbed(lambda problem: _chosen_pass(f, problem, summary), *primals, *tangents)
         return (tables, summary), (change, jnp.zeros_like(summary))
 
     outcome.defjvp(rule, symbolic_zeros=True)
@@ -331,7 +331,7 @@ def screen(
     step, ray = _step(_Problem([], point, seed)), _schedule(len(seed), False).rays[0].astype(point.dtype)
     scope = Scope(Side(_monomials(ray, algebra.order)[1:], step, np.False_), is_screening=True)
     x = Series(point, (seed,))
-    x = x.moved_to(point + step * matmul(ray, seed)) if may_jump else x
+    x = x.with_nearby(point + step * matmul(ray, seed)) if may_jump else x
     tables = tables_of(algebra, interpret(algebra, traced, [at_point(x)], scope))
     found = scope.diagnostics()
     is_tied = found[Diagnostic.TIE] + found[Diagnostic.BRANCH_CUT] > 0

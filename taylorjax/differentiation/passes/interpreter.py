@@ -32,7 +32,7 @@ def is_smooth(jaxpr: core.Jaxpr) -> bool:
     for index, eqn in enumerate(jaxpr.eqns):
         name, call = eqn.primitive.name, calls.get(index)
         if call is not None:
-            is_fine = call.doubtful_from is None and (call.known is None or call.known.name in library.ELEMENTWISE)
+            is_fine = call.inaccurate_from is None and (call.known is None or call.known.name in library.ELEMENTWISE)
         elif name in CALLS or name in ("scan", "cond"):
             is_fine = all(map(is_smooth, core.jaxprs_in_params(eqn.params)))
         else:
@@ -56,7 +56,7 @@ def _apply(op: Operation, operands: Sequence[Value], call: Call | None, argument
         return smooth.values(op, operands)
     if call is not None and call.known is not None:
         return smooth.apply_known(op, call.known, operands, arguments)
-    if call is not None and call.doubtful_from is None:
+    if call is not None and call.inaccurate_from is None:
         return smooth.values(op, operands)
     if name in CALLS or is_transparent(eqn, op.algebra.order):
         return _run(op.algebra, called_jaxpr(eqn), operands, op.scope, op.needs)
@@ -69,7 +69,7 @@ def _apply(op: Operation, operands: Sequence[Value], call: Call | None, argument
 
 def _identity(x: Value) -> Hashable:
     """A key that is equal for two values only if they hold the same arrays in the same form."""
-    arrays = x.value, *x.series.blocks, x.series.beside_value
+    arrays = x.value, *x.series.blocks, x.series.nearby_value
     return (
         tuple(map(fingerprint.constant, arrays)),
         x.series.is_faithful,
@@ -119,7 +119,12 @@ def _run(
         results = _apply_once(op, inputs, call, [read(var) for var in call.arguments] if call else [])
         values.update((var, y if is_inexact(var) else Value(Series(y.value))) for var, y in zip(eqn.outvars, results))
         # A recognised function that could not be replaced has inaccurate derivatives from some order on.
-        if call and call.doubtful_from is not None and op.need >= Need.DECISION and algebra.order >= call.doubtful_from:
+        if (
+            call
+            and call.inaccurate_from is not None
+            and op.need >= Need.DECISION
+            and algebra.order >= call.inaccurate_from
+        ):
             is_guard = not is_inexact(eqn.outvars[0])
             scope.record(Diagnostic.INACCURATE, results[0].value if is_guard else any(y.series.blocks for y in results))
     return [read(var) for var in jaxpr.outvars]

@@ -1,6 +1,6 @@
 """Applies the rules of operations that take no decision.
 
-It also passes on what a `Value` holds besides its coefficients: its ridge direction, variables, root and `beside`.
+It also passes on what a `Value` holds besides its coefficients: its ridge direction, variables, root and `nearby`.
 """
 
 import dataclasses
@@ -92,23 +92,23 @@ def _past_singularity(op: Operation, operand: Series, y: Value) -> Value:
     could also derail a loop.
     """
     is_lost = op.scope.is_followed & (operand.value == 0) & ~jnp.isfinite(y.value)
-    return y.at(jnp.where(is_lost, jax.lax.stop_gradient(y.series.beside_value), y.value))
+    return y.at(jnp.where(is_lost, jax.lax.stop_gradient(y.series.nearby_value), y.value))
 
 
 def _with_beside(
     op: Operation, operands: Sequence[Value], results: list[Value], sources: Sequence[Value]
 ) -> list[Value]:
-    """Attach `Series.beside` to the `results`, by applying the operation to that of the `operands`.
+    """Attach `Series.nearby` to the `results`, by applying the operation to that of the `operands`.
 
     `sources` are the values from whose series those of the results were computed, and so decide whether they are
     faithful.
     """
-    if all(x.series.beside is None for x in operands) or not any(map(is_inexact, op.eqn.outvars)):
+    if all(x.series.nearby is None for x in operands) or not any(map(is_inexact, op.eqn.outvars)):
         return results
     is_faithful = all(x.series.is_faithful for x in sources)
     return [
-        y._replace(series=y.series.moved_to(beside, is_faithful and bool(y.series.blocks)))
-        for y, beside in zip(results, op.bind(*(x.series.beside_value for x in operands)))
+        y._replace(series=y.series.with_nearby(nearby, is_faithful and bool(y.series.blocks)))
+        for y, nearby in zip(results, op.bind(*(x.series.nearby_value for x in operands)))
     ]
 
 
@@ -156,7 +156,7 @@ def apply(op: Operation, operands: Sequence[Value]) -> list[Value]:
         results = [_elementwise(op, name, rule, _values_only(op, operands)[0].value, operands)]
     results = with_roots(op, name, operands, _with_beside(op, operands, results, operands))
     singular = _singular_operand(op, name)
-    if singular is not None and operands[singular].series.beside is not None:
+    if singular is not None and operands[singular].series.nearby is not None:
         return [_past_singularity(op, operands[singular].series, *results)]
     return results
 

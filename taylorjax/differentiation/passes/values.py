@@ -68,14 +68,16 @@ class Value(NamedTuple):
         """The series in this value's own `variables`, with any ridge multiplied out."""
         if self.direction is None:
             return self.series
-        return self.series._replace(blocks=Ridge(self.direction, self.series).spread(algebra_for(1, order)).blocks)
+        return self.series._replace(
+            blocks=Ridge(self.direction, self.series).multiplied_out(algebra_for(1, order)).blocks
+        )
 
     def plain(self, algebra: Algebra) -> Series:
         """The ordinary series in all the variables."""
         return self.within(None, algebra).own_series(algebra.order)
 
     def without_beside(self, algebra: Algebra) -> Series:
-        """The ordinary series in all the variables, without `beside`."""
+        """The ordinary series in all the variables, without `nearby`."""
         return self.plain(algebra).at(self.value)
 
     def at(self, value: Any) -> "Value":

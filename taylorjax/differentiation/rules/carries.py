@@ -10,7 +10,7 @@ from jax.extend import core
 from taylorjax import sharding
 from taylorjax.differentiation.rules.operation import Need, Operation
 from taylorjax.differentiation.rules.scope import Scope, Side
-from taylorjax.differentiation.series.algebra import Algebra, Beside, Series
+from taylorjax.differentiation.series.algebra import Algebra, Nearby, Series
 from taylorjax.differentiation.series.unrolled import Unrolled
 from taylorjax.program.jaxprs import cached_by_jaxpr
 
@@ -27,7 +27,7 @@ Structures = tuple[Structure, ...]
 
 
 def structures_of(operands: Sequence[Series]) -> Structures:
-    return tuple(Structure(bool(x.blocks), x.beside is not None, not x.is_faithful) for x in operands)
+    return tuple(Structure(bool(x.blocks), x.nearby is not None, not x.is_faithful) for x in operands)
 
 
 def widest(*alternatives: Structures) -> Structures:
@@ -37,7 +37,7 @@ def widest(*alternatives: Structures) -> Structures:
 
 def _with_structure(x: Series, structure: Structure) -> Series:
     return (
-        x.moved_to(jax.lax.stop_gradient(x.beside_value), not structure.is_unfaithful)
+        x.with_nearby(jax.lax.stop_gradient(x.nearby_value), not structure.is_unfaithful)
         if structure.has_beside
         else x.at(x.value)
     )
@@ -67,7 +67,7 @@ def of_results(op: Operation, jaxpr: core.ClosedJaxpr, inputs: Structures, needs
     def operand(x: Any, structure: Structure) -> Series:
         if isinstance(x, jax.Ref) and structure.has_blocks:
             block: Any = jax.new_ref(x[...][None])
-            return Series(x, (block,), Beside(x, False) if structure.has_beside else None)
+            return Series(x, (block,), Nearby(x, False) if structure.has_beside else None)
         return _with_structure(Series(x, (x[None],) if structure.has_blocks else ()), structure)
 
     def run(*values: Any) -> None:

@@ -68,7 +68,7 @@ def _is_linear(rule: Pushforward, operands: Sequence[Series]) -> bool:
 def _by_gradient(
     op: Operation, rule: Pushforward, operands: Sequence[Series], value_only: list[Series]
 ) -> list[Series]:
-    """The series of the results in `rule.moving`, by integrating the series of their gradients."""
+    """The series of the results in `rule.with_tangent`, by integrating the series of their gradients."""
     values = [y.value for y in value_only]
     algebra, lower = op.algebra, algebra_for(op.algebra.dim, op.algebra.order - 1, op.algebra.is_compact)
     primals = [_truncated(algebra, lower, x, op.scope) for x in operands]
@@ -81,18 +81,18 @@ def _by_gradient(
 
     def integrated(results: Sequence[Series], scope: Scope) -> list[Series]:
         slopes = op.interpret(lower, derivative, [*primals, *results, *gradients], scope)
-        return [antiderivative(algebra, values[i], slope) for i, slope in zip(rule.moving, slopes)]
+        return [antiderivative(algebra, values[i], slope) for i, slope in zip(rule.with_tangent, slopes)]
 
     def improved(known: list[Series], scope: Scope) -> list[Series]:
-        blocks = {i: _truncated(algebra, lower, y, scope).blocks for i, y in zip(rule.moving, known)}
+        blocks = {i: _truncated(algebra, lower, y, scope).blocks for i, y in zip(rule.with_tangent, known)}
         return integrated([y._replace(blocks=blocks.get(i, ())) for i, y in enumerate(value_only)], scope)
 
-    if set(rule.reread).isdisjoint(rule.moving) or lower.order == 0:
+    if set(rule.reread).isdisjoint(rule.with_tangent) or lower.order == 0:
         return integrated(value_only, op.scope)
     # Iterate only at the outermost level: where rules call each other, nested loops would take order! passes.
     if algebra.is_compact and not op.scope.is_iterating:
         # Picard iteration: each pass makes one more degree exact.
-        return op.iterate(improved, [Series(values[i]) for i in rule.moving], algebra.order)
+        return op.iterate(improved, [Series(values[i]) for i in rule.with_tangent], algebra.order)
     needs = tuple(Need.SERIES if i in rule.reread else Need.VALUE for i in range(len(values)))
     again = jax.make_jaxpr(op.bind)(*(x.value for x in primals))
     return integrated(op.interpret(lower, again, primals, op.scope, needs), op.scope)
@@ -103,14 +103,14 @@ def expand(op: Operation, operands: Sequence[Series], value_only: list[Series]) 
     arguments, values = [x.value for x in operands], [y.value for y in value_only]
     wanted = [i for i, need in enumerate(op.needs) if need == Need.SERIES]
     rule = pushforward(op.eqn, arguments, [bool(x.blocks) for x in operands], wanted, op.scope.rules)
-    if not rule.moving:
+    if not rule.with_tangent:
         return list(map(Series, values))
     if op.scope.is_dry_run:
-        expanded = [op.algebra.full(Series(values[i])) for i in rule.moving]
+        expanded = [op.algebra.full(Series(values[i])) for i in rule.with_tangent]
     elif _is_linear(rule, operands):
         blocks = zip(*(x.blocks for x in align([x for x in operands if x.blocks])))
         expanded = [Series(None, each) for each in zip(*(rule(arguments, values, rows) for rows in blocks))]
     else:
         expanded = _by_gradient(op, rule, operands, value_only)
-    results = dict(zip(rule.moving, expanded))
+    results = dict(zip(rule.with_tangent, expanded))
     return [results[i].at(value) if i in results else Series(value) for i, value in enumerate(values)]

@@ -102,13 +102,13 @@ class _Loop:
     def apply_test(self, run: _LoopState) -> _LoopState:
         """Evaluate the loop's test on `run`, and update which lanes continue."""
         op, scope = self.op, self.op.scope.inner()
-        (beside,) = op.interpret(
+        (nearby,) = op.interpret(
             op.algebra, self.test, [*self.test_constants, *run.carry], scope, (min(op.need, Need.DECISION),)
         )
         steps_past_tie = run.steps_past_tie + (
-            (run.steps_past_tie > 0) | (beside.value & ~self.plain_test([x.value for x in run.carry]))
+            (run.steps_past_tie > 0) | (nearby.value & ~self.plain_test([x.value for x in run.carry]))
         )
-        continues = run.continues & beside.value & (steps_past_tie <= _MAX_STEPS_PAST_TIE)
+        continues = run.continues & nearby.value & (steps_past_tie <= _MAX_STEPS_PAST_TIE)
         return run._replace(
             continues=continues, steps_past_tie=steps_past_tie, diagnostics=scope.diagnostics(run.diagnostics)
         )

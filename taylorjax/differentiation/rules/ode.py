@@ -104,8 +104,8 @@ def _mapped(
     """Apply `solve` under one `vmap` that f put around `odeint`. `axes` are the batch axes of the values."""
 
     def axes_of(x: Series, axis: int | None) -> Any:
-        beside = jax.tree.map(lambda _: axis, x.beside)
-        return None if axis is None else Series(axis, (axis + 1,) * len(x.blocks), beside)  # type: ignore[arg-type]
+        nearby = jax.tree.map(lambda _: axis, x.nearby)
+        return None if axis is None else Series(axis, (axis + 1,) * len(x.blocks), nearby)  # type: ignore[arg-type]
 
     ys, diagnostics = jax.vmap(solve, tuple(map(axes_of, operands, axes[-len(operands) :])))(*operands)
     return ys.map_blocks(lambda block: block.swapaxes(0, 1)), jnp.max(diagnostics, axis=0)

@@ -15,7 +15,7 @@ from taylorjax.differentiation.rules.scope import Diagnostic
 from taylorjax.differentiation.series.algebra import Series
 from taylorjax.program import custom_rules
 from taylorjax.program.jaxprs import body_of, called_jaxpr, contains, is_inexact
-from taylorjax.program.primitives import CALLBACKS, CUSTOM_CALLS, written_out
+from taylorjax.program.primitives import CALLBACKS, CUSTOM_CALLS, decomposition
 
 # These may fail or never end at a point other than the caller's, so they are not run beside the expansion point.
 _UNSAFE_BESIDE = ("while", *CALLBACKS)
@@ -24,23 +24,23 @@ _SPECTRUM_INDEX = {"eigh": 1, "eig": 0, "svd": 0}
 
 
 def _beside_adder(op: Operation, operands: Sequence[Series]) -> Callable[[list[Series]], list[Series]]:
-    """Return a function that attaches to each result its `Series.beside`, its value a small step along the ray."""
+    """Return a function that attaches to each result its `Series.nearby`, its value a small step along the ray."""
     name, side = op.eqn.primitive.name, op.scope.side
-    if side is None or all(x.beside is None for x in operands) or not any(map(is_inexact, op.eqn.outvars)):
+    if side is None or all(x.nearby is None for x in operands) or not any(map(is_inexact, op.eqn.outvars)):
         return list
     is_custom = name in CUSTOM_CALLS
     if op.eqn.effects or name in _UNSAFE_BESIDE or (is_custom and contains(body_of(op.eqn), *_UNSAFE_BESIDE)):
-        return lambda ys: [y.moved_to(ties.predicted_beside(op.algebra, side, y)) if y.blocks else y for y in ys]
+        return lambda ys: [y.with_nearby(ties.predicted_beside(op.algebra, side, y)) if y.blocks else y for y in ys]
     is_faithful = all(x.is_faithful for x in operands)
     if is_custom:
         # The custom rule replaces the body, so a guard inside the body does not count as a tie.
         scope = op.scope.inner(side=side._replace(is_followed=np.False_, is_jittered=None), recordable=set())
         inputs, needs = [x.without_blocks() for x in operands], (Need.VALUE,) * len(op.needs)
-        besides = [y.beside_value for y in op.interpret(op.algebra, called_jaxpr(op.eqn), inputs, scope, needs)]
+        besides = [y.nearby_value for y in op.interpret(op.algebra, called_jaxpr(op.eqn), inputs, scope, needs)]
         is_faithful &= custom_rules.is_built_in(op.eqn)
     else:
-        besides = op.bind(*(x.beside_value for x in operands))
-    return lambda ys: [y.moved_to(beside, is_faithful and bool(y.blocks)) for y, beside in zip(ys, besides)]
+        besides = op.bind(*(x.nearby_value for x in operands))
+    return lambda ys: [y.with_nearby(nearby, is_faithful and bool(y.blocks)) for y, nearby in zip(ys, besides)]
 
 
 def _has_repeats(spectrum: jax.Array) -> jax.Array:
@@ -49,7 +49,7 @@ def _has_repeats(spectrum: jax.Array) -> jax.Array:
 
 def rule(op: Operation, *operands: Series) -> list[Series]:
     name = op.eqn.primitive.name
-    if simpler := written_out(op.eqn):
+    if simpler := decomposition(op.eqn):
         return op.lift(simpler, *operands)
     values = op.values(operands)
     if custom_rules.is_built_in(op.eqn):

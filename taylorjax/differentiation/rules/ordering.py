@@ -53,7 +53,7 @@ def _abs(op: Operation, x: Series) -> list[Series]:
     (value,) = op.values([x])
     if jnp.iscomplexobj(x.value):
         y = roots.hypot(op, linear_map(jnp.real, x), linear_map(jnp.imag, x))[0].at(value)
-        return [y if x.beside is None else y.moved_to(op.bind(x.beside_value)[0], x.is_faithful)]
+        return [y if x.nearby is None else y.with_nearby(op.bind(x.nearby_value)[0], x.is_faithful)]
     return [_negated_where(_is_negative(op, x), x)._replace(value=value)]
 
 
@@ -67,7 +67,7 @@ def _scaled_bessel(rule_for_positive: Callable[..., Series], is_odd: bool) -> Ru
         is_negative, (value,) = _is_negative(op, x), op.values([x])
         y = rule_for_positive(op.algebra, value, _negated_where(is_negative, x)) if x.blocks else Series(value)
         y = (_negated_where(is_negative, y) if is_odd else y).at(value)
-        return [y if x.beside is None else y.moved_to(op.bind(x.beside_value)[0], x.is_faithful)]
+        return [y if x.nearby is None else y.with_nearby(op.bind(x.nearby_value)[0], x.is_faithful)]
 
     return rule
 
@@ -105,8 +105,8 @@ def _reduce_extreme(sign: int) -> Rule:
 def _arg_extreme(sign: int) -> Rule:
     def rule(op: Operation, x: Series) -> list[Series]:
         is_extreme, is_tied = _extreme_elements(op, x, sign)
-        (beside,) = op.bind(sign * is_extreme.astype(x.value.dtype))
-        return [Series(jnp.where(is_tied & op.scope.is_followed, beside, *op.values([x])))]
+        (nearby,) = op.bind(sign * is_extreme.astype(x.value.dtype))
+        return [Series(jnp.where(is_tied & op.scope.is_followed, nearby, *op.values([x])))]
 
     return rule
 

@@ -33,12 +33,12 @@ class Pushforward:
     A JVP rule often calls the operation itself again. That call is removed, and `jaxpr` takes its results as inputs.
     """
 
-    jaxpr: core.ClosedJaxpr  # (operands, results that are `reread`, tangents) ↦ tangents of the `moving` results
+    jaxpr: core.ClosedJaxpr  # (operands, results that are `reread`, tangents) ↦ tangents of the `with_tangent` results
     reread: list[int]  # the indices of the operation's results that the rule reads
-    moving: list[int]  # the indices of the results whose tangents depend on the input tangents
+    with_tangent: list[int]  # the indices of the results whose tangents depend on the input tangents
 
     def __call__(self, operands: Sequence[Any], results: Sequence[Any], tangents: Sequence[jax.Array]) -> Arrays:
-        """Map a batch of `tangents` to those of the `moving` results. The batch axis is first in both."""
+        """Map a batch of `tangents` to those of the `with_tangent` results. The batch axis is first in both."""
         run = functools.partial(core.jaxpr_as_fun(self.jaxpr), *operands, *(results[i] for i in self.reread))
         return jax.vmap(run)(*tangents)
 
@@ -138,8 +138,8 @@ def _pushforward(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool],
     if further := [i for i in reread if i not in wanted and is_inexact(eqn.outvars[i])]:
         return _pushforward(eqn, values, varying, sorted(wanted + further))
     pruned = pruned.replace(invars=[*operands, *reread.values(), *tangents])
-    moving = list(itertools.compress(wanted, has_tangent))
-    return Pushforward(core.ClosedJaxpr(pruned, traced.consts), list(reread), moving)
+    with_tangent = list(itertools.compress(wanted, has_tangent))
+    return Pushforward(core.ClosedJaxpr(pruned, traced.consts), list(reread), with_tangent)
 
 
 def pushforward(

@@ -14,15 +14,15 @@ from taylorjax.program.jaxprs import is_inexact
 
 
 def _components(op: Operation, x: Series) -> list[Any]:
-    """The arrays or references that make up `x`: its value, its blocks and, if there is a ray, its `beside` value."""
+    """The arrays or references that make up `x`: its value, its blocks and, if there is a ray, its `nearby` value."""
     blocks = x.blocks if isinstance(x.value, jax.Ref) else op.algebra.full(x).blocks
-    return [x.value, *blocks, *([] if op.scope.side is None else [x.beside_value])]
+    return [x.value, *blocks, *([] if op.scope.side is None else [x.nearby_value])]
 
 
 def _from_components(op: Operation, components: list[Any]) -> Series:
     if op.scope.side is None:
         return Series(components[0], tuple(components[1:]))
-    return Series(components[0], tuple(components[1:-1])).moved_to(components[-1], is_faithful=False)
+    return Series(components[0], tuple(components[1:-1])).with_nearby(components[-1], is_faithful=False)
 
 
 def _create_or_freeze(op: Operation, x: Series) -> list[Series]:

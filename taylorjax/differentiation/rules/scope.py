@@ -18,7 +18,7 @@ class Side(NamedTuple):
     """The ray a + t · h out of the expansion point. A tie is broken as the decision would fall for a small t > 0."""
 
     monomials: jax.Array  # h^α for every multi-index α, from degree 1 up
-    step: jax.Array  # the t at which `Series.beside` is evaluated
+    step: jax.Array  # the t at which `Series.nearby` is evaluated
     is_followed: ArrayLike  # if false, a tied decision that could change a value falls as it does at a itself
     is_jittered: jax.Array | None = None  # if true, function values are perturbed, to measure rounding error
 

@@ -38,7 +38,7 @@ def along_ray(algebra: Algebra, side: Side, x: Series) -> list[jax.Array]:
 
 
 def predicted_beside(algebra: Algebra, side: Side, x: Series) -> jax.Array:
-    """Estimate `x.beside` by evaluating the series at `side.step` along the ray."""
+    """Estimate `x.nearby` by evaluating the series at `side.step` along the ray."""
     rows = jnp.concatenate([x.value[None], *along_ray(algebra, side, x)])
     steps = side.step.astype(rows.dtype) ** multiindex.degrees(1, len(rows) - 1)
     return jax.lax.stop_gradient(jnp.tensordot(steps, rows, 1, precision="highest"))
@@ -52,7 +52,7 @@ def tie_break_keys(op: Operation, x: Series) -> jax.Array:
     assert op.scope.side is not None
     x = jax.lax.stop_gradient(x)
     rows = along_ray(op.algebra, op.scope.side, x) if x.is_faithful else []
-    return jnp.concatenate([*rows, jnp.asarray(x.beside_value)[None]])
+    return jnp.concatenate([*rows, jnp.asarray(x.nearby_value)[None]])
 
 
 def _difference(x: jax.Array, y: jax.Array) -> jax.Array:
@@ -70,10 +70,10 @@ def sign_along_ray(op: Operation, x: Series, y: Series | None = None) -> jax.Arr
     x, y = (linear_map(lambda row: jnp.broadcast_to(row, shape), z) for z in (x, Series(x.value) if y is None else y))
     blocks = [z.blocks for z in align([x, y])] if x.is_faithful and y.is_faithful else [(), ()]
     gap = Series(x.value, tuple(map(_difference if x.blocks and y.blocks else jnp.subtract, *blocks)))
-    gap = gap.moved_to(_difference(x.beside_value, y.beside_value))
+    gap = gap.with_nearby(_difference(x.nearby_value, y.nearby_value))
     if op.scope.is_screening:
         is_nonzero = [jnp.any(jnp.abs(block) > 0, axis=0) for block in gap.blocks]
-        return functools.reduce(jnp.logical_or, is_nonzero, jnp.abs(gap.beside_value) > 0).astype(jnp.int32)
+        return functools.reduce(jnp.logical_or, is_nonzero, jnp.abs(gap.nearby_value) > 0).astype(jnp.int32)
     rows = tie_break_keys(op, gap)
     # Take the sign of the first row that is neither 0 nor NaN: its score has the largest magnitude.
     weights = np.expand_dims(np.arange(len(rows), 0, -1, dtype=np.int32), tuple(range(1, rows.ndim)))
@@ -100,7 +100,7 @@ def _comparison(compare: Callable[[ArrayLike, ArrayLike], jax.Array], may_steer_
             return [Series(result)]
         if may_steer_search and op.scope.loop_weight and op.need >= Need.DECISION:
             margin = x.value - y.value
-            nearness = jnp.abs(x.beside_value - y.beside_value - margin) / jnp.abs(margin)
+            nearness = jnp.abs(x.nearby_value - y.nearby_value - margin) / jnp.abs(margin)
             op.scope.record(Diagnostic.FLIP_NEARNESS, jnp.where(margin == 0, 0, op.scope.loop_weight * nearness))
         sign = _break_tie(op, (x.value == y.value) & jnp.isfinite(x.value), x, y)
         return [Series(op.scope.record_decision(jnp.where(sign == 0, result, compare(sign, 0)), x, y))]

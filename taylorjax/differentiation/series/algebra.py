@@ -23,7 +23,7 @@ Weight = Callable[[Any], ArrayLike]
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Beside:
+class Nearby:
     """The plain value of a series at a nearby point, with every decision taken as it is for the series.
 
     It breaks the ties that the coefficients cannot: those that last beyond the order, and those behind a
@@ -45,28 +45,28 @@ class Series(NamedTuple):
 
     value: Any
     blocks: tuple[jax.Array, ...] = ()
-    beside: Beside | None = None  # None for a constant. Arithmetic drops it, and the interpreter puts it back.
+    nearby: Nearby | None = None  # None for a constant. Arithmetic drops it, and the interpreter puts it back.
 
     @property
-    def beside_value(self) -> Any:
-        return self.value if self.beside is None else self.beside.value
+    def nearby_value(self) -> Any:
+        return self.value if self.nearby is None else self.nearby.value
 
     @property
     def is_faithful(self) -> bool:
-        return self.beside is None or self.beside.is_faithful
+        return self.nearby is None or self.nearby.is_faithful
 
     @property
     def varies(self) -> bool:
         """Whether the value may depend on x."""
-        return bool(self.blocks) or self.beside is not None
+        return bool(self.blocks) or self.nearby is not None
 
-    def moved_to(self, beside: Any, is_faithful: bool = True) -> "Series":
-        """This series, with `beside` as its value at the nearby point."""
-        return self._replace(beside=Beside(beside, is_faithful))
+    def with_nearby(self, nearby: Any, is_faithful: bool = True) -> "Series":
+        """This series, with `nearby` as its value at the nearby point."""
+        return self._replace(nearby=Nearby(nearby, is_faithful))
 
     def without_blocks(self) -> "Series":
         """Drop the coefficients, as `stop_gradient` does, but keep the value at the nearby point."""
-        return Series(self.value) if self.beside is None else Series(self.value).moved_to(self.beside.value, False)
+        return Series(self.value) if self.nearby is None else Series(self.value).with_nearby(self.nearby.value, False)
 
     def map_blocks(self, function: Callable[[jax.Array], jax.Array]) -> "Series":
         return Series(self.value, tuple(map(function, self.blocks)))
@@ -297,12 +297,12 @@ def where(condition: jax.Array, x: Series, y: Series) -> Series:
 def linear_map(linear: Callable[[jax.Array], jax.Array], x: Series) -> Series:
     """Like `x.map`, but also maps the value at the nearby point."""
     mapped = x.map(linear)
-    return mapped if x.beside is None else mapped.moved_to(linear(x.beside.value), x.is_faithful)
+    return mapped if x.nearby is None else mapped.with_nearby(linear(x.nearby.value), x.is_faithful)
 
 
 def select(condition: jax.Array, x: Series, y: Series) -> Series:
     """Like `where`, but also selects the value at the nearby point."""
     chosen = where(condition, x, y)
-    if x.beside is None and y.beside is None:
+    if x.nearby is None and y.nearby is None:
         return chosen
-    return chosen.moved_to(jnp.where(condition, x.beside_value, y.beside_value), x.is_faithful and y.is_faithful)
+    return chosen.with_nearby(jnp.where(condition, x.nearby_value, y.nearby_value), x.is_faithful and y.is_faithful)

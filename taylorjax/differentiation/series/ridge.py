@@ -49,7 +49,7 @@ class Ridge(NamedTuple):
     direction: Direction
     profile: Series
 
-    def spread(self, algebra: Algebra) -> Series:
+    def multiplied_out(self, algebra: Algebra) -> Series:
         """The same function as a series in all the variables. `algebra` is that of `profile`."""
         rows = algebra.rows(self.profile)
         return Series(self.profile.value, tuple(rows[k : k + 1] * self.direction.powers[k] for k in range(len(rows))))

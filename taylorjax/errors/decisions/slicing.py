@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from taylorjax.errors.decisions.portable import REPLAYABLE
-from taylorjax.program.analysis import Analysis, is_blind
+from taylorjax.program.analysis import Analysis, blocks_dependence
 from taylorjax.program.flow import CUSTOM_RULE, Carry, Flow, Loop, Stack, Step, forward, stacked_shapes, walk
 from taylorjax.program.jaxprs import is_discrete, is_real
 from taylorjax.program.primitives import TABLE, Kind
@@ -75,14 +75,14 @@ def _members(analysis: Analysis, seeds: set[Step]) -> set[Step]:
     read = {x for step in seeds for x in step.operands}
     proximity: dict[int, _Proximity] = {}
     candidates = []
-    for step in filter(analysis.matters, walk(analysis.flow.steps, is_thorough=False)):
+    for step in filter(analysis.affects_output, walk(analysis.flow.steps, enters_all=False)):
         near = [proximity[x] for x in set(step.value_operands) if x in proximity]
         if step in seeds:
             here = _Proximity(0, _MAX_WORK_RATIO * _work(step, analysis), True)
         elif near and _is_replayable(step, analysis):
             distance = min(x.distance for x in near) + (step.row.kind is not Kind.MOVE)
             is_pure = all(
-                proximity[x].is_pure if x in proximity else x in read for x in step.value_operands if analysis.moves[x]
+                proximity[x].is_pure if x in proximity else x in read for x in step.value_operands if analysis.varies[x]
             )
             here = _Proximity(distance, max(x.max_work for x in near), is_pure)
             # An elementwise function that also reads f's other state belongs to f's main computation, which a query
@@ -110,20 +110,20 @@ def _members(analysis: Analysis, seeds: set[Step]) -> set[Step]:
 def _final_nonlinear_steps(analysis: Analysis, members: set[Step]) -> set[Step]:
     """The last few small steps outside the slice that are nonlinear in its results, such as a final cost."""
     steps, shapes = (
-        list(walk(analysis.flow.steps, is_thorough=False)),
+        list(walk(analysis.flow.steps, enters_all=False)),
         stacked_shapes(analysis.flow.steps, analysis.types),
     )
     follows = forward(
-        analysis.flow.steps, {}, lambda step, _, after: step in members or (any(after) and not is_blind(step))
+        analysis.flow.steps, {}, lambda step, _, after: step in members or (any(after) and not blocks_dependence(step))
     )
     repeated = {inner for step in steps if step.loop for inner in walk(step.loop.body)}
     nonlinear: set[Step] = set()
     room = _MAX_NONLINEAR_INPUTS
-    for step in filter(analysis.matters, reversed(steps)):
+    for step in filter(analysis.affects_output, reversed(steps)):
         if step in members or not _is_replayable(step, analysis) or analysis.is_linear(step):
             continue
         iterations = math.prod(shapes[step.results[0]][: -analysis.types[step.results[0]].ndim or None])
-        size = iterations * sum(analysis.types[x].size for x in set(step.operands) if analysis.moves[x])
+        size = iterations * sum(analysis.types[x].size for x in set(step.operands) if analysis.varies[x])
         is_function_in_loop = step.name in FUNCTIONS and step in repeated
         if (
             follows[step.results[0]]
@@ -144,7 +144,7 @@ class _Slicer:
 
     def __init__(self, analysis: Analysis, members: set[Step], decided: set[int]) -> None:
         self.analysis, self.members, self.types = analysis, members, list(analysis.types)
-        steps = list(walk(analysis.flow.steps, is_thorough=False))
+        steps = list(walk(analysis.flow.steps, enters_all=False))
         scans = [step.loop for step in steps if step.loop and step.name == "scan"]
         # Inside the slice, only discrete values pass from one iteration of a `scan` to the next.
         self.decided = decided & analysis.live
@@ -152,7 +152,11 @@ class _Slicer:
         read_inside = {x for step in members for x in step.value_operands}
         read_outside = set(analysis.flow.outputs)
         read_outside.update(
-            *(step.operands for step in steps if step not in members and step.name != "scan" and analysis.matters(step))
+            *(
+                step.operands
+                for step in steps
+                if step not in members and step.name != "scan" and analysis.affects_output(step)
+            )
         )
         for loop in scans:
             links = [*loop.xs, *((y.row, y.whole) for y in loop.ys)]
@@ -237,13 +241,17 @@ class _Slicer:
 def slice_decisions(analysis: Analysis) -> Slice:
     """Find f's decisions and the slice around them."""
     flow = analysis.flow
-    decisions = set(filter(analysis.is_decision, walk(flow.steps, is_thorough=False)))
+    decisions = set(filter(analysis.is_decision, walk(flow.steps, enters_all=False)))
 
     def is_decided(step: Step, result: int, operands: list[float]) -> bool:
-        return is_discrete(flow.types[result]) and bool(analysis.moves[result]) and (step in decisions or any(operands))
+        return (
+            is_discrete(flow.types[result]) and bool(analysis.varies[result]) and (step in decisions or any(operands))
+        )
 
     decided = {value for value, fact in forward(flow.steps, {}, is_decided).items() if fact}
-    steps = [step for step in walk(flow.steps, is_thorough=False) if step.name != "scan" and analysis.matters(step)]
+    steps = [
+        step for step in walk(flow.steps, enters_all=False) if step.name != "scan" and analysis.affects_output(step)
+    ]
     needed = decisions | {step for step in steps if not decided.isdisjoint(step.value_operands)}
     seeds = {step for step in needed if _is_replayable(step, analysis)}
     members = _members(analysis, seeds)
@@ -252,7 +260,9 @@ def slice_decisions(analysis: Analysis) -> Slice:
     slicer = _Slicer(analysis, members, decided)
     whole, kept = slicer.block(flow.steps, [*flow.inputs, *flow.constants])
     marked = flow._replace(steps=whole, outputs=(slicer.renumbered(flow.outputs[0], False),), types=slicer.types)
-    after = forward(whole, {}, lambda step, _, operands: step.name == LEAVE or (any(operands) and not is_blind(step)))
+    after = forward(
+        whole, {}, lambda step, _, operands: step.name == LEAVE or (any(operands) and not blocks_dependence(step))
+    )
     sources = {new: old for old, new in slicer.entered.items()}
     downstream = {value for value in sources if after[value] and is_real(slicer.types[value])}
     return Slice(marked, kept, {step.results[0] for step in decisions & members}, sources, downstream, seeds == needed)

@@ -3,7 +3,7 @@
 import numpy as np
 from jax.extend import core
 
-from taylorjax.program.analysis import Analysis, is_blind
+from taylorjax.program.analysis import Analysis, blocks_dependence
 from taylorjax.program.flattening import decides, flatten, hides_decisions
 from taylorjax.program.flow import SMOOTH_CALL, Loop, Step, walk
 from taylorjax.program.library import vector_field
@@ -15,7 +15,7 @@ _LOOSEST_TOLERANCE = 0.1
 
 def _is_event(analysis: Analysis, loop: Loop, step: Step) -> bool:
     """Whether a comparison that controls the loop detects an event, instead of testing a norm against a tolerance."""
-    if step.name not in ("lt", "le", "gt", "ge") or is_blind(step):
+    if step.name not in ("lt", "le", "gt", "ge") or blocks_dependence(step):
         return False
     limits = [var.val for var in step.eqn.invars if isinstance(var, core.Literal)]
     # Only the loop's test counts here: in the body, an adaptive solver compares its scaled error with 1.
@@ -39,7 +39,7 @@ def _hides_decisions(analysis: Analysis, step: Step) -> bool:
         # A decision in the operator is harmless if it reads only constants, as a floor under a diagonal does.
         matvec, count = step.params["jaxprs"].matvec, step.params["const_lengths"].matvec
         depends_on_x = [
-            index >= count or bool(analysis.moves[step.operands[index]]) for index in range(len(matvec.in_avals))
+            index >= count or bool(analysis.varies[step.operands[index]]) for index in range(len(matvec.in_avals))
         ]
         inner = Analysis(flatten(matvec, depends_on_x))
         return any(map(inner.is_decision, walk(inner.flow.steps))) or has_untracked_decisions(inner)
@@ -51,14 +51,14 @@ def _jumps_behind_stop_gradient(analysis: Analysis) -> bool:
 
     A `max` behind `stop_gradient`, as in `softmax`, is assumed to cancel.
     """
-    steps = list(walk(analysis.flow.steps, is_thorough=False))
+    steps = list(walk(analysis.flow.steps, enters_all=False))
     if not any(step.name == "stop_gradient" for step in steps):
         return False
-    without_stops = Analysis(analysis.flow, sees_through_stops=True)
+    without_stops = Analysis(analysis.flow, follows_stop_gradient=True)
     jumps = (step for step in steps if step.row.kind is Kind.STEP or step.name in ("top_k", "sort"))
     return any(without_stops.is_decision(step) and not analysis.is_decision(step) for step in jumps)
 
 
 def has_untracked_decisions(analysis: Analysis) -> bool:
-    steps = filter(analysis.matters, walk(analysis.flow.steps))
+    steps = filter(analysis.affects_output, walk(analysis.flow.steps))
     return any(_hides_decisions(analysis, step) for step in steps) or _jumps_behind_stop_gradient(analysis)

@@ -143,7 +143,10 @@ def find_edges(analysis: Analysis) -> FoundEdges:
     passed_on = {*analysis.flow.outputs, *(x for slot in slots for x in slot)}
     converging = {id(loop) for loop in analysis.loops if analysis.stops_on_its_state(loop)}
     for step, loops in _with_loops(analysis.flow.steps):
-        if not (analysis.matters(step) and any(analysis.degrees[x] for x in _arguments(step))) or step in guarded:
+        if (
+            not (analysis.affects_output(step) and any(analysis.degrees[x] for x in _arguments(step)))
+            or step in guarded
+        ):
             continue
         # As a solver converges, its divisors and norms vanish together with what they scale, so they are not edges.
         is_solving = any(id(loop) in converging for loop in loops)

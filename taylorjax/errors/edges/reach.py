@@ -42,7 +42,7 @@ def of_domains(
     flow, outputs, keys = plan.sliced.flow, plan.num_outputs, [edge.step.results[0] for edge in edges]
     # A comparison passes on no tangent, though a NaN would change it. So an edge that feeds one is assumed to reach
     # every output.
-    steps = filter(analysis.is_decision, walk(analysis.flow.steps, is_thorough=False))
+    steps = filter(analysis.is_decision, walk(analysis.flow.steps, enters_all=False))
     decisions = (step for step in steps if is_discrete(analysis.types[step.results[-1]]))
     decided_on = backward(
         analysis.flow.steps, [x for step in decisions for x in step.operands], lambda step: step.operands
@@ -136,7 +136,7 @@ def of_branches(
         depends on one of the arbitrary `conventions`.
     """
     flow, all_edges = analysis.flow, [*edges, *conventions]
-    steps, sources = list(walk(flow.steps, is_thorough=False)), {edge.step for edge in all_edges}
+    steps, sources = list(walk(flow.steps, enters_all=False)), {edge.step for edge in all_edges}
     after = forward(flow.steps, {}, lambda step, _, operands: step in sources or any(operands))
     later = [step for step in steps if any(after[x] for x in step.operands)]
     numbers, is_in_while_loop = _numbered(flow, edges), not sources <= set(steps)
@@ -163,7 +163,7 @@ def of_branches(
         A decision may hide the other branch here and show it elsewhere. `abs` and `sign` are exempt, because they often
         undo the change of branch.
         """
-        is_choice = step.name == "select_n" and analysis.moves[step.operands[0]] and analysis.matters(step)
+        is_choice = step.name == "select_n" and analysis.varies[step.operands[0]] and analysis.affects_output(step)
         return bool(is_choice) or (analysis.is_decision(step) and step.name not in ("abs", "sign"))
 
     if not any(map(_is_unsafe, steps)):

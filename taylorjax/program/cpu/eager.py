@@ -25,14 +25,14 @@ _MAX_UNOPTIMISED_ELEMENTS = 2**12
 class Context(enum.Enum):
     """The innermost JAX transformation around a call."""
 
-    ALONE = enum.auto()  # none: the call is eager
+    EAGER = enum.auto()  # none: the call is eager
     TRACED = enum.auto()  # any but `vmap`
     MAPPED = enum.auto()  # `vmap`
 
 
 def current_context() -> Context:
     with core.take_current_trace() as trace:
-        return {"EvalTrace": Context.ALONE, "BatchTrace": Context.MAPPED}.get(type(trace).__name__, Context.TRACED)
+        return {"EvalTrace": Context.EAGER, "BatchTrace": Context.MAPPED}.get(type(trace).__name__, Context.TRACED)
 
 
 def jit(
@@ -46,7 +46,7 @@ def jit(
     quick = jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
     def call(*args: PyTree, **kwargs: PyTree) -> PyTree:
-        if current_context() is not Context.ALONE:
+        if current_context() is not Context.EAGER:
             return plain(*args, **kwargs)
         size = sum(x.size for x in jax.tree.leaves((args, kwargs)) if isinstance(x, jax.Array | np.ndarray))
         return (quick if size <= (_MAX_UNOPTIMISED_ELEMENTS if is_trivial else _MAX_QUICK_ELEMENTS) else plain)(
