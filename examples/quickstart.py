@@ -1,4 +1,4 @@
-"""Expand a function with a kink, print its error bars at a few points, and save a picture of the band."""
+"""Expand a function with a kink, print its error bars at three points, and save a picture of the band."""
 
 import sys
 
@@ -14,20 +14,14 @@ def f(x):
 
 
 post = tj.expand(f, -0.1, order=5)
+for x in (-0.7, 0.2, 0.5):
+    print(f"f({x:4}) = {f(x):7.4f}    expansion: {post.mean(x):7.4f} ± {post.std(x):.4f}")
 
-print(f"{'x':>5} {'truth':>9} {'mean':>9}   95% interval")
-for x in (-0.6, -0.3, 0.2, 0.5):
-    low, high = post.interval(x)
-    print(f"{x:5.2f} {f(x):9.5f} {post.mean(x):9.5f}   [{low:.5f}, {high:.5f}]")
-print(f"std stays below 0.01 up to x = {-0.1 + post.trust_radius(1.0, 0.01):.3f}")
-
-figure = Figure(figsize=(8, 3), layout="constrained")
-blind = tj.calibrate(tj.derivatives(f, -0.1, 7), order=5)
-for ax, each, title in zip(
-    figure.subplots(1, 2, sharey=True), (blind, post), ("from the derivatives alone", "tj.expand")
-):
-    tj.plot.band(ax, each, np.linspace(-1.05, 0.6, 400), truth=f, label="order 5 about −0.1")
-    ax.set(xlabel="x", title=title, ylim=(-0.6, 0.75))
+figure = Figure(figsize=(6.4, 3), layout="constrained")
+ax = figure.subplots()
+tj.plot.band(ax, post, np.linspace(-1.05, 0.6, 400), truth=f, label="Taylor polynomial")
+ax.plot(-0.1, f(-0.1), "ko", label="expansion point")
+ax.set(xlabel="x", ylim=(-0.6, 0.75))
 ax.legend(loc="upper left")
 path = sys.argv[1] if len(sys.argv) > 1 else "quickstart.png"
 figure.savefig(path, dpi=110)

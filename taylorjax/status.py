@@ -1,4 +1,4 @@
-"""Faults that show only at run time."""
+"""Flags for the faults that show only at run time, where compiled code cannot raise an exception."""
 
 import enum
 
@@ -10,6 +10,8 @@ from jax.typing import ArrayLike
 class Status(enum.IntFlag):
     """The bits of every `status` field. `Status(int(result.status))` names those that are set.
 
+    The manual's page "Status flags" gives the causes and the cure of each.
+
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> tj.Status(int(tj.derivatives(jnp.sqrt, 0.0, 1).status)).name
@@ -17,39 +19,38 @@ class Status(enum.IntFlag):
     """
 
     OK = 0
+    """No fault was found."""
     NONFINITE = 1
     """A derivative, datum or result is NaN or infinite."""
     INVALID_HYPERPARAMETER = 2
-    """A traced hyperparameter, noise level or pair of bounds is out of range. What depends on it is NaN."""
+    """A traced argument, such as a hyperparameter, covariance or bound, is out of range. What depends on it is NaN."""
     INACCURATE = 4
-    """Derivatives or quadratures may have lost over half their digits, or a filter's update nearly all. Or the
-    precision is too low for a surrogate's tolerance."""
+    """The result may have lost many digits, to rounding or to a tie that could not be resolved."""
     FLAT_DIRECTION = 8
-    """Maximum likelihood set some λᵢ to exactly 0."""
+    """Maximum likelihood set some λᵢ of the kernel to exactly 0."""
     NO_MINIMUM = 16
-    """The likelihood has no unique minimum, so the estimates are arbitrary. Or a fit's profile falls below its mode."""
+    """The likelihood in `fit` has no unique optimum, or `laplace` found a point with a lower f than its mode."""
     NOT_CONVERGED = 32
-    """Steps or a surrogate's pieces ran out, or a loop in f stopped before its derivatives had converged. Or the
-    moments of `propagate` are rough, or an input has none."""
+    """An iteration, a surrogate or `propagate` did not reach its tolerance. Or a loop in f stopped before its
+    derivatives had converged."""
     UNCALIBRATED = 64
-    """The highest known terms vanish, or are too few to show a trend. The error bar is a guess."""
+    """The error bar is a guess, because the highest known terms vanish or are too few to show a trend."""
     STALLED = 128
     """No step lowers the objective, though the convergence test is not met. Or the objective is on a plateau."""
     NONSMOOTH = 256
     """f has a kink or a jump at the expansion point, or a tie there that could not be resolved."""
     UNTRACKED = 512
-    """f takes decisions that the error bar does not follow, or uses an unknown primitive that may. The bar holds only
-    while they fall as at the point."""
+    """f takes decisions that the error bar does not follow, or uses an unknown primitive. The error bar holds only
+    while those decisions come out as they do at the expansion point."""
     SINGULAR = 1024
-    """The Jacobian of a map is singular, to within rounding. The terms of its inverse are NaN. Or the Hessian of a
-    fit is, and some parameter has an infinite std."""
+    """The Jacobian in `invert` or the Hessian in `laplace` is singular, to within rounding."""
     MISMATCHED = 2048
-    """The outer map of a composition was not expanded at the inner one's value. The terms are NaN."""
+    """The outer map in `compose` was not expanded at the inner map's value. The terms are NaN."""
     INCONSISTENT = 4096
-    """The observations do not fit a filter's estimate, or its gate has refused so many that the track is lost."""
+    """The observations do not fit a filter's estimate, or its gate has rejected so many that the track is lost."""
     NONGAUSSIAN = 8192
-    """The std of a fit misleads: the mode is on a bound, or an end of a 95% interval is over a quarter of a std from
-    the Gaussian's."""
+    """The stds from `laplace` mislead: the mode is on a bound, or an end of a 95% interval is over a quarter of a std
+    from mode ± 1.96 std."""
 
 
 def flag(condition: ArrayLike, status: Status) -> jax.Array:
@@ -63,7 +64,7 @@ def merge(statuses: jax.Array) -> jax.Array:
 
 
 class HasStatus:
-    """Keeps flags in a float leaf, because `jax.grad` refuses a pytree with an integer one."""
+    """A result with a `status`. The flags are stored as a float, because `jax.grad` refuses integer leaves."""
 
     _flags: jax.Array
 

@@ -24,22 +24,22 @@ from timing import print_table, run_time
 import taylorjax as tj
 
 
-def readme_function(v):
+def smooth(v):
     return jnp.exp(v[0]) * jnp.cos(v[1])
 
 
 def queries():
-    post = tj.expand(readme_function, [0.0, 0.5], 3)
+    post = tj.expand(smooth, [0.0, 0.5], 3)
     return post([0.3, 0.7]), post.interval([0.3, 0.7]), post.trust_radius([1.0, 0.0], 1e-3)
 
 
 @jax.jit
 @jax.vmap
 def stds(a):
-    return tj.expand(readme_function, a, 3).std(a + 0.1)
+    return tj.expand(smooth, a, 3).std(a + 0.1)
 
 
-def readme():
+def with_vmap():
     return queries(), stds(jnp.ones((100, 2)))
 
 
@@ -68,7 +68,7 @@ def unrolled_map(steps):
     return lambda v: functools.reduce(lambda v, _: v + 0.1 * v * (1 - v[::-1]), range(steps), v).sum(), [0.5, 0.4]
 
 
-SMALL = {case.__name__: case for case in (queries, readme, derivatives, pendulum)}
+SMALL = {case.__name__: case for case in (queries, with_vmap, derivatives, pendulum)}
 
 
 def call_of(job, name):
