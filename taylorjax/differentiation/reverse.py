@@ -55,8 +55,7 @@ _ACCURATE_REPLACEMENTS = {
 def _with_explicit_index_mode(eqn: core.JaxprEqn) -> core.JaxprEqn:
     """`eqn` with its out-of-bounds behaviour made explicit, so that its transpose behaves in the same way.
 
-    Under `PROMISE_IN_BOUNDS` a gather clips a bad index and a scatter drops it, but their transposes do not follow
-    suit.
+    Under `PROMISE_IN_BOUNDS` a gather clips a bad index and a scatter drops it, but their transposes do not.
     """
     if eqn.params.get("mode") != jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS:
         return eqn

@@ -52,7 +52,7 @@ class Strategy(NamedTuple):
     checks: Checks
     is_compact: bool = False
     is_reverse: bool = False  # expand the reverse-mode gradient, and integrate it
-    may_jump: bool = True  # False if f is continuous, so that screening may ignore ties that the series cannot break
+    may_jump: bool = True  # False if f is continuous, so that screening may ignore ties that last beyond the order
 
 
 def _is_nonlinear(analysis: Analysis, step: Step) -> bool:

@@ -158,8 +158,8 @@ class Analysis:
 
     def _propagates_change(self, step: Step) -> bool:
         """Whether a change in the step's operands counts as a change in its results."""
-        is_seen = self.follows_stop_gradient and step.name == "stop_gradient"
-        return is_seen or not (blocks_dependence(step) or step in self.loop_control)
+        is_followed = self.follows_stop_gradient and step.name == "stop_gradient"
+        return is_followed or not (blocks_dependence(step) or step in self.loop_control)
 
     @functools.cached_property
     def varies(self) -> Facts:

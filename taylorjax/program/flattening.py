@@ -199,6 +199,7 @@ class _Flattener:
         return Block(tuple(inner), results)
 
     def loop(self, eqn: core.JaxprEqn, operands: tuple[int, ...]) -> tuple[int, ...]:
+        """Append a `scan` or `while` as one step that holds its flattened body, and return its results."""
         params, depends = eqn.params, not self.dependent.isdisjoint(operands)
         if eqn.primitive.name == "scan":
             body, first, (last, carried) = params["jaxpr"], 0, scan_counts(eqn)

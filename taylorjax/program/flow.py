@@ -43,7 +43,7 @@ class Stack(NamedTuple):
 
 class Block(NamedTuple):
     steps: tuple["Step", ...]
-    results: list[int]
+    results: list[int]  # the values that the inlined jaxpr returns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -232,7 +232,7 @@ class Walker(abc.ABC):
     def run_while(self, loop: Loop, values: dict[int, PyTree]) -> list[PyTree]:
         """Run a `while` loop step by step, and return its final carry. Nothing can be `recorded` inside it."""
 
-        def goes_on(carry: PyTree) -> jax.Array:
+        def should_continue(carry: PyTree) -> jax.Array:
             self.state = carry[1]
             inputs = {c.before: x for c, x in zip(loop.carry, carry[0])}
             return jax.tree.leaves(self.run(loop.test, values | inputs)[loop.goes_on or 0])[0]
@@ -242,7 +242,7 @@ class Walker(abc.ABC):
             return self.run_body(loop, values, carry[0])[0], self.state
 
         start = [self.carried(values[c.start]) for c in loop.carry], self.state
-        end, self.state = loops.while_loop(goes_on, advance, start)
+        end, self.state = loops.while_loop(should_continue, advance, start)
         return end
 
     def _scan(self, loop: Loop, values: dict[int, PyTree]) -> list[PyTree]:

@@ -26,9 +26,9 @@ from taylorjax.program.jaxprs import Atom, aval_of, body_of, cached_by_jaxpr, eq
 from taylorjax.program.primitives import Domain
 
 # From this order on, the derivatives of JAX's Padé and rational approximants can lose half their digits.
-_FIRST_DOUBTFUL_ORDER = 4
+_FIRST_INACCURATE_ORDER = 4
 # The most rows for which `det` is replaced. Its series comes from a table of minors, which doubles with each row.
-_LARGEST_DETERMINANT = 8
+_MAX_DETERMINANT_ROWS = 8
 
 
 class Known(NamedTuple):
@@ -155,7 +155,6 @@ def _pattern(known: Known, jaxpr: core.Jaxpr) -> _Pattern:
 
 @functools.cache
 def _patterns(name: str, dtype: np.dtype) -> list[_Pattern]:
-    """The patterns of the known functions with this name."""
     scalar = jax.ShapeDtypeStruct((), dtype)
     named = ((function, known) for function, known in _KNOWN.items() if known.name == name)
     return [_pattern(known, _unjitted_jaxpr(function, *[scalar] * known.arity)) for function, known in named]
@@ -226,6 +225,7 @@ def vector_field(eqn: core.JaxprEqn) -> core.Jaxpr | None:
 
 
 def _by_custom_rule(eqn: core.JaxprEqn) -> Call | None:
+    """The `Call` of a known function that is recognised by its custom rule; None for any other equation."""
     found = custom_rules.origin(eqn)
     if found is None:
         return None
@@ -233,7 +233,7 @@ def _by_custom_rule(eqn: core.JaxprEqn) -> Call | None:
         return Call(_ODEINT, eqn.invars)
     name = body_of(eqn).debug_info.func_name.lstrip("_")
     if name.startswith("det") and id(found.rule) in _determinant_rules():
-        is_small = 0 < aval_of(eqn.invars[-1]).shape[-1] <= _LARGEST_DETERMINANT
+        is_small = 0 < aval_of(eqn.invars[-1]).shape[-1] <= _MAX_DETERMINANT_ROWS
         return (
             Call(_DETERMINANT, eqn.invars[-1:])
             if is_small and all(each[-1] == 0 for each in found.batch_axes)
@@ -270,7 +270,7 @@ def _by_frames(jaxpr: core.Jaxpr) -> Iterator[tuple[int, Call]]:
             if not found:
                 if patterns[0].known.is_approximant:
                     real = (i for i in indices if all(aval_of(var).dtype.kind == "f" for var in jaxpr.eqns[i].outvars))
-                    yield from ((i, Call(inaccurate_from=_FIRST_DOUBTFUL_ORDER)) for i in real)
+                    yield from ((i, Call(inaccurate_from=_FIRST_INACCURATE_ORDER)) for i in real)
                 break
             yield from zip(indices, found[0])
             del indices[: len(found[0])]
@@ -307,7 +307,7 @@ def _expm(eqn: core.JaxprEqn) -> Call | None:
     is_square = avals[0].ndim >= 2 and avals[0].shape[-1] == avals[0].shape[-2] and len(set(avals)) == 1
     if len(avals) <= 2 and is_square and fingerprint(_unjitted_jaxpr(function, *avals)) == fingerprint(body_of(eqn)):
         return Call(_EXPM, eqn.invars)
-    return Call(inaccurate_from=_FIRST_DOUBTFUL_ORDER)
+    return Call(inaccurate_from=_FIRST_INACCURATE_ORDER)
 
 
 def _rotation(jaxpr: core.Jaxpr, index: int) -> tuple[int, Call]:
@@ -326,7 +326,7 @@ def _rotation(jaxpr: core.Jaxpr, index: int) -> tuple[int, Call]:
         for half in (producer.get(var) for var in producer[angle].invars if isinstance(var, core.Var)):
             if half and half.primitive.name == "atan2":
                 return users[0], Call(_AS_ROTVEC, half.invars)
-    return index, Call(inaccurate_from=_FIRST_DOUBTFUL_ORDER)
+    return index, Call(inaccurate_from=_FIRST_INACCURATE_ORDER)
 
 
 @cached_by_jaxpr

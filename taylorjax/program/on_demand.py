@@ -14,7 +14,7 @@ from taylorjax.program.tracing import Program
 T = TypeVar("T")
 
 # A concrete constant of f with more elements than this is static, since `vmap` would copy a leaf for every result.
-_LARGEST_LEAF = 1024
+_MAX_LEAF_SIZE = 1024
 
 
 class _Static:
@@ -44,7 +44,7 @@ def _is_float(x: jax.Array | np.ndarray) -> bool:
 def _is_leaf(x: jax.Array | np.ndarray) -> bool:
     """Whether a constant of f becomes a pytree leaf. Concrete integers do not, since `grad` refuses integer leaves."""
     kind = jax.typeof(x)
-    return isinstance(x, jax.core.Tracer) or (_is_float(kind) and kind.size <= _LARGEST_LEAF)
+    return isinstance(x, jax.core.Tracer) or (_is_float(kind) and kind.size <= _MAX_LEAF_SIZE)
 
 
 @jax.tree_util.register_dataclass

@@ -177,6 +177,7 @@ class _Audit(NamedTuple):
 
 
 def _audit(f: _Function, is_checked: bool, problem: _Problem) -> _Audit:
+    """Run the first pass, then the whole schedule at a tie, or one jittered repeat if digits may have cancelled."""
     dim, dtype = len(problem.seed), problem.point.dtype
     schedule = _schedule(dim, is_checked)
     rays, scales = (jnp.asarray(each, dtype) for each in schedule[:2])
@@ -264,11 +265,9 @@ def _status(f: _Function, problem: _Problem, audit: _Audit, table: jax.Array) ->
 
 
 def _outcome(f: _Function, is_checked: bool, problem: _Problem) -> _Outcome:
-    """Run the audit.
+    """Run the audit, and return the tables and a summary: the pair (status, whether a ray was followed).
 
-    Returns:
-        The tables, and the pair (status, whether a ray was followed). The pair is a float array, so that it can have an
-        ordinary zero tangent.
+    The summary is a float array, so that it can have an ordinary zero tangent.
     """
     audit = _audit(f, is_checked, problem)
     table = jnp.where((np.arange(len(audit.table)) == 0)[:, None], audit.value[None], audit.table)

@@ -36,7 +36,7 @@ def status_of(diagnostics: Diagnostics, table: jax.Array) -> jax.Array:
         Diagnostic.NOT_CONVERGED: Status.NOT_CONVERGED,
     }
     is_found = diagnostics > 0
-    # A norm of 0 matters only if it has spoilt a derivative.
+    # A norm of 0 matters only if it has made a derivative NaN or infinite.
     status = flag(
         is_found[Diagnostic.ZERO_NORM] & jnp.isfinite(table[0])[None] & ~jnp.isfinite(table), Status.NONSMOOTH
     )

@@ -76,6 +76,7 @@ def _rearranged_inputs(op: Operation, inputs: np.ndarray) -> list[np.ndarray] | 
 
 
 def _linear(op: Operation, name: str, operands: Sequence[Value]) -> list[Value]:
+    """Apply a rule in `_RULES`. A linear or bilinear one runs in only the variables that its operands depend on."""
     if row_of(op.eqn).kind not in (Kind.MOVE, Kind.LINEAR, Kind.BILINEAR):
         return list(map(Value, _RULES[name](op, *(x.plain(op.algebra) for x in operands))))
     narrow, algebra, variables = in_common_variables(operands, op.algebra)
@@ -88,20 +89,19 @@ def _linear(op: Operation, name: str, operands: Sequence[Value]) -> list[Value]:
 def _past_singularity(op: Operation, operand: Series, y: Value) -> Value:
     """Replace a non-finite value at a singularity by the value a small step along the ray.
 
-    A pass that follows its ray bypasses any guard against 0/0. The series is then lost either way, but a NaN value
-    could also derail a loop.
+    A pass that follows its ray bypasses any guard against 0/0. The series is then not finite in any case, but a NaN
+    value could also change when a loop stops.
     """
-    is_lost = op.scope.is_followed & (operand.value == 0) & ~jnp.isfinite(y.value)
-    return y.at(jnp.where(is_lost, jax.lax.stop_gradient(y.series.nearby_value), y.value))
+    is_singular = op.scope.is_followed & (operand.value == 0) & ~jnp.isfinite(y.value)
+    return y.at(jnp.where(is_singular, jax.lax.stop_gradient(y.series.nearby_value), y.value))
 
 
-def _with_beside(
+def _with_nearby(
     op: Operation, operands: Sequence[Value], results: list[Value], sources: Sequence[Value]
 ) -> list[Value]:
-    """Attach `Series.nearby` to the `results`, by applying the operation to that of the `operands`.
+    """Attach `Series.nearby` to the `results`, by applying the operation to the nearby values of the `operands`.
 
-    `sources` are the values from whose series those of the results were computed, and so decide whether they are
-    faithful.
+    The results' series were computed from the `sources`, and are faithful (see `Nearby`) only if those all are.
     """
     if all(x.series.nearby is None for x in operands) or not any(map(is_inexact, op.eqn.outvars)):
         return results
@@ -117,10 +117,10 @@ def with_roots(op: Operation, name: str, operands: Sequence[Value], results: lis
     y, known = results[0], [x.root for x in operands]
     if not y.series.blocks:
         return results
-    lazy = [functools.partial(x.without_beside, op.algebra) for x in operands]
+    lazy = [functools.partial(x.without_nearby, op.algebra) for x in operands]
     if not any(known):
         return [y._replace(root=roots.root_created(op, name, y.value, lazy)), *results[1:]]
-    even = roots.even_function(op, name, known, operands[-1].value, functools.partial(y.without_beside, op.algebra))
+    even = roots.even_function(op, name, known, operands[-1].value, functools.partial(y.without_nearby, op.algebra))
     if even is not None:
         return [Value(y.series._replace(blocks=even.blocks))]
     return [
@@ -138,8 +138,8 @@ def _values_only(op: Operation, operands: Sequence[Value]) -> list[Value]:
 
 
 def values(op: Operation, operands: Sequence[Value]) -> list[Value]:
-    """The results' values at and beside the expansion point, with no higher coefficients."""
-    return _with_beside(op, operands, _values_only(op, operands), operands)
+    """The results' values at the expansion point and the nearby point, with no higher coefficients."""
+    return _with_nearby(op, operands, _values_only(op, operands), operands)
 
 
 def apply(op: Operation, operands: Sequence[Value]) -> list[Value]:
@@ -154,7 +154,7 @@ def apply(op: Operation, operands: Sequence[Value]) -> list[Value]:
     else:
         rule = _ELEMENTWISE.get(name) or functools.partial(elementary.integer_power, exponent=op.eqn.params["y"])
         results = [_elementwise(op, name, rule, _values_only(op, operands)[0].value, operands)]
-    results = with_roots(op, name, operands, _with_beside(op, operands, results, operands))
+    results = with_roots(op, name, operands, _with_nearby(op, operands, results, operands))
     singular = _singular_operand(op, name)
     if singular is not None and operands[singular].series.nearby is not None:
         return [_past_singularity(op, operands[singular].series, *results)]
@@ -165,7 +165,7 @@ def apply_known(op: Operation, known: Known, operands: Sequence[Value], argument
     """Expand the equation that gives the results of a `known` composite function, from that function's `arguments`."""
     results = _values_only(op, operands)
     if not _needs_series(op, arguments):
-        return _with_beside(op, operands, results, arguments)
+        return _with_nearby(op, operands, results, arguments)
     if rules := library.ELEMENTWISE.get(known.name):
         results = [_elementwise(op, known.name, rule, y.value, arguments) for rule, y in zip(rules, results)]
     else:
@@ -174,4 +174,4 @@ def apply_known(op: Operation, known: Known, operands: Sequence[Value], argument
         else:
             series = library.RULES[known.name](op, *(x.plain(op.algebra) for x in arguments))
         results = [Value(x.at(y.value)) for x, y in zip(series, results)]
-    return with_roots(op, known.name, arguments, _with_beside(op, operands, results, arguments))
+    return with_roots(op, known.name, arguments, _with_nearby(op, operands, results, arguments))

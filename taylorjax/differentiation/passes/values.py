@@ -76,7 +76,7 @@ class Value(NamedTuple):
         """The ordinary series in all the variables."""
         return self.within(None, algebra).own_series(algebra.order)
 
-    def without_beside(self, algebra: Algebra) -> Series:
+    def without_nearby(self, algebra: Algebra) -> Series:
         """The ordinary series in all the variables, without `nearby`."""
         return self.plain(algebra).at(self.value)
 

@@ -19,7 +19,7 @@ class Structure(NamedTuple):
     """The pytree structure of a `Series`, apart from its degree."""
 
     has_blocks: bool
-    has_beside: bool
+    has_nearby: bool
     is_unfaithful: bool
 
 
@@ -38,7 +38,7 @@ def widest(*alternatives: Structures) -> Structures:
 def _with_structure(x: Series, structure: Structure) -> Series:
     return (
         x.with_nearby(jax.lax.stop_gradient(x.nearby_value), not structure.is_unfaithful)
-        if structure.has_beside
+        if structure.has_nearby
         else x.at(x.value)
     )
 
@@ -67,7 +67,7 @@ def of_results(op: Operation, jaxpr: core.ClosedJaxpr, inputs: Structures, needs
     def operand(x: Any, structure: Structure) -> Series:
         if isinstance(x, jax.Ref) and structure.has_blocks:
             block: Any = jax.new_ref(x[...][None])
-            return Series(x, (block,), Nearby(x, False) if structure.has_beside else None)
+            return Series(x, (block,), Nearby(x, False) if structure.has_nearby else None)
         return _with_structure(Series(x, (x[None],) if structure.has_blocks else ()), structure)
 
     def run(*values: Any) -> None:

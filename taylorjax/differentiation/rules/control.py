@@ -17,7 +17,7 @@ from taylorjax.program.jaxprs import scan_counts
 
 # The `Scope.loop_weight` of a `scan`, where that of a `while` is 1. A comparison in a `scan` must be 100 times nearer
 # to flipping before the loop is suspected of being a search, such as bisection.
-_COUNTED_LOOP_WEIGHT = 0.01
+_SCAN_LOOP_WEIGHT = 0.01
 
 # The carry, the diagnostics so far, and whether the carry froze too early (None if it cannot freeze).
 _ScanState = tuple[list[Series], Diagnostics, jax.Array | None]
@@ -59,7 +59,7 @@ def _scan(op: Operation, *operands: Series) -> list[Series]:
     extended_body, frozen = freezing.with_rejected_steps(body, len(constants), varying)
 
     def step(state: _ScanState, x: list[Series]) -> tuple[_ScanState, list[Series]]:
-        scope = op.scope.inner(loop_weight=max(op.scope.loop_weight, _COUNTED_LOOP_WEIGHT))
+        scope = op.scope.inner(loop_weight=max(op.scope.loop_weight, _SCAN_LOOP_WEIGHT))
         inputs, more_needs = [*constants, *state[0], *x], (Need.SERIES,) * len(frozen)
         results = op.interpret(algebra, extended_body or body, inputs, scope, needs + more_needs)
         carry, ys, rejected = results[:carried], results[carried : len(needs)], results[len(needs) :]

@@ -99,7 +99,7 @@ def _by_gradient(
 
 
 def expand(op: Operation, operands: Sequence[Series], value_only: list[Series]) -> list[Series]:
-    """The series of the results. `value_only` holds their values at and beside the expansion point, with no blocks."""
+    """The series of the results. `value_only` holds their values and `nearby` values, with no blocks."""
     arguments, values = [x.value for x in operands], [y.value for y in value_only]
     wanted = [i for i, need in enumerate(op.needs) if need == Need.SERIES]
     rule = pushforward(op.eqn, arguments, [bool(x.blocks) for x in operands], wanted, op.scope.rules)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from taylorjax.differentiation.rules.iteration import digits_shared
+from taylorjax.differentiation.rules.iteration import digit_agreement
 from taylorjax.differentiation.series.algebra import Algebra, Series
 from taylorjax.program.jaxprs import aval_of, cached_by_jaxpr, reached
 
@@ -60,4 +60,4 @@ def has_frozen_early(algebra: Algebra, kept: Sequence[Series], rejected: Sequenc
         for each in (kept, rejected)
     )
     has_converged = jnp.abs(new[0] - old[0]) <= _RELATIVE_STEP_TOLERANCE * jnp.abs(old[0])
-    return digits_shared(old, jnp.where(has_converged[None], new, old)) < 1 / 2
+    return digit_agreement(old, jnp.where(has_converged[None], new, old)) < 1 / 2

@@ -102,13 +102,13 @@ class _Loop:
     def apply_test(self, run: _LoopState) -> _LoopState:
         """Evaluate the loop's test on `run`, and update which lanes continue."""
         op, scope = self.op, self.op.scope.inner()
-        (nearby,) = op.interpret(
+        (outcome,) = op.interpret(
             op.algebra, self.test, [*self.test_constants, *run.carry], scope, (min(op.need, Need.DECISION),)
         )
         steps_past_tie = run.steps_past_tie + (
-            (run.steps_past_tie > 0) | (nearby.value & ~self.plain_test([x.value for x in run.carry]))
+            (run.steps_past_tie > 0) | (outcome.value & ~self.plain_test([x.value for x in run.carry]))
         )
-        continues = run.continues & nearby.value & (steps_past_tie <= _MAX_STEPS_PAST_TIE)
+        continues = run.continues & outcome.value & (steps_past_tie <= _MAX_STEPS_PAST_TIE)
         return run._replace(
             continues=continues, steps_past_tie=steps_past_tie, diagnostics=scope.diagnostics(run.diagnostics)
         )
@@ -207,7 +207,7 @@ def _has_converged(before: jax.Array, old: jax.Array, new: jax.Array, dim: int) 
     return jnp.all(is_rounding | (remaining <= _CONVERGED_RTOL * (jnp.abs(old[0]) + _CONVERGED_RTOL * scale)), axis=-1)
 
 
-def digits_shared(old: jax.Array, new: jax.Array) -> jax.Array:
+def digit_agreement(old: jax.Array, new: jax.Array) -> jax.Array:
     """The fraction of the dtype's digits on which two tables of derivatives agree."""
     eps, sizes = jnp.finfo(old.dtype).eps, jnp.abs(old[1:])
     excess = jnp.abs(new[1:] - old[1:]) - _DERIVATIVE_ULPS * eps * jnp.max(
@@ -252,7 +252,7 @@ def _run_to_convergence(loop: _Loop, wanted: list[int]) -> _LoopState:
         # Discard a step that is not finite, as the secant method's is at the limit, and keep the previous assessment.
         is_kept = state.is_active & jnp.all(jnp.isfinite(new[0]), axis=-1)
         is_candidate = state.is_candidate & (~is_kept | _has_converged(before, old, new, algebra.dim))
-        digits = jnp.where(is_kept, digits_shared(old, new).astype(jnp.float32), state.digits)
+        digits = jnp.where(is_kept, digit_agreement(old, new).astype(jnp.float32), state.digits)
         unchanged_steps = jnp.where(digits >= 2 / 3, state.unchanged_steps + 1, 0)
         has_steps_left = state.extra_steps < _BASE_EXTRA_STEPS + _EXTRA_STEPS_PER_STEP * state.stopped.steps
         # Require two steps with no change, since every other term of a sum may be 0.
@@ -287,7 +287,7 @@ def _run_to_convergence(loop: _Loop, wanted: list[int]) -> _LoopState:
     # exactly the steps taken. Keep those.
     if counters := [i for i, need in enumerate(loop.op.needs) if need and not stopped[i].blocks]:
         is_adopted &= jnp.all(loop.flat([continued[i].value == stopped[i].value for i in counters]), axis=-1)
-    was_right = has_converged & (digits_shared(table(stopped), table(continued)) >= 1 / 2)
+    was_right = has_converged & (digit_agreement(table(stopped), table(continued)) >= 1 / 2)
     loop.op.scope.record(Diagnostic.NOT_CONVERGED, end.is_candidate & ~is_adopted & ~was_right)
     chosen = _choose(is_adopted, continued, stopped)
     return end.stopped._replace(carry=[x._replace(value=y.value) for x, y in zip(chosen, stopped)])

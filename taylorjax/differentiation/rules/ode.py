@@ -70,6 +70,7 @@ def _solution(
 
 
 def _solve(op: Operation, y0: Series, times: Series, *args: Series) -> tuple[Series, Diagnostics]:
+    """Expand one unbatched `odeint`. If the `times` depend on x, each interval between them is solved on its own."""
     field, max_step = custom_rules.field_of(_origin(op)), _origin(op).static_arguments[-1]
     # Collect the field's diagnostics at the start, where a lasting tie, as at an equilibrium, already shows.
     scope, first = op.scope.inner(), [y0, times.map(lambda row: row[0]), *args]

@@ -17,30 +17,30 @@ from taylorjax.program import custom_rules
 from taylorjax.program.jaxprs import body_of, called_jaxpr, contains, is_inexact
 from taylorjax.program.primitives import CALLBACKS, CUSTOM_CALLS, decomposition
 
-# These may fail or never end at a point other than the caller's, so they are not run beside the expansion point.
-_UNSAFE_BESIDE = ("while", *CALLBACKS)
+# These may fail or never end at a point other than the caller's, so they are not run at the nearby point.
+_UNSAFE_NEARBY = ("while", *CALLBACKS)
 # For each factorisation, the index of the result that holds the eigenvalues or singular values.
 _SPECTRUM_INDEX = {"eigh": 1, "eig": 0, "svd": 0}
 
 
-def _beside_adder(op: Operation, operands: Sequence[Series]) -> Callable[[list[Series]], list[Series]]:
+def _nearby_attacher(op: Operation, operands: Sequence[Series]) -> Callable[[list[Series]], list[Series]]:
     """Return a function that attaches to each result its `Series.nearby`, its value a small step along the ray."""
     name, side = op.eqn.primitive.name, op.scope.side
     if side is None or all(x.nearby is None for x in operands) or not any(map(is_inexact, op.eqn.outvars)):
         return list
     is_custom = name in CUSTOM_CALLS
-    if op.eqn.effects or name in _UNSAFE_BESIDE or (is_custom and contains(body_of(op.eqn), *_UNSAFE_BESIDE)):
-        return lambda ys: [y.with_nearby(ties.predicted_beside(op.algebra, side, y)) if y.blocks else y for y in ys]
+    if op.eqn.effects or name in _UNSAFE_NEARBY or (is_custom and contains(body_of(op.eqn), *_UNSAFE_NEARBY)):
+        return lambda ys: [y.with_nearby(ties.predicted_nearby(op.algebra, side, y)) if y.blocks else y for y in ys]
     is_faithful = all(x.is_faithful for x in operands)
     if is_custom:
         # The custom rule replaces the body, so a guard inside the body does not count as a tie.
         scope = op.scope.inner(side=side._replace(is_followed=np.False_, is_jittered=None), recordable=set())
         inputs, needs = [x.without_blocks() for x in operands], (Need.VALUE,) * len(op.needs)
-        besides = [y.nearby_value for y in op.interpret(op.algebra, called_jaxpr(op.eqn), inputs, scope, needs)]
+        nearby_values = [y.nearby_value for y in op.interpret(op.algebra, called_jaxpr(op.eqn), inputs, scope, needs)]
         is_faithful &= custom_rules.is_built_in(op.eqn)
     else:
-        besides = op.bind(*(x.nearby_value for x in operands))
-    return lambda ys: [y.with_nearby(nearby, is_faithful and bool(y.blocks)) for y, nearby in zip(ys, besides)]
+        nearby_values = op.bind(*(x.nearby_value for x in operands))
+    return lambda ys: [y.with_nearby(nearby, is_faithful and bool(y.blocks)) for y, nearby in zip(ys, nearby_values)]
 
 
 def _has_repeats(spectrum: jax.Array) -> jax.Array:
@@ -55,12 +55,12 @@ def rule(op: Operation, *operands: Series) -> list[Series]:
     if custom_rules.is_built_in(op.eqn):
         # Jitter only JAX's special functions. Anything else may be an exact operation on a counter or a time.
         values = list(map(op.scope.jittered, values))
-    with_beside = _beside_adder(op, operands)
-    value_only = with_beside(list(map(Series, values)))
+    attach_nearby = _nearby_attacher(op, operands)
+    value_only = attach_nearby(list(map(Series, values)))
     if op.need < Need.SERIES or not any(x.blocks for x in operands):
         return value_only
     results = lineax_solve.series(op, operands, values) or derivative_rule.expand(op, operands, value_only)
     if name in _SPECTRUM_INDEX:
         spectrum = results[_SPECTRUM_INDEX[name]].value
         op.scope.record(Diagnostic.UNRESOLVED_TIE, _has_repeats(spectrum) | ((spectrum == 0) & (name == "svd")))
-    return with_beside(results)
+    return attach_nearby(results)

@@ -27,6 +27,7 @@ def _record_tie(op: Operation, is_tied: jax.Array) -> None:
 
 
 def _is_less(op: Operation, x: Series, y: Series) -> jax.Array:
+    """Whether x < y. A tie is recorded, and broken along the ray."""
     sign = jnp.where(x.value == y.value, ties.sign_along_ray(op, x, y), 0)
     _record_tie(op, sign != 0)
     return op.scope.record_decision((x.value < y.value) | (sign < 0), x, y)
@@ -105,8 +106,8 @@ def _reduce_extreme(sign: int) -> Rule:
 def _arg_extreme(sign: int) -> Rule:
     def rule(op: Operation, x: Series) -> list[Series]:
         is_extreme, is_tied = _extreme_elements(op, x, sign)
-        (nearby,) = op.bind(sign * is_extreme.astype(x.value.dtype))
-        return [Series(jnp.where(is_tied & op.scope.is_followed, nearby, *op.values([x])))]
+        (index_along_ray,) = op.bind(sign * is_extreme.astype(x.value.dtype))
+        return [Series(jnp.where(is_tied & op.scope.is_followed, index_along_ray, *op.values([x])))]
 
     return rule
 

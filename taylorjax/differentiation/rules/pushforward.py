@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +36,7 @@ class Pushforward:
     reread: list[int]  # the indices of the operation's results that the rule reads
     with_tangent: list[int]  # the indices of the results whose tangents depend on the input tangents
 
-    def __call__(self, operands: Sequence[Any], results: Sequence[Any], tangents: Sequence[jax.Array]) -> Arrays:
+    def __call__(self, operands: Arrays, results: Arrays, tangents: Sequence[jax.Array]) -> Arrays:
         """Map a batch of `tangents` to those of the `with_tangent` results. The batch axis is first in both."""
         run = functools.partial(core.jaxpr_as_fun(self.jaxpr), *operands, *(results[i] for i in self.reread))
         return jax.vmap(run)(*tangents)
@@ -71,7 +70,7 @@ def _check_adjoints(jaxpr: core.Jaxpr) -> None:
             )
 
 
-def _trace(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool], wanted: list[int]) -> core.ClosedJaxpr:
+def _trace(eqn: core.JaxprEqn, values: Arrays, varying: Sequence[bool], wanted: list[int]) -> core.ClosedJaxpr:
     """Trace (operands, tangents of the `varying` ones) ↦ (tangents of the `wanted` results, all results).
 
     The first route that works is used: forward mode, the transpose of reverse mode, or the full reverse-mode Jacobian.
@@ -122,7 +121,8 @@ def _is_own_call(eqn: core.JaxprEqn, varying: Sequence[bool], inner: core.JaxprE
     return bool(is_same_function) and is_returned and all(itertools.compress(is_same, varying))
 
 
-def _pushforward(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool], wanted: list[int]) -> Pushforward:
+def _pushforward(eqn: core.JaxprEqn, values: Arrays, varying: Sequence[bool], wanted: list[int]) -> Pushforward:
+    """Trace the JVP, and replace its own call of the operation by inputs that take that call's results."""
     traced = _trace(eqn, values, varying, wanted)
     jaxpr = traced.jaxpr
     operands, tangents, slopes = jaxpr.invars[: len(values)], jaxpr.invars[len(values) :], jaxpr.outvars[: len(wanted)]
@@ -144,7 +144,7 @@ def _pushforward(eqn: core.JaxprEqn, values: list[Any], varying: Sequence[bool],
 
 def pushforward(
     eqn: core.JaxprEqn,
-    values: list[Any],
+    values: Arrays,
     varying: Sequence[bool],
     wanted: list[int],
     cache: dict[Hashable, Pushforward],

@@ -39,7 +39,7 @@ def _access(num_arrays: int) -> Rule:
     """
 
     def rule(op: Operation, *operands: Series) -> list[Series]:
-        def access(*component: Any) -> list[Any]:
+        def access(*component: jax.Array | jax.Ref) -> list[jax.Array]:
             return op.bind(*component, *(x.value for x in operands[num_arrays:]))
 
         if not operands[0].varies:

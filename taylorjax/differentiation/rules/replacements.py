@@ -16,7 +16,7 @@ from taylorjax.differentiation.rules.scope import Diagnostic
 from taylorjax.differentiation.series.algebra import Series
 from taylorjax.numerics import atan_ratio, matmul
 
-# Taylor terms of exp after which the rest is below rounding error, at a norm of 1. Each order needs one more.
+# The number of Taylor terms that give exp to rounding error at a norm of 1. Each order of derivative needs one more.
 _EXPM_TERMS = 19
 # Enough squarings for any norm that JAX's `expm` accepts by default.
 _MAX_SQUARINGS = 20
@@ -25,6 +25,7 @@ _STIRLING_FROM = 50
 
 
 def _exponential(terms: int, matrix: jax.Array, squarings: jax.Array) -> jax.Array:
+    """exp(matrix): a Taylor polynomial of degree `terms` at matrix / 2^`squarings`, squared that many times."""
     identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
     scaled = matrix * jnp.ldexp(np.ones((), jnp.finfo(matrix.dtype).dtype), -squarings).astype(matrix.dtype)
 

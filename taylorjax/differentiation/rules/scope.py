@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from taylorjax.differentiation.rules.pushforward import Pushforward
 from taylorjax.differentiation.series.algebra import Series
 
 
@@ -30,7 +31,7 @@ class Diagnostic(enum.IntEnum):
     ZERO_NORM = 1  # 1 if a norm is 0 at a
     RATE = 2  # 1 / the estimated distance to the nearest singularity of an intermediate value
     FLIP_NEARNESS = 3  # `Side.step` / the distance at which a comparison in a loop flips, times `Scope.loop_weight`
-    INACCURATE = 4  # 1 if a rule cannot vouch for its series
+    INACCURATE = 4  # 1 if a rule knows that its series may be inaccurate
     NOT_CONVERGED = 5  # 1 if a loop's value has converged, but its derivatives have not
     UNRESOLVED_TIE = 6  # 1 if there is a tie that no ray breaks, such as repeated eigenvalues
     BRANCH_CUT = 7  # 1 if an argument crosses a branch cut at a; unlike a tie, this leaves one side's series intact
@@ -59,7 +60,7 @@ class Scope:
     # The diagnostics that any scope of the pass has recorded while it was traced. The others are always 0, so no code
     # is needed to handle them.
     recordable: set[Diagnostic] = dataclasses.field(default_factory=set)
-    rules: dict[Hashable, Any] = dataclasses.field(default_factory=dict)  # the derivative rules traced in this pass
+    rules: dict[Hashable, Pushforward] = dataclasses.field(default_factory=dict)  # the JVPs traced in this pass
     memo: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False)  # results, for reuse in this trace
     outcomes: list[jax.Array] = dataclasses.field(default_factory=list, init=False)  # of the decisions taken on series
     _maxima: dict[Diagnostic, jax.Array] = dataclasses.field(default_factory=dict, init=False)
@@ -72,7 +73,7 @@ class Scope:
     def is_followed(self) -> ArrayLike:
         return np.False_ if self.side is None else self.side.is_followed
 
-    def jittered(self, value: Any) -> Any:
+    def jittered(self, value: jax.Array) -> jax.Array:
         """Perturb `value` by one or two rounding errors, if this pass is jittered.
 
         The value's own last bits choose the perturbation, so that equal values stay equal.

@@ -37,7 +37,7 @@ def along_ray(algebra: Algebra, side: Side, x: Series) -> list[jax.Array]:
     return rows
 
 
-def predicted_beside(algebra: Algebra, side: Side, x: Series) -> jax.Array:
+def predicted_nearby(algebra: Algebra, side: Side, x: Series) -> jax.Array:
     """Estimate `x.nearby` by evaluating the series at `side.step` along the ray."""
     rows = jnp.concatenate([x.value[None], *along_ray(algebra, side, x)])
     steps = side.step.astype(rows.dtype) ** multiindex.degrees(1, len(rows) - 1)

@@ -61,7 +61,6 @@ class Series(NamedTuple):
         return bool(self.blocks) or self.nearby is not None
 
     def with_nearby(self, nearby: Any, is_faithful: bool = True) -> "Series":
-        """This series, with `nearby` as its value at the nearby point."""
         return self._replace(nearby=Nearby(nearby, is_faithful))
 
     def without_blocks(self) -> "Series":
@@ -124,8 +123,7 @@ ZERO: Any = _Zero()
 class Degree(Protocol):
     """What a step of `Algebra.recur` uses to compute the coefficients of degree `k`.
 
-    The *unknowns* are the series being solved for. They hold the degrees below `k`, in a form that depends on the
-    layout.
+    The *unknowns* are the series being solved for. They hold the degrees below `k`, in a layout-specific form.
     """
 
     @property

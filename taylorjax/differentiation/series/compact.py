@@ -30,7 +30,7 @@ from taylorjax.polynomials import multiindex
 
 @functools.lru_cache(maxsize=256)
 def _plan(dim: int, order: int, left: int, right: int, lowest: int, may_fuse: bool = False) -> Plan:
-    """The plan for a product of operands of degrees up to `left` and `right`. They and the result start at `lowest`."""
+    """The plan for a product of operands of degrees up to `left` and `right`. All rows start at degree `lowest`."""
     degrees = (range(lowest, top + 1) for top in (min(order, left + right), left, right))
     return dataclasses.replace(product_plan(dim, *degrees), may_fuse=may_fuse, is_looped=True)
 

@@ -1,4 +1,4 @@
-"""Embeds a series in a few of the variables, such as that of x[0] * x[-1], in the series in all of them."""
+"""Converts a series that depends on only a few variables, as x[0] * x[-1] does, to a series in all the variables."""
 
 import functools
 

@@ -1,7 +1,4 @@
-"""The packed layout: a series in one variable is a single block, and a recurrence is a loop.
-
-Compile time then does not grow with the order.
-"""
+"""The packed layout, for one variable: one block, and loops for recurrences, so code does not grow with the order."""
 
 import dataclasses
 import functools
@@ -29,7 +26,7 @@ from taylorjax.differentiation.series.sparse_product import Plan, sparse_product
 
 @functools.lru_cache(maxsize=256)
 def _plan(left: int, right: int, order: int, is_paired: bool) -> Plan:
-    """The plan for a product of blocks with `left` and `right` rows. With `is_paired` it sums those of `all_pairs`."""
+    """The plan to multiply blocks of `left` and `right` rows; with `is_paired`, to sum their `all_pairs`."""
     i, j = np.nonzero(np.add.outer(np.arange(left), np.arange(right)) + 2 <= order)
     rows = min(order, left + right)
     if is_paired:

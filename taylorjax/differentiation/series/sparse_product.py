@@ -11,7 +11,6 @@ import itertools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -175,7 +174,7 @@ def _batch(
     return sparse_product(left, right, plan), left.ndim - 1
 
 
-def _unbroadcast(cotangent: jax.Array, operand: Any) -> jax.Array:
+def _unbroadcast(cotangent: jax.Array, operand: ad.UndefinedPrimal) -> jax.Array:
     axes = [axis for axis, size in enumerate(operand.aval.shape) if size != cotangent.shape[axis]]
     return jnp.sum(cotangent, axes, keepdims=True)
 

@@ -18,8 +18,7 @@ def _contract(inner: jax.Array, children: jax.Array) -> jax.Array:
 def substitute(outer: jax.Array, inner: jax.Array, dim: int, order: int) -> jax.Array:
     """The table of outer(inner − inner(0)), where `inner` is a series in `dim` variables.
 
-    It uses Horner's scheme, in which a partial sum with k multiplications still to come is needed only to degree
-    `order` − k.
+    It uses Horner's scheme. A partial sum with k multiplications still to come is needed only to degree `order` − k.
     """
     middle = inner.shape[1]
     if middle == 1 and order:

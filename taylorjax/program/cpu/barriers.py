@@ -1,7 +1,7 @@
 """Inserts fusion barriers, to keep XLA's compile time proportional to the length of f.
 
-On a CPU, XLA recomputes a cheap operation wherever its result is read. So the code for an unrolled recurrence such as v
-← v + v · v[::-1] doubles with each step. A barrier is an identity whose result XLA must store. Its derivative is a
+On a CPU, XLA recomputes a cheap operation wherever its result is read. So the code for an unrolled recurrence such as
+v ← v + v · v[::-1] doubles with each step. A barrier is an identity whose result XLA must store. Its derivative is a
 barrier too, so one in f also bounds the expressions of the series and of every tangent.
 """
 
@@ -17,7 +17,7 @@ from taylorjax.program.primitives import Kind, row_of
 
 # A value gets a barrier once its expression, written out as a tree, has more operations than this. Tuned on the
 # unrolled maps of the first-call benchmark.
-_LARGEST_EXPRESSION = 128
+_MAX_EXPRESSION_SIZE = 128
 # XLA recomputes these primitives for each reader, as it does sums, products and copies.
 _ALSO_CHEAP = ("abs", "cos", "integer_pow", "max", "min", "sin", "square")
 
@@ -44,7 +44,7 @@ def _is_cheap(eqn: core.JaxprEqn) -> bool:
 def _allows_barrier(eqn: core.JaxprEqn) -> bool:
     """Whether a barrier may follow this equation.
 
-    None may follow a square or a selection, since the analysis of f looks for those directly behind an operand.
+    None may follow a square or a selection, since the analysis of f recognises those only as direct operands.
     """
     return _is_arithmetic(eqn) and is_inexact(eqn.outvars[0]) and eqn.invars[0] is not eqn.invars[-1]
 
@@ -69,7 +69,7 @@ def _rewritten(closed: AnyJaxpr, sizes: Sequence[int]) -> tuple[AnyJaxpr, list[i
                 new, results = _rewritten(inner, read(eqn.invars) if kind is Kind.CALL else ())
                 known.update(zip(eqn.outvars, results) if kind is Kind.CALL else ())
                 eqn = eqn if new is inner else eqn.replace(params=eqn.params | {name: new})
-        if size > _LARGEST_EXPRESSION and _allows_barrier(eqn):
+        if size > _MAX_EXPRESSION_SIZE and _allows_barrier(eqn):
             known[eqn.outvars[0]], unstored = 0, core.Var(eqn.outvars[0].aval)
             eqns.append(eqn.replace(outvars=[unstored]))
             eqn = eqn.replace(primitive=_barrier, invars=[unstored], params={})

@@ -18,7 +18,7 @@ _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info_
 # The older generator's scatters run slowly, so it is used only up to this many input elements, where compilation
 # takes nearly all the time.
 _MAX_QUICK_ELEMENTS = 2**15
-# Unoptimised code runs several times slower. A query at one point hides that, up to this many input elements.
+# Unoptimised code runs several times slower. That is negligible for one query point, up to this many input elements.
 _MAX_UNOPTIMISED_ELEMENTS = 2**12
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 # Jacobi's method converges quadratically, in under 10 sweeps. This limit stops it if the matrix is not finite.
-_MOST_SWEEPS = 30
+_MAX_SWEEPS = 30
 
 
 def _row(matrix: jax.Array, i: jax.Array) -> jax.Array:
@@ -79,7 +79,7 @@ def jacobi(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     def should_continue(carry: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
         is_large = (jnp.abs(carry[0]) > negligible) & ~np.eye(size, dtype=bool)
-        return jnp.any(is_large) & (carry[2] < _MOST_SWEEPS * size)
+        return jnp.any(is_large) & (carry[2] < _MAX_SWEEPS * size)
 
     start = matrix, jnp.eye(size, dtype=matrix.dtype), jnp.int32(1)
     diagonalised, vectors, _ = jax.lax.while_loop(should_continue, lambda carry: _jacobi_round(*carry), start)

@@ -1,8 +1,7 @@
 """A `vmap` for CPUs, which keeps the batch axis last.
 
 JAX's `vmap` moves that axis to the front at most operations. With it last, every innermost loop runs over the points,
-and LLVM vectorises it. As with `vmap`, a value that is the same at all points, such as a counter or a key, stays
-unbatched.
+and LLVM vectorises it. As with `vmap`, a value that all points share, such as a counter or a key, stays unbatched.
 """
 
 import functools
@@ -73,8 +72,8 @@ def _cond(eqn: core.JaxprEqn, operands: list[Operand], count: int) -> list[Opera
     if eqn.params.get("branches_platforms") is None:
         return jax.lax.switch(operands[0], branches, *operands[1:])
     # The branches for other platforms need not compile here.
-    is_ours = [each is None or "cpu" in each for each in eqn.params["branches_platforms"]]
-    return branches[is_ours.index(True)](*operands[1:])
+    is_for_cpu = [each is None or "cpu" in each for each in eqn.params["branches_platforms"]]
+    return branches[is_for_cpu.index(True)](*operands[1:])
 
 
 def _scan(eqn: core.JaxprEqn, operands: list[Operand], count: int) -> list[Operand]:

@@ -25,10 +25,10 @@ from taylorjax.program.primitives import CALLS, CUSTOM_CALLS
 # The mark is not documented, so it is used only where it is needed: JAX 0.12 merges loops of any size itself.
 IS_SUPPORTED = jax.__version_info__[:2] == (0, 10)
 # Merging fewer operations than this gains nothing. Measured on the optimisation benchmark.
-_FEWEST_OPERATIONS = 8
+_MIN_OPERATIONS = 8
 # The most elements of an array in a merged kernel. It is well below the size at which XLA hands a sum to a library,
 # which such a kernel cannot call.
-_LARGEST_ARRAY = 1024
+_MAX_ARRAY_SIZE = 1024
 
 # These primitives never become a call to XLA's runtime or to a library, as a scatter, a sort or a matrix product can.
 _SELF_CONTAINED = frozenset(
@@ -46,7 +46,7 @@ _CONTROL = frozenset(["cond", "scan", "while"])
 
 def _is_small(eqn: core.JaxprEqn) -> bool:
     avals = list(map(aval_of, [*eqn.invars, *eqn.outvars]))
-    return all(getattr(aval, "dtype", None) in _DTYPES and 0 < aval.size <= _LARGEST_ARRAY for aval in avals)
+    return all(getattr(aval, "dtype", None) in _DTYPES and 0 < aval.size <= _MAX_ARRAY_SIZE for aval in avals)
 
 
 @cached_by_jaxpr
@@ -178,7 +178,7 @@ def in_kernels(*arrays: jax.Array, jaxpr: core.ClosedJaxpr, may_mark: bool = Tru
             last_read.update({x: max(last_read.get(x, 0), stage) for x in node.operands})
             stages[stage].append(node)
     for stage, backwards in sorted(stages.items()):
-        if may_mark and stage % 2 and sum(_count_operations(node.eqn) for node in backwards) >= _FEWEST_OPERATIONS:
+        if may_mark and stage % 2 and sum(_count_operations(node.eqn) for node in backwards) >= _MIN_OPERATIONS:
             wanted = [x for node in backwards for x in node.results if last_read.get(x, 0) > stage]
             _run_as_one(backwards[::-1], wanted, values)
         else:

@@ -69,6 +69,7 @@ def _scatter(
 
 
 def _replacement(eqn: core.JaxprEqn) -> _Replacement | None:
+    """The plain arithmetic that replaces the equation; None if there is none, or if the library is faster."""
     name, params, avals = eqn.primitive.name, eqn.params, list(map(aval_of, [*eqn.invars, *eqn.outvars]))
     if not (eqn.invars and all(getattr(aval, "size", 0) for aval in avals)):
         return None
@@ -131,6 +132,7 @@ def _holds_a_library_call(jaxpr: core.Jaxpr) -> bool:
 
 
 def _in_param(param: Any, names: Container[str] | None) -> Any:
+    """Apply `_rewritten` to the equations of any jaxprs in `param`, a jaxpr or an equation's parameter."""
     if isinstance(param, core.Jaxpr | core.ClosedJaxpr):
         jaxpr, constants = open_jaxpr(param)
         new = jaxpr.replace(eqns=[_rewritten(eqn, names) for eqn in jaxpr.eqns])
@@ -150,7 +152,6 @@ def _rewritten(eqn: core.JaxprEqn, names: Container[str] | None) -> core.JaxprEq
 def without_library_calls(closed: core.ClosedJaxpr, always: Container[str]) -> core.ClosedJaxpr:
     """The program with no library calls, so that its loops, and a user's loop around it, can be single XLA kernels.
 
-    If some library call must stay, the replacements would only add code, so only the primitives in `always` are
-    replaced.
+    If some library call must stay, only the primitives in `always` are replaced: the others would just add code.
     """
     return _in_param(closed, always if _holds_a_library_call(closed.jaxpr) else None)

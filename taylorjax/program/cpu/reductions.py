@@ -20,9 +20,9 @@ COMBINERS = {
 }
 # A reduction of up to the first number of terms is unrolled. A longer one over a batch of points is a tree, which
 # combines the second number of slices at each level. Measured on the optimisation and derivatives benchmarks.
-_MOST_UNROLLED, _TREE_FAN_IN = 12, 8
+_MAX_UNROLLED, _TREE_FAN_IN = 12, 8
 # XLA hands a sum, maximum or minimum of at least this many elements to a library.
-_LEAST_FOR_LIBRARY = 4096
+_MIN_LIBRARY_SIZE = 4096
 _IDENTITIES = {"reduce_sum": 0, "reduce_max": -np.inf, "reduce_min": np.inf}
 
 
@@ -30,7 +30,7 @@ def is_worth_replacing(eqn: core.JaxprEqn) -> bool:
     if eqn.primitive.name not in COMBINERS:
         return False
     shape = aval_of(eqn.invars[0]).shape
-    return math.prod(shape[i] for i in eqn.params["axes"]) <= _MOST_UNROLLED or math.prod(shape) >= _LEAST_FOR_LIBRARY
+    return math.prod(shape[i] for i in eqn.params["axes"]) <= _MAX_UNROLLED or math.prod(shape) >= _MIN_LIBRARY_SIZE
 
 
 def _combined(x: jax.Array, name: str, axis: int, length: int, count: int) -> jax.Array:
@@ -41,7 +41,7 @@ def _combined(x: jax.Array, name: str, axis: int, length: int, count: int) -> ja
 
 def _tree_reduce(x: jax.Array, name: str, axis: int) -> jax.Array:
     """Reduce along `axis` by a tree of elementwise operations, keeping that axis with size 1."""
-    if (length := x.shape[axis]) <= _MOST_UNROLLED:
+    if (length := x.shape[axis]) <= _MAX_UNROLLED:
         return _combined(x, name, axis, 1, length)
     # If x were fused, each slice would hold a copy of the code that computes x, which LLVM may not vectorise.
     x = materialised(x)
@@ -60,9 +60,9 @@ def elementwise(x: jax.Array, name: str, axes: tuple[int, ...]) -> jax.Array:
 
 def without_library(x: jax.Array, name: str, axes: tuple[int, ...]) -> jax.Array:
     """Apply the reduction primitive `name` to a non-empty `x`, in a form that XLA does not hand to a library."""
-    if math.prod(x.shape[axis] for axis in axes) <= _MOST_UNROLLED:
+    if math.prod(x.shape[axis] for axis in axes) <= _MAX_UNROLLED:
         return elementwise(x, name, axes)
-    if x.size < _LEAST_FOR_LIBRARY or name not in _IDENTITIES or x.dtype not in (np.float32, np.float64):
+    if x.size < _MIN_LIBRARY_SIZE or name not in _IDENTITIES or x.dtype not in (np.float32, np.float64):
         return getattr(jax.lax, name)(x, axes)
     # The negations stop XLA from recognising the reducer, and cost nothing, since LLVM removes them.
     opposite = COMBINERS[{"reduce_max": "reduce_min", "reduce_min": "reduce_max"}.get(name, name)]

@@ -37,6 +37,7 @@ def _run_unchanged(*arrays: jax.Array, jaxpr: core.ClosedJaxpr, **_: object) -> 
 def _rewritten(
     *arrays: jax.Array, jaxpr: core.ClosedJaxpr, batch: _Batch | None, merges_kernels: bool, points_axis: int | None
 ) -> list[jax.Array]:
+    """The body of the primitive on a CPU: run in chunks, with merged XLA kernels, or unchanged."""
     if batch is not None and points_axis is not None:
         return chunks.in_chunks(batch.single, jaxpr, batch.varies, points_axis, *arrays)
     if not merges_kernels:
