@@ -1,4 +1,4 @@
-"""Fit the Michaelis-Menten law to simulated reaction rates, and report it: with a known noise level, and without."""
+"""Fit the Michaelis-Menten law to simulated reaction rates, with the noise level known and then unknown."""
 
 import sys
 
@@ -28,7 +28,7 @@ def with_known_noise(p):
 
 
 def with_unknown_noise(p):
-    """Counting the degrees of freedom, not the points, allows for the two parameters that are fitted to them."""
+    """The log term counts degrees of freedom, not data points, to allow for the curve's two fitted parameters."""
     return squares(p) / (2 * p["noise"] ** 2) + (len(rates) - 2) * jnp.log(p["noise"])
 
 

@@ -1,4 +1,4 @@
-"""Step along a curved valley, and draw the region that the posterior trusts at each step."""
+"""Minimise along a curved valley, and draw at each iterate the region in which the expansion is trusted."""
 
 import sys
 
@@ -25,7 +25,7 @@ grid = np.stack(np.meshgrid(np.linspace(-2.6, 2.6, 520), np.linspace(-1.4, 1.4, 
 
 @jax.jit
 def is_trusted(x):
-    """The minimiser's own rule: the std about the tangent plane is below half the predicted decrease."""
+    """Where the error bar of the expansion at x is below half the predicted decrease, as the minimiser requires."""
     post = tj.expand(f, x, order=6, lookahead=0, prior_mean=lambda y: jax.grad(f)(x) @ y)
     return post.std(grid) < (f(x) - post.mean(grid)) / 2
 

@@ -1,4 +1,4 @@
-"""Give cuthbert's moments filter our linearisation, on the growth model. Needs `pip install cuthbert`."""
+"""Use `tj.moment_transform` in cuthbert's moments filter, on a nonlinear growth model. Needs `pip install cuthbert`."""
 
 import sys
 
@@ -23,7 +23,7 @@ def sense(x):
 
 
 def linearised(f, noise, state, **options):
-    """What cuthbert asks for: x ↦ (mean, factor of the covariance), and a point to differentiate it at."""
+    """Linearise f in cuthbert's form: a function x ↦ (mean, Cholesky factor), and the point at which to expand it."""
     prior = state.chol_cov @ state.chol_cov.T
     mean, cov, cross = tj.moment_transform(f, state.mean, prior, **options)
     slope = jnp.linalg.solve(prior, cross).T

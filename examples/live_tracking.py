@@ -1,4 +1,4 @@
-"""Track a robot live, from a fast compass and slow beacon ranges of which some are echoes."""
+"""Track a robot one step at a time, from frequent compass readings and less frequent beacon ranges with outliers."""
 
 import sys
 

@@ -1,6 +1,6 @@
-"""Calibrate a weight of nominally 100 g, and report it. The model is example 9.3 of JCGM 101:2008.
+"""Calibrate a weight of nominally 100 g, and print its uncertainty budget. The model is example 9.3 of JCGM 101:2008.
 
-Air buoyancy has no slope at the best estimates, so linear propagation misses half of the variance.
+The buoyancy correction has a zero gradient at the best estimates, so linear propagation misses half of the variance.
 """
 
 import sys
@@ -19,7 +19,7 @@ def rectangular(centre, half_width):
 
 
 def excess_mass(x):
-    """Over the nominal mass, in mg. Densities are in kg/m³."""
+    """The weight's mass minus its nominal mass, in mg. Densities are in kg/m³."""
     buoyancy = (x["air_density"] - 1.2) * (1 / x["weight_density"] - 1 / x["reference_density"])
     return {"excess_mg": (x["reference"] + x["difference"]) * (1 + buoyancy) - x["nominal"]}
 

@@ -1,4 +1,4 @@
-"""A cloud of initial states goes round an orbit: by one Taylor map, by a surrogate, and by the solver itself."""
+"""Propagate a cloud of initial states along an orbit: by one Taylor map, by a surrogate, and by the ODE solver."""
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ def field(state):
 
 
 def flow(start):
-    """The final position, from the initial radius and speed, by Runge and Kutta's fourth-order rule."""
+    """The final position, from the initial radius and speed, by the classical fourth-order Runge-Kutta method."""
     dt = DURATION / STEPS
 
     def step(state, _):

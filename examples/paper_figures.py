@@ -1,4 +1,4 @@
-"""Draw the paper's three figures, and print their numbers."""
+"""Draw the three figures of the paper that docs/paper.md describes, and print the numbers behind them."""
 
 import sys
 
@@ -27,7 +27,7 @@ exponential, wide, unit = tj.Exponential(lam=1.5), np.linspace(-2, 2, 401), np.l
 
 print("Figure 1: sin(πx) under the exponential and Gaussian kernels")
 for ax, order in zip(first, (3, 7)):
-    # The paper's univariate Gaussian kernel has λ² where ours has lam.
+    # The paper's univariate Gaussian kernel has λ² where `tj.Gaussian` has `lam`.
     for kernel, truth in ((exponential, None), (tj.Gaussian(lam=1.5**2), sine)):
         post = tj.expand(sine, 0.0, order, kernel=kernel)
         tj.plot.band(ax, post, wide, truth=truth, label=type(kernel).__name__)

@@ -1,4 +1,4 @@
-"""Track a ship from range and bearing as it passes close to the radar, beside the extended Kalman filter."""
+"""Track a ship from range and bearing as it passes close to the radar, and compare with the extended Kalman filter."""
 
 import sys
 

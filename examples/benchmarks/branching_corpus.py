@@ -1,4 +1,4 @@
-"""Programs that take decisions, on which to judge error bars. Every second one is held out."""
+"""Test programs with branches, kinks and jumps, for judging error bars. Every second one is held out from tuning."""
 
 from typing import NamedTuple
 
@@ -102,7 +102,7 @@ def bearing(x):
 
 
 def programs():
-    """The held-out ones are at the odd places."""
+    """All the programs. Those at odd indices are held out."""
     return [
         Program("ReLU network", network(2, jax.nn.relu, 0), 2),
         Program("deep ReLU network", deep_network, 3),

@@ -1,4 +1,4 @@
-"""Coverage and width of the 95% interval, beside the paper's recipe and the next-two-terms heuristic.
+"""Coverage and width of the default 95% interval, compared with the paper's method and the next two Taylor terms.
 
 Width is half-width / |true error|, so a perfect standard deviation scores 1.96. Points at which f is
 undefined, or the error is lost in rounding, are left out.
@@ -18,7 +18,7 @@ import taylorjax as tj
 
 @functools.partial(jax.jit, static_argnames="order")
 def spreads(points, coefficients, offsets, order):
-    """The standard deviation at every offset, by each of the library's recipes."""
+    """The standard deviation at every offset, by each of the library's ways to calibrate the error bar."""
 
     def at_point(a, coefficients, offsets):
         def data(top):
@@ -38,7 +38,7 @@ def spreads(points, coefficients, offsets, order):
 
 
 def widths(functions):
-    """Lists of widths by recipe, region and kind of function."""
+    """Map each (method, region, group of functions) to its widths. "near" is within half the series' radius."""
     found = collections.defaultdict(list)
     for seed, function in functions:
         sample, highest = rays(function, seed), HIGHEST_ORDER[function.dim]
@@ -64,7 +64,7 @@ def scores(found, name, group):
 
 
 def cost(dim, order):
-    """The default's times over those of its derivatives alone (A), and with a given kernel (B), at 256 points."""
+    """Times of the default `expand` at 256 points, divided by those of `derivatives` (A) and of a fixed kernel (B)."""
     f = next(each.f for each in corpus() if each.kind == "networks" and each.dim == dim)
     points = jax.numpy.asarray(np.random.default_rng(0).uniform(-1, 1, (256, dim)))
     times = []

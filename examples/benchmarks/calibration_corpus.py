@@ -1,6 +1,6 @@
 """Functions, expansion points and rays on which to judge error bars.
 
-Every second function of each kind is held out: the default's constants were chosen on the others.
+Every second function of each kind is held out: the constants of the default error bar were tuned on the others.
 """
 
 from typing import NamedTuple
@@ -46,7 +46,7 @@ def scalar(kind, f, **options):
 
 
 def corpus():
-    """All the functions; the held-out ones are at the odd places."""
+    """All the functions. Those at odd indices are held out."""
     entire, centred = {"is_entire": True}, {"spread": 0.0}
     return [
         scalar("entire", jnp.exp, **entire),
@@ -105,18 +105,18 @@ def corpus():
 
 
 class Rays(NamedTuple):
-    """Leading axes: expansion points, then rays, then distances."""
+    """Query points on rays from each expansion point. The leading axes are expansion points, rays and distances."""
 
-    f: object  # in units of its own for each coordinate
+    f: object  # the function, with each coordinate and the output rescaled at random
     points: np.ndarray
     offsets: np.ndarray
-    fractions: np.ndarray  # of the radius
-    terms: np.ndarray  # of the Taylor series at each offset, by degree
+    fractions: np.ndarray  # each query's distance, as a fraction of `radius` along its ray
+    terms: np.ndarray  # the terms of the Taylor series at each offset, by degree
     truth: np.ndarray
 
 
 def radius(series, is_entire):
-    """By the root test. For an entire function, where degrees 3 and 4 grow as large as degrees 1 and 2."""
+    """The radius of convergence, by the root test; for an entire f, where terms 3 and 4 overtake terms 1 and 2."""
     size = np.abs(series)
     if is_entire:
         steps = np.geomspace(1e-3, 1e3, 600)

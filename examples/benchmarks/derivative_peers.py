@@ -1,7 +1,7 @@
-"""heyoka, GTPSA and DACE, each driven for speed. They give (points, N) Taylor coefficients in our order.
+"""Fast drivers for heyoka, GTPSA and DACE. Each gives (points, N) Taylor coefficients, ordered as in taylorjax.
 
-A function is written once, on NumPy arrays of objects. heyoka's are its expressions. For the other two they write out
-a C loop over the points, which is built with `cc`.
+Each test function is written once, on NumPy arrays of objects. For heyoka the objects are its symbolic expressions. For
+GTPSA and DACE they record each operation as a line of C, in a loop over the points that is compiled with `cc`.
 """
 
 import ctypes
@@ -35,7 +35,7 @@ def _without_caches():
 
 
 def heyoka_function(make_function, indices):
-    """Returns what to time, and what turns its result into coefficients."""
+    """Return two functions: from points to the call to be timed, and from that call's result to coefficients."""
     hy = _without_caches()
     variables = [hy.expression(f"x{i}") for i in range(indices.shape[1])]
     f = make_function(_namespace(lambda name: getattr(hy, name)))
@@ -50,7 +50,7 @@ def heyoka_function(make_function, indices):
 
 
 def heyoka_flow(field, duration, tolerance, indices):
-    """The variational equations, in SIMD batches. The coefficients are (points, N, states)."""
+    """Like `heyoka_function`, for an ODE's flow by its variational equations. Coefficients are (points, N, states)."""
     hy, dim = _without_caches(), indices.shape[1]
     variables, width = [hy.expression(f"x{i}") for i in range(dim)], hy.recommended_simd_size()
     system = hy.var_ode_sys(list(zip(variables, field(variables))), hy.var_args.vars, int(indices[-1].sum()))
@@ -71,7 +71,7 @@ def heyoka_flow(field, duration, tolerance, indices):
 
 
 class _Number:
-    """`factor` times the series in a slot. Factors wait for a sum to take them in, which saves a pass."""
+    """`factor` times the series in the C variable `slot`. Scaling is deferred to the next sum, which saves a pass."""
 
     def __init__(self, lines, slot, factor=1.0):
         self.lines, self.slot, self.factor = lines, slot, factor
@@ -155,7 +155,7 @@ void run(int count, const double *point, double *row) {{
   }}
 }}
 """
-# By peer: its distribution, its library and headers in that, its C, and its names for the operations.
+# For each engine: its distribution with the paths of its library and headers, its C prelude, and its C functions.
 _ENGINES = {
     "GTPSA": (
         ("madng-tpsa", "madng_tpsa/lib/libmadng_tpsa.so", "madng_tpsa/include"),
@@ -172,7 +172,7 @@ _ENGINES = {
 
 
 def c_function(peer, make_function, indices):
-    """As `heyoka_function`."""
+    """Like `heyoka_function`, for the `peer` "GTPSA" or "DACE"."""
     (distribution, *paths), prelude, names = _ENGINES[peer]
     library, headers = map(importlib.metadata.distribution(distribution).locate_file, paths)
     (size, dim), start = indices.shape, _Number([], None)

@@ -1,8 +1,8 @@
-"""`tj.derivatives` beside heyoka, GTPSA, DACE, nested `jacfwd` and `jet`, on the same points.
+"""Time `tj.derivatives` against heyoka, GTPSA, DACE, nested `jacfwd` and `jet`, on the same points.
 
-Each runs in a process of its own, which is stopped if its first call takes too long. Then they are timed in turn. A
-cell is the median µs per point, with the first call in seconds in brackets. For JAX that is under `vmap`, and with
-"in turn" in `lax.map`. GTPSA and DACE take the points in turn, on one core. Every result is checked against ours.
+Each method has its own process, which is stopped if its first call takes too long. Timings are interleaved. A cell is
+the median µs per point, with the first call's seconds in brackets. JAX methods use `vmap`, or `lax.map` if marked
+"in turn". GTPSA and DACE loop over the points on one core. Every result is checked against the first method's.
 """
 
 import argparse
@@ -35,7 +35,7 @@ ORBIT, DURATION, TOLERANCE = np.array([0.7, 0, 0, 1.36]), 2 * np.pi, 1e-12
 
 
 def make_function(name, dim, m):
-    """With `m` as `jax.numpy`, or its like for a peer's numbers."""
+    """The test function `name`. `m` is `jax.numpy`, or a namespace with the same functions for another library."""
     rng = np.random.default_rng(0)
     first, second, last = rng.normal(size=(16, dim)) / dim**0.5, rng.normal(size=(16, 16)) / 4, rng.normal(size=16)
 
@@ -89,7 +89,7 @@ def kepler(start):
 
 
 def prepare(name, dim, order, method):
-    """A function from points to what is timed, and one from the result of that to coefficients."""
+    """Return two functions: from points to the call to be timed, and from that call's result to coefficients."""
     indices, make = multiindex.indices(dim, order), functools.partial(make_function, name, dim)
     if method == "heyoka" and name == "kepler":
         return derivative_peers.heyoka_flow(gravity, DURATION, TOLERANCE, indices)
@@ -107,7 +107,7 @@ def prepare(name, dim, order, method):
 
 
 def serve(name, cell, method, num_points, patience):
-    """Prints the first call's seconds and the coefficients at a few points; then µs per point, for each line read."""
+    """As a worker, print the first call's seconds and some coefficients, then µs per point for each line read."""
     jax.config.update("jax_enable_x64", True)
     dim, order = map(int, cell.split(","))
     points = np.random.default_rng(1).uniform(-0.5, 0.5, (num_points, dim))
@@ -143,7 +143,7 @@ def timed(process):
 
 
 def row(name, cell, arguments, too_slow):
-    """`too_slow` has the cells that a method ran out of time on. It is not tried on larger ones."""
+    """One row of the table. `too_slow` records the (d, n) at which each method timed out, to skip larger ones."""
     shown, timers, ours, size = {}, {}, None, np.array(cell.split(","), int)
     with contextlib.ExitStack() as processes:
         for method in arguments.methods:

@@ -1,6 +1,6 @@
-"""`vmap` of `expand` and a query, beside `derivatives` at two more orders, which is the series that it needs.
+"""Time `vmap` of `expand` with a query, against `derivatives` at two more orders, which the error bar needs.
 
-Also its gradient in the expansion points, beside that forward call. Times are medians of rounds in turn.
+The gradient in the expansion points is timed against that forward call too. Times are medians of interleaved rounds.
 """
 
 import functools

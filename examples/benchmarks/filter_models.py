@@ -1,4 +1,4 @@
-"""Nonlinear state-space models. Both functions of each take the state and the number of the step."""
+"""Nonlinear state-space models. Each model's dynamics and observation function take the state and the step number."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,14 +17,14 @@ class Model(NamedTuple):
     P0: np.ndarray
     steps: int
     residual: Callable | None = None
-    missing: int = 0  # of every 20 observations
+    missing: int = 0  # how many of every 20 observations are missing
 
     @property
     def inputs(self):
         return np.arange(1.0, self.steps + 1)
 
     def simulate(self, key):
-        """States and observations."""
+        """Draw one run, and return its true states and its observations."""
 
         def draw(key, covariance, *shape):
             return jax.random.multivariate_normal(key, jnp.zeros(len(covariance)), covariance, shape, method="svd")
@@ -40,7 +40,7 @@ class Model(NamedTuple):
 
 
 def model(dynamics, observation, Q, R, m0, P0, steps, residual=None):
-    """A vector stands for a diagonal covariance."""
+    """Build a `Model`. A vector given for Q, R or P0 stands for a diagonal covariance."""
     Q, R, P0 = (np.diag(np.array(each, float)) if np.ndim(each) == 1 else each for each in (Q, R, P0))
     return Model(dynamics, observation, Q, R, np.array(m0, float), P0, steps, residual)
 
@@ -66,7 +66,7 @@ def straight(x, t):
 
 
 def turn(x, t):
-    """Position, speed, heading and turn rate."""
+    """A coordinated turn. The state is position, speed, heading and turn rate."""
     heading = x[3] + x[4] / 2
     chord = x[2] * jnp.sinc(x[4] / (2 * np.pi))
     return jnp.stack([x[0] + chord * jnp.cos(heading), x[1] + chord * jnp.sin(heading), x[2], x[3] + x[4], x[4]])
@@ -86,12 +86,12 @@ def ranges(*sites):
 
 
 def drive(x, t):
-    """Position and heading."""
+    """A vehicle at unit speed. The state is position and heading."""
     return x + jnp.stack([jnp.cos(x[2]), jnp.sin(x[2]), 0.1 * jnp.sin(t / 5)])
 
 
 def two_vectors(q, t):
-    """Gravity and north, as a body with this attitude sees them."""
+    """The directions of gravity and north, in the frame of a body whose attitude is the quaternion q."""
     unit = q / jnp.linalg.norm(q)
     w, v = unit[0], -unit[1:]
     return jnp.concatenate(
@@ -105,7 +105,7 @@ def spin(q, t):
 
 
 def chain(size):
-    """Weakly coupled oscillators, of which every other is seen."""
+    """Weakly coupled oscillators, of which every second one is observed."""
 
     def dynamics(x, t):
         return 0.9 * x + 0.1 * jnp.sin(jnp.roll(x, 1))
@@ -121,7 +121,7 @@ def chain(size):
     )
 
 
-# The defaults were chosen on these.
+# The training models: the filter's constants and defaults were tuned on these.
 TUNED_ON = {
     "growth": model(
         lambda x, t: x / 2 + 25 * x / (1 + x**2) + 8 * jnp.cos(1.2 * t), lambda x, t: x**2 / 20, [10], [1], [0], [5], 50

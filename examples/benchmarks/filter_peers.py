@@ -1,4 +1,4 @@
-"""The classical filters, as plainly and as fast as JAX runs them."""
+"""Plain, fast JAX versions of the classical filters, as baselines."""
 
 import functools
 
@@ -10,7 +10,7 @@ ITERATIONS = 5
 
 
 def linearised(f, mean, cov, subtract):
-    """Each of these gives f as value + slope · (x − mean), and the covariance of what that misses."""
+    """Like `sigma_points`, return the value, slope and residual covariance of f(x) ≈ value + slope · (x − mean)."""
     return f(mean), jax.jacfwd(f)(mean), 0.0
 
 
@@ -27,7 +27,7 @@ def sigma_points(f, mean, cov, subtract, kappa):
 
 
 def unscented(f, mean, cov, subtract):
-    """With κ = 3 − d, or 1 where that would not be positive."""
+    """The unscented transform with κ = 3 − d, or 1 where that would not be positive."""
     return sigma_points(f, mean, cov, subtract, max(3 - len(mean), 1))
 
 

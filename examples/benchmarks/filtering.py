@@ -1,4 +1,4 @@
-"""The filter beside extended, unscented, cubature, iterated and particle filters: accuracy, and cost per step."""
+"""Accuracy and cost of `kalman_filter`, against extended, unscented, cubature, iterated and particle filters."""
 
 import argparse
 import functools
@@ -14,7 +14,7 @@ from timing import first_call, print_row, print_table, run_time
 import taylorjax as tj
 
 RUNS = 200
-# The bootstrap filter is a fair reference on these.
+# The models on which the bootstrap particle filter is a fair reference.
 WITH_PARTICLES = ["growth", "pendulum", "Ricker", "Lorenz", "clipping sensor", "dead zone", "two modes", "double well"]
 WITH_PARTICLES += ["saturating sensor", "Ricker with gaps", "saturated actuator", "signal strength", "terrain"]
 
@@ -25,7 +25,7 @@ def ours(model, ys):
 
 
 def cuthberts(model, ys):
-    """Its square-root EKF."""
+    """Run cuthbert's square-root EKF."""
     Q, R, P0 = map(np.linalg.cholesky, (model.Q, model.R, model.P0))
     peer = moments.build_filter(
         model.m0,
@@ -38,7 +38,7 @@ def cuthberts(model, ys):
 
 
 def scores(run, states, ys):
-    """Of the true state's NLL, averaged over a run: the median, the 90th percentile, and the worst tenth's mean."""
+    """Score each run by the true states' mean NLL. Return the median, 90th percentile and mean of the worst tenth."""
     means, covariances = (np.array(each) for each in zip(*map(run, ys)))
     nll = np.array(jax.vmap(jax.scipy.stats.multivariate_normal.logpdf)(states, means, covariances))
     nll = np.sort(np.nan_to_num(-nll.mean(axis=1), nan=np.inf, posinf=np.inf))
@@ -46,7 +46,7 @@ def scores(run, states, ys):
 
 
 def step_times(runs, ys):
-    """In µs. They take turns, so that all meet the same machine."""
+    """Each filter's µs per step. Timings are interleaved, so that a drift in the machine's speed affects all alike."""
     return 1e6 * np.mean([[run_time(run, y, budget=0.02) for run in runs] for y in ys[:10]], axis=0) / len(ys[0])
 
 

@@ -1,8 +1,8 @@
-"""CPU seconds of a first call, each in a cold process.
+"""CPU seconds of a first call, each in a new process.
 
-"packages" times `expand` at order 2 with a query, beside the jitted Hessian, on programs built on other packages.
+"packages" times `expand` at order 2 with a query, against the jitted Hessian, on programs built on other packages.
 "held-out" does the same on programs that nothing was tuned on.
-"small" times a newcomer's calls, and again with JAX's persistent cache filled. "length" times an unrolled map.
+"small" times typical first calls, with JAX's persistent cache empty and then filled. "length" times an unrolled loop.
 To time another checkout, put it on `PYTHONPATH`.
 """
 

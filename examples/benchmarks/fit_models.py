@@ -12,12 +12,12 @@ class Model(NamedTuple):
     cost: Callable  # takes the array module, and gives f(parameters, x, y)
     start: np.ndarray
     data: tuple
-    residuals: Callable | None = None  # of a curve fit, in NumPy
+    residuals: Callable | None = None  # for a curve fit: parameters ↦ standardised residuals, in NumPy
     is_jax_only: bool = False
 
 
 def curve_fit(curve, truth, x, noise):
-    """`curve` takes the array module, and gives the model's values."""
+    """A least-squares `Model` with simulated data. `curve(xp)` is the curve (p, x) ↦ y in the array module `xp`."""
     y = curve(np)(np.array(truth), x) + noise * np.random.default_rng(0).normal(size=len(x))
 
     def cost(xp, jit=lambda function: function):

@@ -1,6 +1,6 @@
-"""`tj.laplace` beside iminuit and lmfit ("intervals"), and its evidence beside quadrature ("evidence").
+"""Compare `tj.laplace` with iminuit and lmfit ("intervals"), and its evidence with quadrature ("evidence").
 
-iminuit runs at strategy 0, its fastest. Its f is compiled by Numba, or jitted if it needs JAX; and again in NumPy.
+iminuit runs at strategy 0, its fastest. It is timed with f compiled by Numba and in NumPy, or jitted if f needs JAX.
 """
 
 import argparse
@@ -36,7 +36,7 @@ def lmfit_intervals(model):
 
 
 def first_call_ratios(model):
-    """Of the fit with its intervals, and with every field, over `minimize`. All are jitted."""
+    """Jitted first-call times of `laplace` with its intervals, and with every field, divided by `minimize`'s."""
 
     def seconds(job):
         jax.clear_caches()
@@ -62,7 +62,7 @@ def interval_row(name):
         [jax.jit(model.cost(jnp))] if model.is_jax_only else [numba.njit(model.cost(np, numba.njit)), model.cost(np)]
     )
     minuits = [minuit_at_minimum(cost, model) for cost in costs]
-    # A fit keeps the intervals that it has found, so each call asks for a new level.
+    # A fit caches its intervals, so each call asks for a new level.
     levels = (0.95 + 1e-12 * k for k in itertools.count(1))
     jobs = [lambda: fit.interval(next(levels)), *(lambda each=each: each.minos(cl=0.95).nfcn for each in minuits)]
     times = np.array([[run_time(job, budget=0.2) for job in jobs] for _ in range(ROUNDS)])
@@ -76,7 +76,7 @@ def interval_row(name):
 
 
 def evidence_models():
-    """Each has f(p, y, s), a start, and a function from s in (0, 1] to y. A larger s is less Gaussian."""
+    """Each model is f(p, y, s), a start, and a simulator of y from s in (0, 1]. A larger s makes f less quadratic."""
     rng, t = np.random.default_rng(0), np.linspace(0.2, 4, 12)
     x = np.column_stack([np.ones(15), rng.normal(size=(15, 2))])
 
@@ -108,7 +108,7 @@ def evidence_models():
 
 
 def log_integral(f, args, mode, cov):
-    """By the trapezoidal rule in u, for whitened variables sinh u."""
+    """log ∫ exp(−f), by the trapezoidal rule in u, where the whitened variables are sinh u."""
     dim, root = len(mode), np.linalg.cholesky(cov)
     u, spacing = np.linspace(-4.2, 4.2, {2: 801, 3: 161}[dim], retstep=True)
     grid = np.stack(np.meshgrid(*[u] * dim), axis=-1).reshape(-1, dim)

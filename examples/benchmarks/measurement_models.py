@@ -1,6 +1,6 @@
 """Measurement models with independent normal inputs: a function of x and a module m, the means, and the stds.
 
-The module is `jax.numpy`, or `uncertainties.umath`. No constant was tuned on those at the odd places.
+The module is `jax.numpy`, or `uncertainties.umath`. The models at odd indices are held out from tuning.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Problems on which no default was chosen: some of CUTEst's, curve fits of NIST's kinds, and likelihoods."""
+"""Optimisation problems held out from tuning: some from CUTEst, curve fits like NIST's, and likelihoods."""
 
 import functools
 

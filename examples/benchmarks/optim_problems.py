@@ -1,4 +1,4 @@
-"""Problems for the minimisers. The defaults were chosen on Moré, Garbow and Hillstrom's, and on six curve fits."""
+"""The problems on which the optimisers were tuned: those of Moré, Garbow and Hillstrom, and six curve fits."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,7 +16,7 @@ class Problem(NamedTuple):
     residuals: Callable | None = None  # if f is the sum of their squares
 
     def is_solved_by(self, x):
-        """Is f at a known minimum's value? If none is known, Newton's method must have nothing to gain."""
+        """Whether f(x) is a known minimum value or, if none is known, Newton's step predicts a negligible decrease."""
         value = float(self.f(jnp.asarray(x)))
         if self.minima:
             return any(abs(value - least) <= 1e-4 * least + 1e-8 for least in self.minima)

@@ -1,4 +1,4 @@
-"""`minimize` beside Optimistix and SciPy's trust-exact, and our line search beside optax's.
+"""Compare `minimize` with Optimistix and SciPy's trust-exact, and the Taylor line search with optax's zoom search.
 
 Name the tables to print, among "minimize", "search", "large" and "variance"; the default is all. With "held-out", the
 problems on which the defaults were chosen are left out.
@@ -30,7 +30,7 @@ def trust_exact(problem):
     f = problem.f
 
     def finite(function, fill):
-        """SciPy raises at a trial point that is not finite. This lets it back off."""
+        """Replace results that are not finite by `fill`, so that SciPy shortens its step instead of raising."""
         compiled = jax.jit(function)
         return lambda x: np.nan_to_num(compiled(x), nan=fill, posinf=fill, neginf=fill)
 
@@ -74,7 +74,7 @@ def minimize(problem, **options):
 
 
 def lbfgs(problem, **options):
-    """It stops at the gradient tolerance, or once a step no longer changes the value."""
+    """optax's L-BFGS, which stops at the gradient tolerance, or once a step no longer changes the value."""
     f, optimiser = problem.f, optax.lbfgs(**options)
 
     def step(carry):
@@ -116,7 +116,7 @@ class Run(NamedTuple):
 
 
 def measure(name, problem):
-    """An array of runs, which is NaN if the solver does not take such a problem."""
+    """One row of `Run` fields for each start, or NaN if the solver does not apply to this problem."""
     solve, points = SOLVERS[name](problem), starts(problem)
     if solve is None:
         return np.full((len(points), len(Run._fields)), np.nan)
@@ -128,7 +128,7 @@ def measure(name, problem):
 
 
 def comparison(ours, theirs):
-    """Ratios are geometric means, over the runs that both solved."""
+    """The cells that compare two solvers. Ratios are geometric means over the runs that both solved."""
     ours, theirs = (Run(*table[~np.isnan(theirs[:, 0])].T) for table in (ours, theirs))
     both = ours.solved * theirs.solved > 0
     solved = f"{ours.solved.sum():.0f}, {theirs.solved.sum():.0f} of {len(both)}"

@@ -1,7 +1,7 @@
-"""The posterior beside a dense Gaussian process on the same data, and beside the bare polynomial.
+"""Time the posterior against a dense Gaussian process on the same data, and against the Taylor polynomial alone.
 
-Each conditions on given derivatives, with given hyperparameters, and answers at many points. The dense
-process is handed its Gram matrix and cross-covariances in closed form.
+Each conditions on given derivatives, with given hyperparameters, and predicts at many points. The dense
+process is given its Gram matrix and cross-covariances in closed form.
 """
 
 import jax

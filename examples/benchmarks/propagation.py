@@ -1,4 +1,4 @@
-"""`tj.propagate` beside `uncertainties`, SALib, and jitted quasi-Monte Carlo (QMC) with as many values of f.
+"""Compare `tj.propagate` with `uncertainties`, SALib, and jitted quasi-Monte Carlo (QMC) with as many values of f.
 
 Each model is run with Gaussian inputs at three spreads, and with uniform inputs of the ordinary spread.
 """
@@ -22,7 +22,7 @@ from uncertainties import umath
 import taylorjax as tj
 
 SPREADS = {"narrow": 0.1, "ordinary": 1.0, "wide": 3.0, "uniform": 1.0}
-# The values of f that we take by default: for moments, for quantiles, and for each input's Sobol' indices.
+# How many values of f `propagate` takes by default: for moments, for quantiles, and for each input's Sobol' indices.
 MOMENT_POINTS, QUANTILE_POINTS, PAIRS = 2**13, 2**16, 2**16
 TRUTH_POINTS, TRUTH_PAIRS, SEEDS = 2**22, 2**19, 4
 ENDS = np.array([0.025, 0.975])
@@ -34,7 +34,7 @@ def linear(model, mean, std):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             y = model([uncertainties.ufloat(*pair) for pair in zip(mean, std)], umath)
-    except TypeError:  # It has no loops of JAX's.
+    except TypeError:  # `uncertainties` cannot run a model that uses a JAX loop.
         return np.full(4, np.nan)
     mean, std = uncertainties.nominal_value(y), uncertainties.std_dev(y)
     return np.r_[mean, std, mean + std * special.ndtri(ENDS)]
@@ -105,7 +105,7 @@ def moments_and_intervals(half):
 
 
 def by_salib(values, mean, std, pairs):
-    """Without its bootstrap and its second-order indices, which we do not give."""
+    """SALib's Sobol' indices, without the bootstrap and the second-order indices, which `propagate` does not give."""
     problem = {"num_vars": len(mean), "bounds": np.c_[mean, std].tolist()}
     problem |= {"dists": ["norm"] * len(mean), "names": [f"x{i}" for i in range(len(mean))]}
     ys = np.asarray(values(salib_sample.sample(problem, pairs, calc_second_order=False, seed=pairs)))
@@ -130,7 +130,7 @@ def sensitivities(half):
 
 
 def cost():
-    """The first calls in turn, on a small model and then on the mean of the sines of many inputs."""
+    """Time first and warm calls, on a small model and then on the mean of the sines of many inputs."""
     print_table(["inputs", "std, s", "warm, s", "interval, s", "warm, s", "peak memory so far, GB"], [])
     model, mean, std = SMOOTH["resistance"]
     cases = [(functools.partial(model, m=jnp), np.array(mean), np.array(std))]

@@ -16,7 +16,7 @@ from timing import first_call, print_table, run_time
 import taylorjax as tj
 
 POINTS, RAYS, DISTANCES = 12, 6, 8
-# Along each ray, in units of the spread of the expansion points.
+# Distances along each ray, in units of the spread of the expansion points.
 STEPS = np.append(0, np.geomspace(1e-3, 0.7, 120))
 
 
@@ -32,7 +32,7 @@ def predictions(f, points, xs, order):
 
 
 def first_crossings(f, points, directions):
-    """On each ray, the first step after which f is not what its series at the step before predicts."""
+    """On each ray, the distance at which a decision first flips: f departs from its series at the previous step."""
 
     def on_ray(a, direction):
         series = jax.vmap(lambda t: tj.derivatives(lambda t: f(a + t * direction), t, 6).coefficients)(STEPS)
@@ -44,7 +44,7 @@ def first_crossings(f, points, directions):
 
 
 def branching(program, seed, orders):
-    """Queries reach as far as they can while no more than half of them cross a decision."""
+    """Widths, the fraction of queries past a flip, and flags. Queries go as far as keeps that fraction at most ½."""
     rng = np.random.default_rng(seed)
     units, scale = 10 ** rng.uniform(-2, 2, program.dim), 10 ** rng.uniform(-3, 3)
     points, directions = rng.uniform(-1, 1, (POINTS, program.dim)), rng.normal(size=(POINTS, RAYS, program.dim))
@@ -56,7 +56,7 @@ def branching(program, seed, orders):
     widths, flags = [], tj.Status.OK
     for order in orders:
         mean, std, status = predictions(lambda x: scale * program.f(x / units), points * units, xs * units, order)
-        # The truth itself is rounded.
+        # Leave out errors that are within the rounding error of the true value.
         counts = np.abs(truth - mean) > 1e-12 * np.max(np.abs(truth))
         widths.extend(1.96 * std[counts] / np.abs(truth - mean)[counts])
         flags |= status
@@ -64,7 +64,7 @@ def branching(program, seed, orders):
 
 
 def in_float32(function, seed, orders):
-    """From 0.001 to 0.5 of the radius. The truth is f in float64, at the same points."""
+    """Widths in float32, at 0.001 to 0.5 of the series' radius. The truth is f in float64, at the same points."""
     sample = rays(function, seed)
     shares = 10 ** np.random.default_rng(seed).uniform(-3, np.log10(0.5), sample.fractions.shape)
     points = sample.points.astype(np.float32)
@@ -103,7 +103,7 @@ def float32_rows(chosen, orders):
 
 
 def cost_rows():
-    """Of an expansion and a query at 256 points, over the same from the derivatives alone; and of 10,000 queries."""
+    """Times of `expand` divided by those of `calibrate(derivatives(...))`: at 256 points, and for 10,000 queries."""
     smooth = {f"{each.kind}, d = {each.dim}": each for each in corpus()}
     cases = {name: smooth[name] for name in ("networks, d = 2", "least squares, d = 2", "poles, d = 3")}
     cases |= {

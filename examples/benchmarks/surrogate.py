@@ -1,4 +1,4 @@
-"""`tj.approximate`: its errors, its pieces beside ideal halving and DACE's domain splitting, and two ODE flows."""
+"""Benchmark `tj.approximate`: errors, piece counts against ideal bisection and DACE's splitting, and two ODE flows."""
 
 import argparse
 import itertools
@@ -16,7 +16,7 @@ from timing import first_call, print_row, print_table, run_time
 import taylorjax as tj
 
 ORBIT, SPREAD = np.array([1.0, 0.0, 0.0, 1.05]), np.array([0.01, 0.01, 0.01, 0.01])
-# Each has f, the corners of the box, and the tolerance.
+# Each flow is f, the corners of the box, and the tolerance.
 FLOWS = {
     "kepler": (kepler_flow, ORBIT - SPREAD, ORBIT + SPREAD, 1e-6),
     "epidemic": (epidemic_flow, [0.3, 0.15, 0.08], [0.6, 0.3, 0.16], 1e-5),
@@ -28,15 +28,15 @@ def in_jax(case):
 
 
 def probes(dim):
-    """Of the cell [−1, 1]ᵈ, at which its true error is measured."""
+    """The points of the cell [−1, 1]ᵈ at which its true error is measured: the corners, and 300 random ones."""
     scattered = np.random.default_rng(0).uniform(-1.5, 1.5, (300, dim)).clip(-1, 1)
     return np.vstack([list(itertools.product((-1, 1), repeat=dim)), scattered])
 
 
 def ideal_pieces(case):
-    """Halve each cell that errs by too much, along the axis whose halves then err least.
+    """Count the pieces if each cell whose true error is too large is bisected along the axis that reduces it most.
 
-    At a kink no axis may help at once. Then it is the widest, or one axis could be halved for ever.
+    At a kink it may be that no single cut helps. The widest axis is then cut, or one axis could be halved for ever.
     """
     f, dim = in_jax(case), len(case.lower)
     u = probes(dim)
@@ -71,7 +71,7 @@ def ideal_pieces(case):
 
 
 def dace_pieces(case):
-    """The fewest that daceypy's splitting takes to meet the tolerance, as its own threshold falls by factors of √2."""
+    """The fewest pieces with which daceypy's splitting meets the tolerance, as its threshold falls by factors of √2."""
     from daceypy import ADS, DA, DACEException, array
 
     dim, f = len(case.lower), jax.jit(jax.vmap(in_jax(case)))
@@ -95,7 +95,7 @@ def dace_pieces(case):
     for threshold in case.tolerance * 2.0 ** np.arange(6, -10, -0.5):
         try:
             cells = ADS.eval(cells, float(threshold), 40, expand, log_fun=lambda *_: None)
-        except DACEException:  # It cannot extrapolate the terms of a variable that has too few.
+        except DACEException:  # DACE cannot estimate the error in a variable that has too few terms.
             return "raises"
         if len(cells) > 30_000:
             break
@@ -143,7 +143,7 @@ def flow(f, lower, upper, tolerance):
 
 
 def growth(max_pieces):
-    """In a process of its own, after a small build has compiled everything."""
+    """Print the time and memory of one build, after a small build has compiled everything. Run it in a new process."""
 
     def short_flow(state):
         return kepler_flow(state, duration=1.0, tolerance=1e-8)

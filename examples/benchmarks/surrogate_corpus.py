@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Case(NamedTuple):
-    f: object  # of x and a module m, which is `jax.numpy` or NumPy acting on DACE's numbers
+    f: object  # f(x, m), where the module m is `jax.numpy` or NumPy acting on DACE's numbers
     lower: list
     upper: list
     tolerance: float
@@ -81,7 +81,7 @@ def epidemic_flow(rates):
 
 
 def kepler_flow(state, duration=2 * np.pi, tolerance=1e-10):
-    """Along a planar orbit, from (position, velocity)."""
+    """The state (position, velocity) after `duration` on a planar Kepler orbit."""
 
     def field(t, y, args):
         return jnp.concatenate([y[2:], -y[:2] * jax.lax.rsqrt(jnp.sum(y[:2] ** 2)) ** 3])

@@ -28,7 +28,7 @@ def medians_in_turn(timers, rounds=7):
 
 
 def print_table(header, rows):
-    """As Markdown, with three significant digits."""
+    """Print a Markdown table, with floats to three significant digits."""
     for row in (header, ["---"] * len(header)):
         print_row(row)
     for row in rows:

@@ -122,7 +122,7 @@ class AngleGuess(NamedTuple):
         return cls(points, test_results, jnp.zeros((), dtype))
 
     @property
-    def is_open(self) -> jax.Array:
+    def may_have_angles(self) -> jax.Array:
         """Whether any coordinate may still be an angle."""
         return jnp.any(self.test_results != REFUTED)
 

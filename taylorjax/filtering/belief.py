@@ -196,7 +196,7 @@ def _with_angles_tested(belief: Belief, model: Model, residual: Program | None, 
     if not isinstance(guess, AngleGuess):
         return belief
     run_tests = functools.partial(guess.test_model, model, not is_sensor, can_confirm(model, residual, belief._method))
-    revised = guess.revised(loops.if_needed(guess.is_open, run_tests, guess.test_results), is_sensor)
+    revised = guess.revised(loops.if_needed(guess.may_have_angles, run_tests, guess.test_results), is_sensor)
     return dataclasses.replace(belief, _state=state.widened(revised.periods != guess.periods), _angles=revised)
 
 

@@ -26,8 +26,7 @@ from taylorjax.propagation import (
 # The model is linearised again if the residual variance, plus the squared error of the linearisation at the posterior
 # mean, exceeds this fraction of the noise variance.
 _RELINEARISATION_ONSET = 0.1
-# This fraction of the predicted variance is added to the noise variance in tolerances, so that they are positive for a
-# noise-free sensor.
+# Tolerances add this fraction of the predicted variance to the noise variance, to stay positive for a noiseless sensor.
 _LEAST_NOISE = 1e-10
 _MOST_ITERATIONS = 5
 # Iteration stops for a component whose posterior weight is below this fraction of the largest.

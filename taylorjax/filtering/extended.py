@@ -18,8 +18,8 @@ from taylorjax.program import Program
 from taylorjax.propagation import Gaussian, Linearisation, Model, TaylorCheck, linearise, taylor_linearise
 
 # These were tuned on the filter benchmark's training models, also with wide priors.
-# The EKF's lead is a CUSUM of the log-likelihood ratio of the EKF to the main filter. Each step's term is clipped to ±
-# this many nats.
+# The EKF's lead is a CUSUM of the log-likelihood ratio of the EKF to the main filter. Each step's term is clipped to
+# ± this many nats.
 _LARGEST_LOG_RATIO = 5.0
 # The lead falls by this many nats a step. After a diffuse prior it rises by as much instead, so that of two solutions
 # that fit equally well, such as aliases, the one that was found from the prior mean wins.
@@ -104,7 +104,7 @@ class EkfComparison(NamedTuple):
         """Advance the comparison by one update. `log_ratio` is the EKF's log density minus the main filter's.
 
         The EKF restarts from the main filter's Gaussian if it has failed, or if the two agree and one expansion was
-        enough for the model.
+        enough for the model. `is_seen` says whether the observation passed the gate of either filter.
 
         Returns:
             The new comparison, the two filters' Gaussians for the next step, and whether the EKF took over.

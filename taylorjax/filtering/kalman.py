@@ -125,7 +125,7 @@ def _estimate(
     """Run the filter, and then the smoother unless `num_iterations` is None. `stated` holds the user's periods."""
     layout, known, schedule = problem.dynamics.inputs, known_angles(prior, stated, method), None
     if isinstance(known, AngleGuess):
-        known, schedule = guess_periods(problem, known, method, looks_ahead=num_iterations is not None)
+        known, schedule = guess_periods(problem, known, method, uses_later_steps=num_iterations is not None)
     elif known is not None and len(problem.ys):
         schedule = PeriodSchedule(*[jnp.broadcast_to(known, (len(problem.ys), layout.size))] * 3)
     problem, unit = problem.in_range(prior)
@@ -134,8 +134,7 @@ def _estimate(
 
     def reported(states: Gaussian, turn_variances: jax.Array) -> tuple[PyTree, jax.Array]:
         if schedule is not None and schedule.is_refuted is not None:
-            # If a coordinate proves not to be an angle, report it at every step with the variance that keeping it to
-            # one turn removed.
+            # If a coordinate proves not to be an angle, restore at every step the variance that was removed from it.
             stds = safe_sqrt(turn_variances) * (schedule.updating[-1:] == 0)
             states = Gaussian(jnp.concatenate([states.columns, jax.vmap(jnp.diag)(stds)], axis=2))
         return moments(states.times(unit), layout)

@@ -1,7 +1,7 @@
 """The state's distribution as a Gaussian sum (Alspach and Sorenson, 1972), with its splitting and reduction.
 
-The few Gaussians that are carried from step to step are called *modes*. Within a prediction or an update, each a
-*half-step*, they are split into narrower *components*, which are then merged into modes again. The *pooled* Gaussian
+The few Gaussians that are carried from step to step are called *modes*. A *half-step* is one prediction or one update.
+Within it, the modes are split into narrower *components*, which are then merged into modes again. The *pooled* Gaussian
 has the mean and covariance of the whole sum.
 """
 
@@ -120,8 +120,6 @@ class Components(NamedTuple):
 
 
 class ReducedMixture(NamedTuple):
-    """The result of mixture reduction."""
-
     pooled: Gaussian
     modes: Modes
     turn_variance: jax.Array  # the variance that was removed by shifting each angle onto one turn

@@ -83,11 +83,11 @@ class PeriodSchedule(NamedTuple):
 
 
 def guess_periods(
-    problem: Problem, guess: AngleGuess, method: Method, looks_ahead: bool
+    problem: Problem, guess: AngleGuess, method: Method, uses_later_steps: bool
 ) -> tuple[AngleGuess, PeriodSchedule | None]:
     """Test every step's models for angles, before the filter runs.
 
-    The guesses are those that a loop of `Belief` would make. With `looks_ahead`, which the smoother uses, a coordinate
+    The guesses are those that a loop of `Belief` would make. With `uses_later_steps` (the smoother), a coordinate
     that any step refutes is not treated as an angle at earlier steps either.
 
     Returns:
@@ -111,7 +111,7 @@ def guess_periods(
 
     def step(so_far: AngleGuess, inputs: PyTree) -> tuple[AngleGuess, jax.Array]:
         results = loops.if_needed(
-            so_far.is_open, lambda: run_tests(so_far.test_results, inputs), jnp.stack([so_far.test_results] * 2)
+            so_far.may_have_angles, lambda: run_tests(so_far.test_results, inputs), jnp.stack([so_far.test_results] * 2)
         )
         return so_far._replace(test_results=results[1]), results
 
@@ -122,14 +122,14 @@ def guess_periods(
         first = run_tests(guess.test_results, jax.tree.map(lambda x: x[0], problem.inputs))
         results = jnp.where(is_first, first[None, :1], first[None, 1:])
     last = guess.revised(results[-1, -1], is_sensor=True)
-    if looks_ahead:
+    if uses_later_steps:
         results = jnp.where((last.test_results == angles.REFUTED)[None, None] & ~is_first, angles.REFUTED, results)
     periods = jax.vmap(jax.vmap(lambda each: guess._replace(test_results=each).periods))(results)
     flat = periods.reshape(2 * steps, -1)
     changes = (flat != jnp.concatenate([flat[:1], flat[:-1]])).reshape(periods.shape) if varies else None
     # The first prediction keeps no angle to one turn, because no sensor has been tested yet.
     return last, PeriodSchedule(
-        periods[:, 0], periods[:, 0] * ~is_first[:, 0, 0], periods[:, 1], None if looks_ahead else changes
+        periods[:, 0], periods[:, 0] * ~is_first[:, 0, 0], periods[:, 1], None if uses_later_steps else changes
     )
 
 

@@ -45,6 +45,7 @@ def _predicted_gaussian(line: Linearisation) -> Gaussian:
 
 
 def _tolerance(line: Linearisation) -> jax.Array:
+    """The mean square linearisation error of each output at which splitting starts."""
     return (
         _SPLIT_ONSET
         * tolerance_factor(line.slope.shape[1])

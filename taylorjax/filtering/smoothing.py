@@ -121,7 +121,6 @@ def _backward(problem: Problem, filtered: _Mixture, periods: jax.Array | None, m
 
 
 def _prepend(rows: PyTree, first: PyTree) -> PyTree:
-    """Prepend `first` to `rows` along the time axis, leaf by leaf."""
     return jax.tree.map(lambda rows, first: jnp.concatenate([first[None], rows]), rows, first)
 
 

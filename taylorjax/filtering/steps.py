@@ -20,7 +20,7 @@ from taylorjax.program import Program
 from taylorjax.propagation import Covariance, Gaussian, Method, Model, is_covariance, scaled, unit_of
 from taylorjax.status import Status, flag
 
-# An update that shrinks a std below this many times eps times its predicted value leaves it almost no correct digit.
+# `INACCURATE` is set if an update shrinks a std to under this many ulps of its predicted value: few digits are left.
 _LOST_ULPS = 128
 
 # Q or R. `in_units` turns a `Covariance` into a plain array.

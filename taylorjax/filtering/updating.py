@@ -76,6 +76,7 @@ class Update(NamedTuple):
 
 
 def _tolerance(line: Linearisation) -> jax.Array:
+    """The mean square linearisation error of each output at which splitting starts."""
     return _SPLIT_ONSET * tolerance_factor(line.slope.shape[1]) * noise_variances(line)
 
 

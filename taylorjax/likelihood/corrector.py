@@ -23,13 +23,13 @@ _MIN_DECREASE_FRACTION = 1e-3
 _MAX_ITERATIONS = 60
 # The Hessian is damped by this multiple of its rounding error, so that a redundant parameter does not make it singular.
 _DAMPING = 4
-# Measuring f's rounding error costs about one Hessian. So it is measured again only after the first prediction, and
-# only where some parameter differs from its value at the minimum by this fraction.
+# Measuring f's rounding error costs about one Hessian. So it is not measured again at the first predicted point, and
+# later only where some parameter differs from its value at the minimum by this fraction.
 _REMEASURE_NOISE_FRACTION = 0.5
 # The curvature in a parameter underflows once the parameter exceeds the largest float to this power.
 _MAX_PARAMETER_POWER = 0.4
-# Such a parameter, or a rounding error above `MAX_NOISE`, makes a point invalid only if it is also over this multiple
-# of its size at the minimum.
+# A parameter above that limit, or a rounding error above `MAX_NOISE`, makes a point invalid only if it is also over
+# this multiple of its size at the minimum.
 _MAX_GROWTH = 4
 
 
@@ -56,6 +56,7 @@ class NewtonState(NamedTuple):
 
 
 def _newton_state_at(local: LocalExpansion, noise: jax.Array, box: Box, origin: NewtonState) -> NewtonState:
+    """Newton's step from `local` in the free parameters. `origin`, at the fit's minimum, sets what counts as valid."""
     is_free, curvature = box.free_variables(local), jnp.abs(diagonal(local.hessian))
     scale = jnp.where(curvature > 0, jnp.sqrt(curvature), 1 / (1 + jnp.abs(local.point)))
     model = quadratic_at(local, scale, is_free)

@@ -107,6 +107,7 @@ def _error(f: Program, minimum: Minimum, root: jax.Array, terms: jax.Array, corr
 
 @compiled()
 def evidence_at(f: Program, minimum: Minimum, gaussian: Gaussian) -> Evidence:
+    """The log evidence and its error. Neither is finite if a parameter is undetermined."""
     dim, dtype = len(minimum.point), minimum.point.dtype
     is_regular = jnp.all(jnp.isfinite(gaussian.std))
     factor = jnp.linalg.cholesky(jnp.where(is_regular, gaussian.hessian, jnp.eye(dim, dtype=dtype)))

@@ -69,6 +69,8 @@ class Minimum(NamedTuple):
 
 
 class Gaussian(NamedTuple):
+    """The Laplace approximation, whose `std` is inf for an undetermined parameter and 0 for a fixed one."""
+
     std: jax.Array
     cov: jax.Array
     hessian: jax.Array  # with the rows of the identity for fixed parameters

@@ -20,8 +20,7 @@ from taylorjax.program import Program
 # noise. The other constants were only checked there.
 # A point is on the path if Newton's step predicts a decrease below this fraction of the target rise.
 _PATH_TOLERANCE = 1e-3
-# After the first step the corrector aims for this smaller fraction, since in a curved valley that prediction is too
-# low.
+# After the first step the corrector aims for this smaller fraction: in a curved valley Newton's prediction is too low.
 _VALLEY_TOLERANCE = 1e-6
 # The crossing is taken from the local parabola once the distance left is below the first of these fractions of the
 # distance from the minimum, and the rise left is below the second fraction of the target.

@@ -205,8 +205,7 @@ def profile_curve(fit: Laplace, index: int, level: float) -> tuple[np.ndarray, n
     """The points with which to plot the profile of parameter `index`, to a little beyond its interval at `level`.
 
     Returns:
-        The parameter's n values, and the rise in f at them, with shape (2, n): the profile, then the Gaussian's
-        parabola.
+        The parameter's n values, and the rise in f at them, as (2, n): the profile, then the Gaussian's parabola.
     """
     mode, std, ends = jax.device_get((fit._minimum.point, fit._gaussian.std, fit._intervals(level).ends))
     sides = np.abs(ends[:, index] - mode[index])

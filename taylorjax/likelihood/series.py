@@ -23,7 +23,7 @@ _DEGREE = 3
 # The next two limit a step. They only trade predictor steps against corrector steps, and were not tuned.
 # The series' error bar (one std) may reach this fraction of the rise that is left to the target.
 _TRUSTED_STD_FRACTION = 0.2
-# The path's last term, taken as its error, may add this much to f.
+# The path's last term serves as an estimate of the path's error, and may raise f by at most this much.
 _MAX_PATH_ERROR = 2.0
 # The first crossing of the target is bracketed on this grid of fractions of the longest step.
 _GRID = np.linspace(0, 1, 33)

@@ -45,7 +45,7 @@ class ConvergenceTest(NamedTuple):
     @property
     def _model_rise(self) -> jax.Array:
         """How much the quadratic model rises over the range in which it is accurate."""
-        # The range is infinite for a quadratic f and misleadingly long for a nearly quadratic one, so neither is used.
+        # The range is capped, as it is misleadingly long for a nearly quadratic f. If it is infinite, use f's rounding.
         model_range = self.paths.quadratic_range
         return jnp.where(
             jnp.isinf(model_range),

@@ -21,8 +21,7 @@ from taylorjax.program import unordered_eigh
 _MEMORY_POWER = -0.3
 # A variable's scale is at least this fraction of √(|gᵢ| / (1 + |xᵢ|)), the scale that its slope suggests.
 _SLOPE_FRACTION = 0.1
-# scale · (1 + |x|) is at least eps to this power times its largest value in any variable, or times √|f| if that is
-# less.
+# Each scale · (1 + |x|) is at least eps to this power times the lesser of √|f| and the largest such product.
 _FLOOR_POWER = 0.25
 # A Cholesky pivot below eps to this power, relative to the Hessian's norm, may hide an eigenvalue of 0.
 _SMALL_PIVOT_POWER = 0.5

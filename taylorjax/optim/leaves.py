@@ -62,7 +62,6 @@ class MixedTree:
 
     @property
     def tree(self) -> PyTree:
-        """The wrapped pytree."""
         arrays = iter(self.arrays)
         return self.treedef.unflatten(
             next(arrays) if key is None else key.value if isinstance(key, Identity) else key[1] for key in self.others

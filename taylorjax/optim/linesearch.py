@@ -27,8 +27,7 @@ from taylorjax.program import Program, compiled, trace, tuned
 from taylorjax.sharding import sharded_like
 from taylorjax.status import Status, flag
 
-# c₂ of the Wolfe curvature condition, at its usual value for quasi-Newton methods (Nocedal and Wright, 2006, section
-# 3.1).
+# c₂ of the Wolfe curvature condition, as usual for quasi-Newton methods (Nocedal and Wright, 2006, section 3.1).
 _WOLFE_CURVATURE = 0.9
 # Where cancellation in f hides the decrease, a step must cut the slope to this fraction of its value before the step.
 _STRICT_CURVATURE = 0.1

@@ -93,7 +93,7 @@ def _first_minimum(terms: list[jax.Array], limit: jax.Array) -> jax.Array:
 
 
 def _trusted_fraction(terms: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The fraction of a step that its error bar allows, and that std at the full step, where the series has `terms`."""
+    """The fraction of a step that the error bar allows, and the error bar at the full step, where `terms` are taken."""
     # Take two trailing zeros to mean a polynomial objective, for which an extrapolated error would be far too wide.
     is_complete = (terms[-1] == 0) & (terms[-2] == 0)
     # Leave out the slope: a steep one would make the terms seem to decay fast, and hide a barrier ahead.

@@ -19,7 +19,7 @@ from taylorjax.propagation.units import Covariance, unit_for
 _RESIDUE_ULPS = 32
 
 
-def _is_covariance(xp: ModuleType, matrix: PyTree, tolerance: float) -> jax.Array:
+def _is_covariance(xp: ModuleType, matrix: np.ndarray | jax.Array, tolerance: float) -> jax.Array:
     """Whether each matrix is symmetric and positive semidefinite, up to rounding. `xp` is `numpy` or `jax.numpy`."""
     variances = xp.diagonal(matrix, axis1=-2, axis2=-1)
     # Test the correlation matrix, so that units do not matter. A computed row that should be 0 has meaningless

@@ -14,7 +14,7 @@ from taylorjax.program import compiled
 from taylorjax.propagation.units import Covariance, unit_for
 
 # A pivot counts as 0 if it is within this many times eps of the norm of its row. The second, wider limit is for the
-# rows that have a noise added, whose pivots conditioning divides by.
+# rows to which `extra` is added, because conditioning on those rows divides by their pivots.
 _PIVOT_ULPS, _DIVISOR_ULPS = 4, 64
 # The fraction of the dtype's digits that a Cholesky pivot may lose to cancellation before Gram-Schmidt is used.
 _MOST_LOST_DIGIT_FRACTION = 0.3
@@ -120,8 +120,7 @@ class Gaussian(NamedTuple):
     @staticmethod
     @compiled()
     def with_covariance(mean: jax.Array, covariance: Covariance) -> "Gaussian":
-        # The factor is not pivoted: a pivoted one would be discontinuous in the covariance, and so would the sigma
-        # points.
+        # No pivoting: it would make the factor, and so the sigma points, discontinuous in the covariance.
         unit = unit_for(jax.lax.stop_gradient(covariance.largest_stds), mean.dtype)
         return Gaussian.of(mean, unit[:, None] * triangularise(covariance.matrix[:, :0], covariance.in_units(unit)))
 

@@ -58,7 +58,7 @@ class Model(NamedTuple):
     is_used: jax.Array  # by output: False for one whose observation is missing
     # the difference of two outputs, which may wrap angles
     subtract: Callable[[jax.Array, jax.Array], jax.Array] = jnp.subtract
-    # Maps a change in x and the change in f(x) to the latter without the jumps that arise where f wraps an angle.
+    # `unwrap(change in x, change in f(x))` is the change in f(x) without the jumps that arise where f wraps an angle.
     unwrap: Callable[[jax.Array, jax.Array], jax.Array] | None = None
 
     def is_exact(self, method: Method, order: int) -> bool:
@@ -93,7 +93,7 @@ class Model(NamedTuple):
 class Linearisation(NamedTuple):
     """The approximation f(x.mean + x.factor · z) ≈ mean + slope · z + residuals · e, for a standard normal e.
 
-    Variables call this regression line a `line`. `noise` is the covariance of the model's own additive noise. The
+    In variable names, a linearisation is a `line`. `noise` is the covariance of the model's own additive noise. The
     `mean` is NaN for an output that is not used and has no finite value.
     """
 
@@ -170,8 +170,8 @@ def _first_order(f: Program, point: jax.Array) -> jax.Array:
 
     At a tie the derivative from either side will do, because the sigma points check it.
     """
-    # `jacfwd` fails on a reverse rule, and under a mesh that f was not traced with.
-    # It also squares a divisor, which in float32 is out of range for many a number in SI units.
+    # Use Taylor mode where `jacfwd` would fail: on a `custom_vjp`, under a mesh that f was not traced with, or on a
+    # division in float32, since `jacfwd` squares the divisor, which is out of range for many quantities in SI units.
     jaxpr = f.code.jaxpr.jaxpr
     may_overflow = point.dtype == np.float32 and any(map(_divides, equations(jaxpr)))
     if contains(jaxpr, "custom_vjp_call") or sharding.is_automatic() or may_overflow:
@@ -198,8 +198,8 @@ def taylor_linearise(model: Model, x: Gaussian, order: int) -> Linearisation:
 def sigma_values(model: Model, x: Gaussian, rule: SigmaRule, more: np.ndarray | None = None) -> SigmaValues:
     """Evaluate the model at the sigma points of `rule`, and then at the offsets `more`, which are values of z."""
     dtype, count = x.mean.dtype, len(rule.weights)
-    # Shift the centre by eps stds. A prior mean is often on the tip of a cone, such as |x| at 0, where the gradient is
-    # NaN. Elsewhere the shift is negligible.
+    # Shift the centre by eps stds. A mean at the origin is often on the tip of a cone, such as a norm's, where the
+    # gradient is NaN. Elsewhere the shift is negligible.
     offsets = np.vstack([jnp.finfo(dtype).eps * rule.offsets[1], rule.offsets[1:], *([] if more is None else [more])])
     points = x.mean[None] + product(offsets.astype(dtype), x.factor.T)
     values = stored(values_at(model.f, points, jnp.asarray(model.is_used)))

@@ -116,13 +116,13 @@ def plan_split(
         * model.is_used[:, None]
     )
     mean_squares = jnp.sum(jnp.concatenate([errors, sample.irregularities]) ** 2, axis=1)
-    how_far = split_strength(mean_squares[: len(errors)], leniency * tolerated, mean_squares[len(errors) :])
+    strength = split_strength(mean_squares[: len(errors)], leniency * tolerated, mean_squares[len(errors) :])
     if dim == 1:
-        return SplitPlan(jnp.ones_like(x.mean), how_far, line)
+        return SplitPlan(jnp.ones_like(x.mean), strength, line)
     scales = jax.lax.rsqrt(2 * pairs * jnp.where(tolerated > 0, tolerated, 1))
     slope_changes = jnp.swapaxes(clipped(deviations[1:] * scales[None, None, None]), 2, 3).reshape(-1, dim)
     trends = sample.irregularities[:, 1 : 1 + dim] / _IRREGULARITY_ONSET**0.5
-    return SplitPlan(_principal_axis(jnp.concatenate([slope_changes, trends])), how_far, line)
+    return SplitPlan(_principal_axis(jnp.concatenate([slope_changes, trends])), strength, line)
 
 
 def _principal_axis(rows: jax.Array) -> jax.Array:

@@ -96,8 +96,8 @@ def _split_and_linearise(model: Model, x: Gaussian, method: Method) -> tuple[jax
     """Split x into a Gaussian sum, and return its weights, its components and the linearisation about each."""
     whole, check = linearise(model, x, method.order, dense_rule(len(x.mean), method.order))
     tolerated, chosen = _SPLIT_ONSET * whole.variances, standard_split(method.num_points, x.mean.dtype)
-    how_far = split_strength(check.mean_squares, tolerated, check.irregularities)
-    components = split(x, plan_split(model, x, lambda _: tolerated).direction, how_far, chosen)
+    strength = split_strength(check.mean_squares, tolerated, check.irregularities)
+    components = split(x, plan_split(model, x, lambda _: tolerated).direction, strength, chosen)
     lines, is_outside = jax.vmap(lambda component: linearise_component(model, component, method.order))(components)
     weights = jnp.where(is_outside, 0, chosen.weights)
     return weights / jnp.sum(weights), components, lines
@@ -117,6 +117,7 @@ def _moments(f: Program, x: Gaussian, method: Method) -> tuple[jax.Array, jax.Ar
 
 
 def _moments_in_range(f: Program, x: Gaussian, method: Method) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The mean, covariance and cross-covariance, for an f and x that `_moments` has already rescaled."""
     size = f.outputs.size
     model = Model(f, jnp.zeros((size, size), x.mean.dtype), jnp.ones(size, bool))
     if (is_exact := model.is_exact(method, method.order)) or method.num_points == 1:

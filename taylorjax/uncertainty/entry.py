@@ -11,7 +11,7 @@ from taylorjax.uncertainty.arguments import parse_inputs
 from taylorjax.uncertainty.moments import BATCHES, estimate
 from taylorjax.uncertainty.result import Propagation
 
-# The default order is the highest, up to the first limit, whose coefficients per output are within the second.
+# The default order is the highest, up to the first limit, with at most the second limit of coefficients per output.
 _MAX_DEFAULT_ORDER, _MAX_COEFFICIENTS = 4, 350
 # Order 1 is exempt from that limit, as long as the Jacobian has at most this many entries.
 _MAX_JACOBIAN_SIZE = 2**22

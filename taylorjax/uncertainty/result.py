@@ -124,6 +124,7 @@ class Propagation(HasStatus):
         return self._computed(further_moments).cross_cov.reshape(self._flags.shape + axes)
 
     def _like_jacobian(self, matrix: jax.Array) -> PyTree:
+        """Unflatten an (inputs, outputs) matrix into the nested pytree that `jax.jacfwd` would return."""
         by_output, batch = self._outputs.unflatten(matrix), self._flags.ndim
         return jax.tree.map(lambda leaf: self._inputs.unflatten(jnp.moveaxis(leaf, batch, -1)), by_output)
 

@@ -42,8 +42,7 @@ def _exact_parts(f: Program, moments: Estimate) -> tuple[jax.Array, jax.Array, j
     """Decompose the polynomial's variance exactly, from its coefficients in the orthonormal basis.
 
     Returns:
-        Its main, total and Shapley parts, each as (inputs, outputs); the variance; and whether f is proved to equal the
-        polynomial.
+        The main, total and Shapley parts as (inputs, outputs); the variance; and whether f provably is the polynomial.
     """
     dim, control = moments.inputs.dim, moments.control
     is_exact = bool(np.all(is_polynomial(f, moments.inputs, control.polynomial)))
@@ -67,6 +66,7 @@ def _values(f: Program, moments: Estimate, z: jax.Array) -> jax.Array:
 
 
 def _pairs(index: jax.Array, count: int, dim: int) -> list[jax.Array]:
+    """Rows `index` of two independent samples, A and B, of `count` standard normal points each."""
     return jnp.split(normals(index, count, 2 * dim, seed=1), 2, axis=1)
 
 
