@@ -90,8 +90,7 @@ def expand(
         data, sources = differentiate_with_error_sources(program, point, stored_order, top_order, method)
         return default_posterior(kernel, observe(kernel, data, None, noise, order), top_order, program, sources)
     observed = observe(kernel, differentiate(program, point, stored_order, method), prior_mean, noise, order)
-    # The posterior mean evaluates the prior mean m exactly, decisions included, so the sources of error are those of f
-    # − m.
+    # The posterior evaluates the prior mean m exactly, decisions included, so the sources of error are those of f − m.
     difference = trace("f", Partial(_difference, program, observed.frame.prior_mean), Layout.of(point), point)
     sources = differentiate_with_error_sources(difference, point, stored_order, top_order, method)[1]
     return default_posterior(kernel, observed, top_order, program, sources)
@@ -226,6 +225,7 @@ def expand_hermite(
 
 
 def _orthogonal_data(f: PyTree, order: PyTree, kernel: BasisKernel, kind: type, num_nodes: int | None) -> Coefficients:
+    """The coefficients of the function `f` in the kernel's basis, by quadrature. Or `f` may hold them already."""
     if not isinstance(kernel, kind):
         raise TypeError(f"`kernel` must be a `tj.{kind.__name__}`, got {kernel!r}.")
     is_sequence = isinstance(order, list | tuple | range) or np.ndim(order) > 0

@@ -66,7 +66,7 @@ def float_dtype(name: str, tree: PyTree) -> np.dtype:
 class Layout:
     """The structure and leaf shapes of a pytree."""
 
-    treedef: Any
+    treedef: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
@@ -76,7 +76,7 @@ class Layout:
 
     @classmethod
     def of_rows(cls, name: str, tree: PyTree, count: int, per: str) -> "Layout":
-        """The layout of one row of `tree`, whose leaves must all have `count` rows."""
+        """The layout of one row of `tree`, whose leaves must have `count` rows. `per` says what a row stands for."""
         whole = cls.of(tree)
         if not whole.shapes or any(shape[:1] != (count,) for shape in whole.shapes):
             raise ValueError(f"`{name}` must have {count} rows, one per {per}; got {whole}.")
@@ -97,7 +97,7 @@ class Layout:
 
     @property
     def covariance_axes(self) -> tuple[int, ...]:
-        """The shape that this value contributes to a covariance matrix: () for a scalar, and otherwise (size,)."""
+        """The axes that a value of this layout takes in a covariance matrix: () for a scalar, otherwise (size,)."""
         return () if self.is_array and self.shapes == ((),) else (self.size,)
 
     def __str__(self) -> str:

@@ -31,7 +31,7 @@ from taylorjax.status import Status, flag
 # In `compose`, g's expansion point matches f(a) if they agree in this fraction of the dtype's digits. Equality would be
 # too strict, since f(a) rounds differently in different code.
 _MATCHING_DIGIT_FRACTION = 0.75
-# The two may also differ by the effect on f of an error of this many ulps in a: sin(π) is not quite 0.
+# g's expansion point may also differ from f(a) by the effect of this many ulps of error in a: sin(π) is not quite 0.
 _POINT_ULPS = 4
 # The test for a singular Jacobian assumes a relative error of this many eps in each entry, and in a.
 _JACOBIAN_ULPS = 4

@@ -15,9 +15,9 @@ matmul = functools.partial(jnp.matmul, precision="highest")
 _NEGLIGIBLE_PIVOT_ULPS = 8
 # `clipped` limits values to the largest float to this power. It is below ½, so that sums of squares stay finite.
 _CLIP_EXPONENT = 0.4
-# The most multiplications in a matrix product that is written out. Measured on the filter benchmark, on a CPU.
+# The most multiplications for which `product` avoids `matmul`. Measured on the filter benchmark, on a CPU.
 _LARGEST_FUSED_PRODUCT = 600
-# The most terms in each sum of such a product. A longer sum is split into several XLA kernels.
+# The most terms in each sum for which `product` avoids `matmul`. XLA splits a longer sum into several XLA kernels.
 _LONGEST_FUSED_SUM = 32
 
 
@@ -99,7 +99,7 @@ def sech_squared(x: jax.Array) -> jax.Array:
 
 @jax.jit
 def atan_ratio(u: jax.Array) -> jax.Array:
-    """atan(√u) / √u"""
+    """atan(√u) / √u, continued to 1 at u = 0."""
     root = jnp.sqrt(jnp.where(u == 0, 1, u))
     return jnp.where(u == 0, 1, jnp.arctan(root) / root)
 
@@ -127,9 +127,9 @@ def diagonal(matrices: jax.Array) -> jax.Array:
 
 
 def stored(x: jax.Array) -> jax.Array:
-    """x, which XLA must compute once and keep in memory.
+    """Return x unchanged, but force XLA to compute it once and keep it in memory.
 
-    Its CPU backend recomputes sums and sines for each consumer, but not a quotient, so this divides by an opaque 1.
+    The CPU backend recomputes sums and sines for each consumer, but not a quotient, so this divides by an opaque 1.
     """
     return x / jax.lax.optimization_barrier(jnp.ones((), x.dtype))
 

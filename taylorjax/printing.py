@@ -11,7 +11,7 @@ from taylorjax.layout import Layout, PyTree
 from taylorjax.polynomials import multiindex
 from taylorjax.status import Status
 
-# The significant digits of a number, the terms or array entries shown, and the outputs shown.
+# How many significant digits, how many terms or array entries, and how many outputs are shown.
 _DIGITS, _MAX_TERMS, _MAX_OUTPUTS = 4, 6, 3
 # The Guide to the Expression of Uncertainty in Measurement (JCGM 100, 7.2.6) gives a std to at most two digits.
 _STD_DIGITS = 2

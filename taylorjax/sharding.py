@@ -5,10 +5,12 @@ So the library computes with those axes made automatic, and only the user's own 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.sharding import AbstractMesh, NamedSharding, get_abstract_mesh, use_abstract_mesh
+
+T = TypeVar("T")
 
 
 def type_of(x: object) -> Any:
@@ -41,7 +43,7 @@ def sharded_like(x: jax.Array, other: object) -> jax.Array:
         return jax.reshard(x, sharding)
 
 
-def with_automatic_axes(function: Callable[..., Any], mesh: AbstractMesh, spec: jax.P, *arguments: Any) -> Any:
+def with_automatic_axes(function: Callable[..., T], mesh: AbstractMesh, spec: jax.P, *arguments: object) -> T:
     """Call `function` with the explicit axes of `mesh` made automatic, and shard its results by `spec`."""
     with use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=spec)(*arguments)
@@ -54,7 +56,7 @@ def is_automatic() -> bool:
 
 
 def as_traced(
-    function: Callable[..., Any], types: Sequence[Any], mesh: AbstractMesh | None, values: Sequence[Any]
+    function: Callable[..., Any], types: Sequence[Any], mesh: AbstractMesh | None, values: Sequence[object]
 ) -> Any:
     """Call `function`, which was traced on `types`, under the explicit `mesh` that it was traced with, if any.
 
@@ -63,7 +65,7 @@ def as_traced(
     if mesh is None or not is_automatic():
         return function(*values)
 
-    def cast(x: Any, sharding: NamedSharding) -> Any:
+    def cast(x: object, sharding: NamedSharding) -> object:
         return jax.reshard(x, sharding) if isinstance(x, jax.Array) and not isinstance(x, jax.Ref) else x
 
     replicated = NamedSharding(get_abstract_mesh(), jax.P())

@@ -18,10 +18,10 @@ MAX_COUPLED = 128
 
 
 class Plan(NamedTuple):
-    """The intermediate values whose series an expansion keeps. A key is the number of a value in the flow."""
+    """The intermediate values whose series an expansion keeps. A key is the number of a value in f's `Flow`."""
 
-    sliced: Slice
-    edges: list[Edge]
+    sliced: Slice  # the part of f that a query replays
+    edges: list[Edge]  # edges whose margins are all expanded
     carried: list[Edge]  # edges in loops, of which only the nearest over all iterations are kept
     conventions: list[Edge]  # arbitrary choices, such as the sign of an eigenvector
     shapes: dict[int, tuple[int, ...]]  # the shape of each value, with a leading axis for each enclosing `scan`
@@ -44,7 +44,7 @@ class Plan(NamedTuple):
     def coupled(self) -> list[int]:
         """Choose the inputs of the slice that a query updates when an earlier decision flips.
 
-        The smallest arrays come first, since at a bottleneck of f one decision can hide all those before it.
+        The smallest arrays come first: they are f's bottlenecks, where one decision can mask every earlier flip.
         """
         room, chosen = min(MAX_COUPLED, MAX_STORED // max(self.size(self.leaving), 1) - self.num_outputs), []
         for key in sorted(self.sliced.downstream, key=lambda key: (self.size([key]), -key)):

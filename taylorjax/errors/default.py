@@ -152,7 +152,7 @@ class DefaultProcess(Process):
             return _overflow_to_inf(remainder.mean(), h), std
 
         terms, branches, edges = self.terms(h), self.sources.branches, self.sources.edges
-        # These two kernels converge everywhere. Any other has a domain, which depends on its hyperparameters.
+        # The series of these two kernels converge everywhere. Another's domain may depend on its hyperparameters.
         kernels = (
             None if isinstance(self.known.kernel, Exponential | Bessel) else self.with_estimated_kernels(len(h))[1]
         )

@@ -29,8 +29,7 @@ class Polynomials:
         order, value = multiindex.order_of(len(h), len(self.table)), self.table[0]
         if order == 0:
             return value, jnp.zeros_like(value)
-        # A branch that is not taken may have NaN coefficients. Mask them, or a product would pass NaN to every
-        # gradient.
+        # A branch that is not taken may have NaN coefficients. Mask them, or a product would make every gradient NaN.
         is_finite = jnp.isfinite(self.table[1:])
         value, table = jnp.where(jnp.all(is_finite, axis=0), value, jnp.nan), jnp.where(is_finite, self.table[1:], 0)
         if len(value) <= _MAX_HORNER_POLYNOMIALS:

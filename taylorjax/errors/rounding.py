@@ -22,6 +22,7 @@ from taylorjax.program.flow import CUSTOM_RULE, Flow, Loop, Step, Walker, backwa
 from taylorjax.program.jaxprs import is_discrete
 from taylorjax.program.primitives import ARITHMETIC_ULPS, Kind, Rounding, Row, row_of
 
+# The number of sets of random errors, and log₂ of the number of columns in `_patterns`.
 _RANDOM_SETS, _PATTERN_BITS = 4, 10
 _NUM_PATTERNS = 2**_PATTERN_BITS
 # Knuth's multiplicative hash, and a stride that gives each iteration of a loop different patterns.
@@ -75,7 +76,7 @@ def _finite(errors: jax.Array) -> jax.Array:
 
 
 def _row(step: Step) -> Row:
-    """The row of the step's own primitive, which says how it rounds even inside a function known to be smooth."""
+    """The properties of the step's own primitive. Unlike `step.row`, they say how a `SMOOTH_CALL` rounds."""
     return step.row if step.eqn is None else row_of(step.eqn)
 
 
@@ -157,6 +158,7 @@ class _RoundingRun(Walker):
         return [self.rounded(step, y, size, ulps) for y, size in zip(results, sizes)]
 
     def _rounded_sum(self, step: Step, x: jax.Array, y: jax.Array, total: _WithErrors) -> _WithErrors:
+        """Add the rounding error of `total` = x + y. In a loop, the last set of errors gets the true one."""
         size = jnp.where((x == 0) | (y == 0), 0, total.value)
         for key, term in zip(step.operands, (x, y)):
             size = jnp.maximum(jnp.abs(size), np.abs(term)) if key in self.rounded_literals else size
@@ -164,7 +166,7 @@ class _RoundingRun(Walker):
             return self.rounded(step, total, size, ARITHMETIC_ULPS)
         is_last = np.expand_dims(np.arange(len(self.patterns)) == _RANDOM_SETS, tuple(range(1, total.value.ndim + 1)))
         errors = _add_errors(total.errors, is_last, _sum_error(x, y, total.value))
-        # The run on series may round this sum differently, so add a random error as well as the true one.
+        # Taylor arithmetic may round this sum differently, so add a random error as well as the true one.
         return self.rounded(step, _WithErrors(total.value, errors), size, ARITHMETIC_ULPS / 2)
 
     def _propagated(self, step: Step, operands: list[_WithErrors]) -> list[_WithErrors]:
@@ -219,8 +221,8 @@ def rounding_std(flow: Flow, point: jax.Array) -> jax.Array:
 def rounding_at(f: Callable[[jax.Array], jax.Array], point: jax.Array, is_point_rounded: bool = False) -> jax.Array:
     """Estimate the rounding error of each output of f at `point`; 0 if f's program cannot be analysed.
 
-    This takes the largest simulated error, which approximates `rounding_std` in half the code. With `is_point_rounded`,
-    the point has a rounding error of its own.
+    This takes the largest simulated error, which approximates `rounding_std` with half as much code to compile. With
+    `is_point_rounded`, the point has a rounding error of its own.
     """
     traced = jax.make_jaxpr(f)(point)
     if not is_replicable(traced.jaxpr):

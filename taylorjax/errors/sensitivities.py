@@ -25,7 +25,7 @@ _MAX_TANGENTS = 1024
 
 
 class _RecordingRun(Walker):
-    """Runs f and records the values that the plan lists. Its state holds the nearest `carried` margins so far."""
+    """Runs f and records the values that the plan lists. Its state is the nearest margins of `plan.carried` so far."""
 
     def __init__(self, plan: Plan, point: jax.Array) -> None:
         super().__init__(jnp.ones_like(point, shape=nearest.NUM_KEPT) if plan.carried else None)
@@ -166,7 +166,7 @@ def jacobian(
     Args:
         sliced: f, with its slice marked.
         point: The expansion point.
-        held: The outcomes of the decisions and the `coupled` values, at that point.
+        held: The outcomes of the decisions and the `coupled` values, at the expansion point.
         shapes: The shape of each value to differentiate with respect to, by key.
         coupled: The keys of the values to differentiate besides the outputs.
         seed: A factor on the result. With NaN, the result is NaN wherever there is a dependence.

@@ -47,10 +47,10 @@ from taylorjax.status import HasStatus, Status
 class ErrorSources(HasStatus):
     """What the default error bars know of f beyond its derivatives."""
 
-    is_complete: jax.Array  # for each output: 1 if the frozen f has no terms beyond the look-ahead, else 0
+    is_complete: jax.Array  # for each output: 1 if f, with its decisions frozen, has no terms past the look-ahead
     _flags: jax.Array
     rounding: jax.Array | None = None  # for each output: the std of the rounding error in f(a)
-    branches: Branches | None = None
+    branches: Branches | None = None  # None if there are no decisions to replay
     edges: Edges | None = None
 
     @classmethod

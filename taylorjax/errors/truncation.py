@@ -19,8 +19,7 @@ _TINY_SQUARE, _TINY_SIGN, _TINY_DETERMINANT, _MAX_TERM = 1e-30, 1e-12, 1e-10, 1e
 # The limit on the log of the growth rate. `_capped` gives the same result for any faster growth, and the square of this
 # rate is within float32's range.
 _MAX_LOG_RATE = 30
-# Up to this many terms are reordered by `where` instead of a gather, which XLA does not vectorise over points. Not
-# tuned.
+# Up to this many terms are reordered by `where`, since XLA does not vectorise a gather over points. Not tuned.
 _MAX_TERMS_WITHOUT_GATHER = 8
 # The formulas read at most this many of the last terms.
 _NUM_RECENT = 4
@@ -42,8 +41,8 @@ class Tuning(NamedTuple):
     no_lookahead_scale: float = 0.8
     no_lookahead_max_rise: float = 10.0
     # Terms of one sign that hardly shrink indicate a singularity ahead, and add up to far more than the next term.
-    # Their sum is taken to be 1 + gain · agreementᵖ · qʳ times that term, where the growth factor q levels off at the
-    # maximum ratio.
+    # Their sum is taken to be 1 + gain · `_sign_agreement`ᵖ · qʳ times that term. The fields below are the gain, p, r,
+    # and the cap on the growth factor q.
     same_sign_gain: float = 100.0
     same_sign_agreement_power: float = 8
     same_sign_ratio_power: float = 4

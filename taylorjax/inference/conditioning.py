@@ -45,8 +45,8 @@ def input_status(kernel: Kernel, data: Observations) -> jax.Array:
 def condition(kernel: Kernel, data: Data, prior_mean: PyTree = None, noise: Noise = None) -> Posterior:
     """Condition a Gaussian process with this kernel and prior mean on `data`.
 
-    For a Taylor kernel and exact derivatives, the posterior mean is the prior mean m plus the Taylor polynomial of f −
-    m. The covariance is the kernel's series without the terms up to the order of the data (Karvonen et al.,
+    For a Taylor kernel and exact derivatives, the posterior mean is the prior mean m plus the Taylor polynomial of
+    f − m. The covariance is the kernel's series without the terms up to the order of the data (Karvonen et al.,
     arXiv:2102.00877, Section 2.3).
 
     Args:

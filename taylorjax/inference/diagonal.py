@@ -48,9 +48,9 @@ def whiten(residual: jax.Array, log_variance: jax.Array | np.ndarray) -> jax.Arr
 
 
 class Likelihood(NamedTuple):
-    """A negative log density. A row with zero variance has no density, so it is reported separately."""
+    """A negative log likelihood. A row with zero variance has no density, so it is reported separately."""
 
-    value: jax.Array  # summed over the other rows; +inf if a row with zero variance has a nonzero residual
+    value: jax.Array  # summed over the rows of positive variance; +inf if any other row has a nonzero residual
     is_degenerate: jax.Array  # whether any row has zero variance
 
 

@@ -50,6 +50,7 @@ class BasisKernel(Kernel, abc.ABC):
         return jax.tree.map(lambda sigma: jnp.asarray(sigma, x.dtype) ** 2 * unit, self.sigma)
 
     def unit_prior(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        """The prior covariance K(x, y) at σ = 1."""
         head = jnp.exp(self.log_weights(0, x.dtype)) * self.features(0, x) * self.features(0, y)
         return jnp.sum(head) + self.unit_tail(0, x, y).value()
 

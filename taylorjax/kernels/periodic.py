@@ -13,8 +13,7 @@ from taylorjax.kernels.orthogonal import BasisKernel, Quadrature
 from taylorjax.kernels.scaled import Scaled
 from taylorjax.layout import PyTree
 
-# The step and the extra range of the trapezoid rule in `unit_tail`, in standard deviations of log V. They suffice for
-# float64.
+# The step and the extra range of the trapezoid rule in `unit_tail`, in stds of log V. They suffice for float64.
 _STEP_IN_STDS, _RANGE_IN_STDS = 0.3, 9
 _NODES_PER_PANEL = 16
 
@@ -22,8 +21,8 @@ _NODES_PER_PANEL = 16
 class Periodic(BasisKernel):
     """The periodic Sobolev kernel on `[0, 1]`, for Fourier data.
 
-    It is σ² (1 + 2 Σ cos(2πp(x − y)) / (2πp)^(2s)), summed over p ≥ 1. Datum 0 is ∫ f(x) dx. For p > 0, datum p is 2 ∫
-    f(x) cos(2πpx) dx, and datum −p is 2 ∫ f(x) sin(2πpx) dx.
+    It is σ² (1 + 2 Σ cos(2πp(x − y)) / (2πp)^(2s)), summed over p ≥ 1. Datum 0 is ∫ f(x) dx. For p > 0, datum p is
+    2 ∫ f(x) cos(2πpx) dx, and datum −p is 2 ∫ f(x) sin(2πpx) dx.
 
     Args:
         smoothness: The order s of the Sobolev space, a static number of at least 1.

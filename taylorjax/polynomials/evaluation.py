@@ -11,8 +11,8 @@ import numpy as np
 from taylorjax.numerics import matmul
 from taylorjax.polynomials import multiindex
 
-# Evaluating a polynomial as a bilinear form is faster above the first number of coefficients, unless its matrix has
-# more than the second number of entries per coefficient. Measured on a CPU.
+# Evaluating a polynomial as a bilinear form is faster above `_MIN_BILINEAR_COEFFICIENTS` coefficients, unless its
+# matrix has more than `_MAX_PADDING_RATIO` entries per coefficient. Measured on a CPU.
 _MIN_BILINEAR_COEFFICIENTS, _MAX_PADDING_RATIO = 250, 20
 # The largest number of points times monomials for which a batch, stored with the points last, fits in the cache.
 _MAX_CACHED_ELEMENTS = 300_000

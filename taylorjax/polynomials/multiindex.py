@@ -132,7 +132,7 @@ def sparse_indices(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.lru_cache(maxsize=64)
 def indices(dim: int, order: int) -> np.ndarray:
-    """The (N, d) multi-indices."""
+    """Every multi-index α up to `order`, as an array of shape (N, dim)."""
     check_size(count(dim, order) * dim, MAX_TABLE_ENTRIES, "index entries", dim, order)
     variables, powers = sparse_indices(dim, order)
     dense = np.zeros((len(powers), dim), np.int32)
@@ -160,7 +160,6 @@ def position(alpha: tuple[int, ...]) -> int:
 
 
 def log_factorial(n: int | np.ndarray) -> np.ndarray:
-    """log n! of an integer array."""
     return np.array([math.lgamma(k + 1) for k in range(int(np.max(n, initial=0)) + 1)])[n]
 
 

@@ -32,6 +32,7 @@ def first_crossing(excess: Callable[[jax.Array, PyTree], jax.Array], args: PyTre
 
 
 def _grid_search(excess: Callable[[jax.Array], jax.Array], dtype: DTypeLike) -> jax.Array:
+    """Bracket the first crossing by a grid in log₂ t, and narrow the bracket with a new grid in each pass."""
     fractions = np.linspace(0, 1, _GRID_SIZE, dtype=dtype)
 
     def narrow(bracket: jax.Array, margin: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:

@@ -19,7 +19,7 @@ from taylorjax.program import Program
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Frame:
-    """What converts between the user's terms and a process's.
+    """The data that relate a `Process`, which sees only offsets and flat vectors, to the user's function f.
 
     The `origin` (the expansion point) turns a query point into an offset, the `prior_mean` m turns a process for f − m
     into one for f, and the layouts convert between pytrees and flat vectors.

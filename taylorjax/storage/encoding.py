@@ -31,7 +31,7 @@ def _plain_key(key: object) -> object:
     return key.item() if isinstance(key, np.generic | np.ndarray) else key
 
 
-def _named_tuple(module: str, name: str, fields: list[str]) -> Any:
+def _named_tuple(module: str, name: str, fields: list[str]) -> type | None:
     """The named tuple class with this name and these fields, or None. Only modules already imported are searched."""
     found: Any = sys.modules.get(module)
     for part in name.split("."):

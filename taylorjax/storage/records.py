@@ -36,7 +36,6 @@ _SAVE_THE_DATA = "Save `tj.derivatives(f, a, order + 2)` instead, and give them 
 
 
 def refuse(reason: str, cure: str = _SAVE_THE_DATA) -> NoReturn:
-    """Raise the error for a result that cannot be saved."""
     raise TypeError(f"`thing` cannot be saved: {reason}. {cure}.")
 
 
@@ -110,7 +109,7 @@ def _join_frame(origin: jax.Array, prior_mean: jax.Array | None, inputs: Layout,
 
 
 def _split_step(step: Step) -> list[object]:
-    name = "copy" if step.name == "fusion_barrier" else step.name
+    name = "copy" if step.name == "fusion_barrier" else step.name  # The barrier is an identity, and only a hint to XLA.
     operation = step.eqn and PortableOperation.of(name, step.params)
     if step.eqn and not operation:
         refuse(f"its error bars replay an operation of f, `{step.name}`, that a file cannot hold")

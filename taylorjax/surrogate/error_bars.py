@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from taylorjax.surrogate import pieces
 
@@ -57,7 +58,7 @@ def _fit_weights(shapes: jax.Array, errors: jax.Array, floor: jax.Array) -> jax.
 
 
 def assess(
-    table: jax.Array, u: jax.Array, values: jax.Array, tolerance: jax.Array, order: int, num_near: int
+    table: jax.Array, u: jax.Array, values: jax.Array, tolerance: ArrayLike, order: int, num_near: int
 ) -> Assessment:
     """Measure a piece's errors at the probes `u`, where f has the `values`, and fit its error bar.
 

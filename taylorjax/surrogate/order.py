@@ -18,8 +18,7 @@ _RAYS, _RAY_LENGTH = 32, 1 / 8
 # The remaining constants were tuned on the training half of the surrogate benchmark.
 # A cell's error is set by its worse directions, so this quantile over the rays predicts it.
 _RAY_QUANTILE = 0.85
-# The cost of an order is (pieces + a) (coefficients + b)ᵖ, since coefficients cost time in the build and in each query.
-# These are a, b and p.
+# a, b and p in an order's cost, (pieces + a) (coefficients + b)ᵖ. Coefficients cost time in the build and in queries.
 _PIECES_OFFSET, _COEFFICIENTS_OFFSET, _COEFFICIENT_POWER = 100, 60, 2
 # The predicted number of pieces is rough, so an order is skipped if it needs over this fraction of `max_pieces`.
 _MAX_PIECES_FRACTION = 0.25

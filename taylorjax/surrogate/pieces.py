@@ -89,7 +89,7 @@ def shapes(terms: Terms, u: jax.Array, order: int) -> list[jax.Array]:
 
 
 def std(bar: Callable[[int], jax.Array], shapes: list[jax.Array]) -> jax.Array:
-    """Combine the shapes into the std. `bar(NUM_SHAPES)` is the ceiling, and `bar(i)` the weight of shape i over it."""
+    """Combine the shapes into the std. `bar(NUM_SHAPES)` is the ceiling, and `bar(i)` is shape i's weight / ceiling."""
     ceiling = bar(NUM_SHAPES)
     is_known = jnp.isfinite(ceiling)
     relative_variance = sum((bar(i) * jnp.where(is_known, shape, 0)) ** 2 for i, shape in enumerate(shapes))

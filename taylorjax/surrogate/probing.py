@@ -8,19 +8,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from taylorjax.differentiation import taylor_coefficients
 from taylorjax.layout import PyTree
 from taylorjax.program import Program, compiled
 from taylorjax.status import Status
-from taylorjax.surrogate import error_bars, pieces
+from taylorjax.surrogate import pieces
+from taylorjax.surrogate.error_bars import Assessment, assess, errors_of
 
 # Batches are padded to these fixed sizes, so that each function compiles once.
 CELLS_PER_BATCH, _POINTS_PER_BATCH = 16, 512
 # The probes of a cell: a few within `_NEAR_RADIUS` half-widths of the centre, which measure rounding error, and others
 # at its corners, inside it and on its faces.
 _NUM_NEAR, _NEAR_RADIUS, _MAX_CORNERS, _NUM_INSIDE, _NUM_ON_FACES = 5, 1 / 32, 64, 40, 24
-# This many of the worst probes choose the axis to halve. Among axes whose predicted errors are within this factor of
+# The axis to halve is chosen from this many worst probes. Among axes whose predicted errors are within this factor of
 # the best, the widest is taken.
 _NUM_WORST_PROBES, _AXIS_SCORE_TOLERANCE = 4, 1.05
 # Halving a probe's offset along an axis may leave it beyond a jump, so an axis is also scored by the error with that
@@ -73,16 +75,14 @@ def _tables(f: Program, corners: jax.Array, order: int) -> jax.Array:
 
 
 @compiled("order")
-def _assess(tables: jax.Array, u: jax.Array, values: jax.Array, tolerance: PyTree, order: int) -> PyTree:
-    return jax.vmap(functools.partial(error_bars.assess, tolerance=tolerance, order=order, num_near=_NUM_NEAR))(
-        tables, u, values
-    )
+def _assess(tables: jax.Array, u: jax.Array, values: jax.Array, tolerance: ArrayLike, order: int) -> Assessment:
+    return jax.vmap(functools.partial(assess, tolerance=tolerance, order=order, num_near=_NUM_NEAR))(tables, u, values)
 
 
 @compiled("order")
 def _errors(tables: jax.Array, u: jax.Array, values: jax.Array, order: int) -> jax.Array:
     means = jax.vmap(lambda table, u: pieces.terms_by_product(table, u.T, order).total)(tables, u)
-    return error_bars.errors_of(means, values)
+    return errors_of(means, values)
 
 
 def _probe_pattern(dim: int) -> np.ndarray:
@@ -144,9 +144,9 @@ class Prober:
         tables = _in_batches(functools.partial(_tables, self.f, order=self.order), CELLS_PER_BATCH, corners)
         points = np.concatenate([points_at(corners, self.pattern[None]), worst_points[:, None]], axis=1)
         points = np.clip(points, corners[:, :1], corners[:, 1:])
-        assess = functools.partial(_assess, tolerance=self.tolerance, order=self.order)
+        assess_cells = functools.partial(_assess, tolerance=self.tolerance, order=self.order)
         errors, rounding, bars = _in_batches(
-            assess, CELLS_PER_BATCH, tables, _offsets(corners, points), self.values(points)
+            assess_cells, CELLS_PER_BATCH, tables, _offsets(corners, points), self.values(points)
         )
         worst = errors.max(axis=1)
         fails = worst > self.tolerance

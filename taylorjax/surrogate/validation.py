@@ -26,8 +26,7 @@ class Validator:
         self.points = self._draw(prober.box[None], _POINTS_IN_BOX, 1.0)
         self.points = np.concatenate([self.points, paths_out_of_tails(prober.f, prober.box, self.points)])
         self.values = prober.values(self.points)
-        # The tree node at which each point was last checked, and the tree's size when points were last drawn around
-        # cells.
+        # The tree node at which each point was last checked, and the tree's size at the last `_add_points_around`.
         self.checked_at, self.num_nodes_seen = np.full(len(self.points), -1), 0
 
     def _draw(self, corners: np.ndarray, count: int, enlargement: float) -> np.ndarray:
@@ -45,7 +44,7 @@ class Validator:
             self.checked_at = np.concatenate([self.checked_at, np.full(len(points), -1)])
 
     def _error_ratios(self, rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """For the points `rows`, the error over the larger of the tolerance and the cell's known error; 0 if within."""
+        """The error at the points `rows` over max(tolerance, the cell's known error), or 0 where that is at most 1."""
         tiling, prober = self.tiling, self.prober
         errors = prober.errors(
             tiling["corners"][cells], tiling["table"][cells], self.points[rows, None], self.values[rows, None]
@@ -54,7 +53,7 @@ class Validator:
         return np.divide(errors, limits, out=np.zeros_like(limits), where=errors > limits).max(axis=1)
 
     def find_failures(self, is_accepted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the accepted cells whose error exceeds what is allowed and known, and the worst point in each.
+        """Return the accepted cells that exceed both the tolerance and their known error, and the worst point in each.
 
         `is_accepted` marks the cells that are not waiting to be halved.
         """

@@ -45,14 +45,13 @@ def _permutation(op: Operation, operands: Arrays, _: Arrays) -> jax.Array:
     return jax.lax.sort([*keys, jax.lax.broadcasted_iota(np.int32, keys[0].shape, axis)], axis, num_keys=len(keys))[-1]
 
 
-def _flat_operands(operands: Arrays) -> jax.Array:
-    """All the real operands, flattened into one vector."""
+def _flat_real_operands(operands: Arrays) -> jax.Array:
     return jnp.concatenate([jnp.ravel(x) for x in operands if is_real(x)])
 
 
 def _source_indices(op: Operation, operands: Arrays, _: Arrays) -> jax.Array:
-    """For each element of the result, its index in `_flat_operands`, found by running the operation on ranks."""
-    order, reals = jnp.argsort(_flat_operands(operands)), list(filter(is_real, operands))
+    """For each element of the result, its index in `_flat_real_operands`, found by running the operation on ranks."""
+    order, reals = jnp.argsort(_flat_real_operands(operands)), list(filter(is_real, operands))
     ranks = iter(jnp.split(jnp.argsort(order).astype(reals[0].dtype), np.cumsum([x.size for x in reals])[:-1]))
     (rank,) = op.bind(*(next(ranks).reshape(x.shape) if is_real(x) else x for x in operands))
     return order[jnp.clip(rank, 0, len(order) - 1).astype(np.int32)]
@@ -67,7 +66,7 @@ def _unwrapped(op: Operation, angle: jax.Array, operands: Arrays) -> Arrays:
 _CONSTANT = Decision(lambda op, xs, ys: ys[0], lambda op, outcome, xs: [outcome])
 _EXTREME = Decision(lambda op, xs, ys: ys[0] == xs[1], lambda op, is_second, xs: [jnp.where(is_second, xs[1], xs[0])])
 _REDUCED = Decision(lambda op, xs, ys: xs[0] == jnp.expand_dims(ys[0], tuple(op.params["axes"])), _frozen_extreme)
-_SELECTED_ELEMENTS = Decision(_source_indices, lambda op, sources, xs: [_flat_operands(xs)[sources]])
+_SELECTED_ELEMENTS = Decision(_source_indices, lambda op, sources, xs: [_flat_real_operands(xs)[sources]])
 DECISIONS: dict[str, Decision] = {
     **dict.fromkeys([*names_of(Kind.STEP), "convert_element_type"], _CONSTANT),
     **dict.fromkeys(["max", "min"], _EXTREME),

@@ -19,20 +19,20 @@ from jax.typing import DTypeLike
 _Call = tuple[Callable[..., jax.Array | Sequence[jax.Array]], str]
 
 
-def _window(reducer: Callable[..., jax.Array], start: float) -> _Call:
-    def through(x: jax.Array, *params: Any) -> jax.Array:
-        return lax.reduce_window(x, np.array(start, x.dtype), reducer, *params)
+def _window(reducer: Callable[..., jax.Array], identity: float) -> _Call:
+    def call(x: jax.Array, *params: Any) -> jax.Array:
+        return lax.reduce_window(x, np.array(identity, x.dtype), reducer, *params)
 
-    return through, "window_dimensions window_strides padding base_dilation window_dilation"
+    return call, "window_dimensions window_strides padding base_dilation window_dilation"
 
 
 def _scatter(function: Callable[..., jax.Array]) -> _Call:
-    def through(
+    def call(
         x: jax.Array, indices: jax.Array, updates: jax.Array, numbers: tuple[tuple[int, ...], ...], mode: str
     ) -> jax.Array:
         return function(x, indices, updates, lax.ScatterDimensionNumbers(*numbers), mode=lax.GatherScatterMode[mode])
 
-    return through, "dimension_numbers mode"
+    return call, "dimension_numbers mode"
 
 
 def _arg_reduction(function: Callable[..., jax.Array]) -> _Call:
@@ -68,7 +68,6 @@ _NAMED_AS_IN_LAX = {
     "start_indices limit_indices strides": "slice",
     "y": "integer_pow",
 }
-# How to run each primitive.
 _CALLS: dict[str, _Call] = {
     **{name: (getattr(lax, name), params) for params, names in _NAMED_AS_IN_LAX.items() for name in names.split()},
     **{name: (getattr(lax, f"bitwise_{name}"), "") for name in ("and", "or", "xor", "not")},

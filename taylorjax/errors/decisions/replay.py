@@ -1,9 +1,9 @@
 """Replays f's decisions at a query point, to estimate the error from those that flip.
 
 The slice (see `slicing`) is run twice on the Taylor polynomials of the values that enter it: once deciding afresh, and
-once frozen as at the expansion point. The difference δ in each value that leaves the slice changes the outputs by w ·
-δ, where w is the sensitivity at the expansion point. The *coupled* values that enter the slice later are changed in the
-same way, so one flip can cause another.
+once frozen as at the expansion point. The difference δ in each value that leaves the slice changes the outputs by
+w · δ, where w is the sensitivity at the expansion point. Some values that enter the slice later, called *coupled*, are
+changed in the same way, so one flip can cause another.
 """
 
 import dataclasses
@@ -27,13 +27,12 @@ from taylorjax.program.flow import CUSTOM_RULE, Step, Walker, walk
 from taylorjax.program.jaxprs import is_wide, x64_if
 from taylorjax.sharding import varying_like
 
-# Sensitivities change between a and x, so each w · δ has a std of this fraction of itself. The first applies if every
-# input downstream of a decision is coupled, and the second if not. Chosen on the training half of the branching
-# programs.
+# Sensitivities change between a and x, so each w · δ has a std of this fraction of itself: the first if every input
+# downstream of a decision is coupled, else the second. Chosen on the training half of the benchmarks' branching corpus.
 _COUPLED_RELATIVE_STD, _UNCOUPLED_RELATIVE_STD = 0.25, 0.5
 # The slice is also run with its inputs shifted by this many times their estimated remainders, in both directions.
 _REMAINDER_MULTIPLE = 2.0
-# The largest change in those runs, times this weight, counts as a std, so that the 95% interval holds a jump.
+# The largest change in the shifted runs, times this weight, counts as a std, so that the 95% interval covers a jump.
 _REMAINDER_WEIGHT = 0.6
 # Operations that the replay skips. Most set a value's sharding, which may differ between a query and the expansion.
 _IDENTITIES = frozenset(["copy", "name", "pvary", "reshard", "sharding_constraint"])
@@ -173,8 +172,7 @@ class Branches:
     """What a posterior keeps of f's decisions."""
 
     inputs: list[Polynomials]  # the values that enter the slice, and the outcomes of the decisions
-    # the sensitivity w to each value that leaves the slice. Its last axis runs over the outputs, then the coupled
-    # inputs.
+    # The sensitivity w to each value that leaves the slice. The last axis has the outputs, then the coupled inputs.
     weights: dict[int, jax.Array]
     jump: jax.Array  # for each output: the frozen f(a) minus the true f(a), which is 0 unless a is on a jump
     code: ReplayCode = dataclasses.field(metadata={"static": True})

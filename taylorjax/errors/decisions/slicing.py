@@ -21,8 +21,7 @@ ENTER, LEAVE = "enter", "leave"
 _MAX_DISTANCE = 8
 # No operation in the slice does more than this many times the work of the decision that it follows.
 _MAX_WORK_RATIO = 4
-# Further downstream, at most this many nonlinear steps join the slice, and together they read at most this many
-# scalars.
+# The most steps that `_final_nonlinear_steps` adds to the slice, and the most scalars that they read in all.
 _MAX_NONLINEAR_STEPS, _MAX_NONLINEAR_INPUTS = 6, 64
 
 # The elementwise functions that a slice may hold, other than powers and quotients.

@@ -53,13 +53,15 @@ def _reflected(*bounds: complex) -> list[Callable[..., tuple[jax.Array, jax.Arra
     return [lambda y, *_, b=b: ((jnp.imag if b.imag else jnp.real)(y - b), 2 * b - y) for b in bounds]
 
 
-def _periodic(half: complex) -> list[Callable[..., tuple[jax.Array, jax.Array]]]:
-    """The ends of the range from −`half` to `half`, beyond which the branch is shifted by a period."""
-    return [lambda y, *_, b=b: ((jnp.imag if b.imag else jnp.real)(y - b), y - 2 * b) for b in (half, -half)]
+def _periodic(half_period: complex) -> list[Callable[..., tuple[jax.Array, jax.Array]]]:
+    """The ends of the range from −`half_period` to `half_period`, beyond which the branch is shifted by a period."""
+    return [
+        lambda y, *_, b=b: ((jnp.imag if b.imag else jnp.real)(y - b), y - 2 * b) for b in (half_period, -half_period)
+    ]
 
 
-def _logarithm(half: complex, origin: int = 0) -> Principal:
-    return _elementwise(*_periodic(half), lambda y, z: (jnp.abs(z - origin), y + half))
+def _logarithm(half_period: complex, origin: int = 0) -> Principal:
+    return _elementwise(*_periodic(half_period), lambda y, z: (jnp.abs(z - origin), y + half_period))
 
 
 def _rotated(y: jax.Array, power: jax.Array, angle: float) -> jax.Array:
@@ -193,6 +195,7 @@ def _no_value(mask: jax.Array, _: Arrays, results: Arrays) -> Arrays:
     return [jnp.where(jnp.expand_dims(is_lost, range(is_lost.ndim, y.ndim)), jnp.nan, y) for y in results]
 
 
+# `slogdet` returns (sign, log |det|). The margin is |det| over its value at a, whose series changes sign with det.
 _DETERMINANT = Principal(
     lambda _, ys: jnp.exp(ys[1] - jax.lax.stop_gradient(ys[1]))[..., None],
     lambda mask, _, ys: [jnp.where(mask[..., 0], -ys[0], ys[0]), ys[1]],

@@ -20,7 +20,7 @@ from taylorjax.program.flow import CUSTOM_RULE, Flow, Step, Walker, backward, fo
 from taylorjax.program.jaxprs import contains, is_discrete
 from taylorjax.program.primitives import CALLBACKS
 
-# Each margin is tested in runs of f of its own if there are at most `_MAX_TESTED_MARGINS`, and those runs hold at most
+# Each margin gets its own test runs of f if there are at most `_MAX_TESTED_MARGINS` margins, and the runs hold at most
 # `_MAX_TESTED_SCALARS` scalars. Otherwise the margins share `_SHARED_RUNS` runs.
 _MAX_TESTED_MARGINS, _MAX_TESTED_SCALARS, _SHARED_RUNS = 32, 2**20, 4
 # The test runs are displaced from the expansion point by up to this fraction of each coordinate, because at the point
@@ -146,7 +146,7 @@ def of_branches(
     signs = _numbered(flow, conventions)
     count = sum(each.size for each in numbers)
     work = sum(map(math.prod, stacked_shapes(flow.steps, flow.types).values()))
-    # Two changes in one run may cancel, so a shared run only asks whether f depends on them.
+    # Two changes in one run may cancel, so a run that tests several margins uses only the NaN trial.
     is_tested = count <= _MAX_TESTED_MARGINS and (
         count <= _SHARED_RUNS or len(_Trial) * count * work <= _MAX_TESTED_SCALARS
     )

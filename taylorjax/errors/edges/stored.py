@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from taylorjax.differentiation import nearest
 from taylorjax.errors.polynomials import Polynomials
 
-# With more than this many edges for each output, only the nearest are kept, so that a long simulation stays cheap to
-# query.
+# Above this many edges per output, only the nearest are kept, so that a long simulation stays cheap to query.
 _MAX_PER_OUTPUT = 4
-# A margin whose estimated remainder is below this fraction of its value at a counts as passed once it is within that
-# remainder of 0. With a far larger remainder, its polynomial must be negative. Chosen on the random programs of the
-# tests.
+# An edge counts as passed once its margin is within its estimated remainder of 0, if that remainder is below this
+# fraction of the margin at the expansion point. From twice this fraction on, the margin must be negative. Chosen on the
+# random programs of the tests.
 _SMALL_REMAINDER = 0.15
 # The kinds of edge. f's own series shows the end of a domain, so there a margin whose polynomial has diverged counts
 # only if it is negative by more than its remainder. The end of a principal branch shows only in its margin.
@@ -23,6 +22,8 @@ DOMAIN, BRANCH = 1, 2
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Edges:
+    """The margins of the edges that a query checks, and which outputs each edge reaches."""
+
     margins: Polynomials  # normalised to be 1 at the expansion point
     reaches: jax.Array  # (outputs, edges): `DOMAIN` or `BRANCH` where the output depends on the operation, else 0
 

@@ -17,11 +17,10 @@ from taylorjax.polynomials import multiindex
 from taylorjax.status import Status, flag
 
 _Estimates = tuple[dict[str, jax.Array], jax.Array]
-# The first guess is a weighted regression, in which an exact datum has weight 1. A noisy datum has at least the first
-# weight here. The prior variance is then raised to cover every datum whose weight exceeds the second.
+# `_starting_grid` fits a weighted regression, in which an exact datum has weight 1 and a noisy one at least
+# `_MIN_WEIGHT`. The prior variance is then raised to cover every datum whose weight exceeds `_RELIABLE_WEIGHT`.
 _MIN_WEIGHT, _RELIABLE_WEIGHT = 1e-4, 0.25
-# The regression's ridge penalty, which keeps a flat direction from making it singular. The first is relative to the
-# diagonal of the normal equations.
+# The ridge that keeps the regression nonsingular in a flat direction: a multiple of the Gram diagonal, plus a constant.
 _RELATIVE_RIDGE, _ABSOLUTE_RIDGE = 1e-5, 1e-10
 # Where both σ and λ are searched, σ takes only these of `search.OFFSETS`: every other one of the small offsets.
 _SIGMA_OFFSET_SLICE = slice(7, -7, 2)

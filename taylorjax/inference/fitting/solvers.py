@@ -22,11 +22,10 @@ _LOG2_STEP_MULTIPLES = (0, -14, -10, -7, -5, -3, -2, -1, 1, 2, 4)
 # At positive curvature, a step below this in the maximum norm is taken in full, because rounding error may hide the
 # decrease from the line search.
 _FULL_STEP_THRESHOLD = 0.02
-# Newton's method stops at a step below eps to the first power; an optax optimiser at a gradient below eps to the
-# second.
+# The powers of eps at which the solvers stop: Newton's method tests its step, and an optax optimiser its gradient.
 _STEP_TOLERANCE_POWER, _GRADIENT_TOLERANCE_POWER = 0.4, 0.6
-# `diagnose` accepts a point whose Newton step is within the first factor of Newton's own tolerance. There, a curvature
-# counts as 0 if it is within the second number of eps, relative to the largest curvature or 1.
+# `diagnose` accepts a point whose Newton step is at most `_STEP_TOLERANCE_FACTOR` times the stopping tolerance. There,
+# a curvature counts as 0 if it is within `_ZERO_CURVATURE_ULPS` eps, relative to the largest curvature or 1.
 _STEP_TOLERANCE_FACTOR, _ZERO_CURVATURE_ULPS = 20, 30
 # A log-hyperparameter beyond this fraction of log(largest float) is taken to be diverging.
 _EXPONENT_RANGE_FRACTION = 0.98
