@@ -14,26 +14,28 @@ from mkdocs.structure.files import File
 DOCS = pathlib.Path(__file__).parent.parent
 
 
+def reference():
+    return (DOCS / "reference.md").read_text("utf-8")
+
+
 def api_pages():
     """A file name and its Markdown for each section of reference.md that has public names."""
     seen = set()
-    for title, text in re.findall(
-        r"^## ([^\n]+)\n(.*?)(?=^## |\Z)", (DOCS / "reference.md").read_text("utf-8"), re.S | re.M
-    ):
-        names = re.findall(r"`tj\.((?:filtering\.|optim\.|plot\.)?\w+)", f"{title}\n{text}")
+    for section in reference().split("\n## ")[1:]:
+        title = section.splitlines()[0].strip("`").removeprefix("tj.")
+        names = re.findall(r"`tj\.((?:filtering\.|optim\.|plot\.)?\w+)", section)
         if names := [name for name in dict.fromkeys(names) if name not in seen]:
             seen.update(names)
-            title = title.replace("`", "").removeprefix("tj.")
-            yield (
-                f"api/{title.split()[0].strip(',').lower()}.md",
-                "\n\n".join([f"# {title}", *(f"::: taylorjax.{name}" for name in names)]),
-            )
+            # Users construct kernels. The other classes are results, whose constructors are private.
+            options = f"    options: {{merge_init_into_class: {title == 'Kernels'}}}"
+            entries = [f"::: taylorjax.{name}\n{options}" for name in names]
+            yield f"api/{re.match(r'[a-z]+', title.lower())[0]}.md", "\n\n".join([f"# {title}", *entries])
 
 
 def on_config(config):
     next(section for section in config.nav if "API" in section)["API"] = [path for path, _ in api_pages()]
     # Classes also have internal members with no underscore. Show only those that the reference promises.
-    promised = set(re.findall(r"[.`](\w+)", (DOCS / "reference.md").read_text("utf-8"))) | {"__call__", "__getitem__"}
+    promised = set(re.findall(r"[.`](\w+)", reference())) | {"__call__", "__getitem__"}
     config.plugins["mkdocstrings"].config.handlers["python"]["options"]["filters"] = [f"^({'|'.join(promised)})$"]
 
 

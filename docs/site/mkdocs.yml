@@ -39,7 +39,6 @@ plugins:
             heading_level: 2
             inherited_members: true
             members_order: source
-            merge_init_into_class: true
             separate_signature: true # formatted by ruff
             show_bases: false
             show_root_heading: true

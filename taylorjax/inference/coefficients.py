@@ -28,10 +28,7 @@ class Coefficients(HasStatus):
     `Periodic`, `Mehler` and `OrthogonalKernel`. Make an instance with `Coefficients.from_values`.
 
     Attributes:
-        values: The data, with one row for each index.
         indices: The index p of each datum.
-        order: The largest absolute index.
-        status: Integer flags, named by `Status`; 0 when all is well.
 
     Examples:
         >>> import taylorjax as tj

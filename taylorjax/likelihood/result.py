@@ -39,15 +39,6 @@ class Laplace:
     `mode` and `value` are computed by `laplace`. The other fields are computed when first read, which evaluates `f`
     again.
 
-    Attributes:
-        mode: The parameters that minimise `f`.
-        value: The value of `f` at the mode.
-        std: Each parameter's standard deviation, from the inverse Hessian.
-        cov: The covariance matrix, which is the inverse Hessian.
-        log_evidence: log ∫ exp(−f) over this one mode.
-        log_evidence_error: The standard deviation of the error in `log_evidence`.
-        status: Integer flags, named by `Status`; 0 when all is well.
-
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> fit = tj.laplace(lambda x: jnp.exp(x) - 4 * x, 0.0)

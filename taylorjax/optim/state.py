@@ -55,16 +55,6 @@ class Report(NamedTuple):
 class State:
     """The state of a minimisation, as `minimize`, `init` and `step` return it.
 
-    Attributes:
-        x: The current point.
-        value: The value of `f` at `x`.
-        grad: The gradient of `f` at `x`.
-        aux: The auxiliary output of `f` at `x`.
-        num_steps: The number of trial points so far, accepted or rejected.
-        num_rejected: The number of rejected trial points.
-        status: Integer flags, named by `Status`; 0 only after convergence.
-        done: Whether the iteration has stopped.
-
     Examples:
         >>> import taylorjax as tj
         >>> print(tj.optim.init(lambda x: (x - 3) ** 2, 1.0))

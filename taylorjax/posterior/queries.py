@@ -30,11 +30,6 @@ class Posterior(Pointwise):
     `expand`, `calibrate`, `condition`, `expand_fourier` and `expand_hermite` return one. Call it at a query point for
     the mean and the variance. It is an immutable pytree, and each output of f is an independent process.
 
-    Attributes:
-        kernel: The kernel, with the hyperparameters that were given or estimated.
-        data: The `Derivatives` of f, to the order of the mean. A posterior from orthogonal data has none.
-        status: Integer flags, named by `Status`; 0 when all is well.
-
     Examples:
         >>> import jax.numpy as jnp, taylorjax as tj
         >>> print(tj.expand(jnp.exp, 0.0, 2))

@@ -29,7 +29,6 @@ class Surrogate(Pointwise):
 
     Attributes:
         order: The order of the polynomial on every piece.
-        num_pieces: The number of pieces.
         status: Integer flags, named by `Status`. It is 0 if the tolerance was met.
 
     Examples:

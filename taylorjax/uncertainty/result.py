@@ -33,20 +33,6 @@ class Propagation(HasStatus):
     The mean, the std, their errors and the status are computed immediately. The result keeps f, and evaluates it again
     when another field is first read.
 
-    Attributes:
-        mean: The mean of each output.
-        std: The standard deviation of each output.
-        mean_error: The standard error of `mean`.
-        std_error: The standard error of `std`.
-        skewness: The skewness of each output.
-        kurtosis: The kurtosis of each output.
-        cov: The covariance matrix of the outputs.
-        cross_cov: The covariance of the inputs with the outputs.
-        shares: The Shapley effects of the inputs.
-        main_effects: The first-order Sobol' indices.
-        total_effects: The total Sobol' indices.
-        status: Integer flags, named by `Status`. It is 0 when all is well.
-
     Examples:
         >>> import taylorjax as tj
         >>> result = tj.propagate(lambda x: x**2, 0.0, 1.0)
