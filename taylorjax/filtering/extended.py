@@ -44,6 +44,9 @@ class Linearisations(NamedTuple):
     main: Linearisation
     check: TaylorCheck | None  # None if the expansion is taken as exact
     ekf: Callable[[], tuple[Gaussian, Linearisation]]  # a function, so that it is computed only where needed
+    # Whether the model has no value at either filter's mean. `main` and `ekf` are then finite placeholders, so the EKF
+    # must be given the main filter's result. That is NaN unless a split finds mixture components inside the domain.
+    is_ekf_lost: jax.Array | bool = False
 
     @classmethod
     def of(cls, model: Model, gaussians: Gaussian, order: int, is_exact: bool) -> "Linearisations":
@@ -52,18 +55,18 @@ class Linearisations(NamedTuple):
             return cls(gaussians, _row(lines, 0), None, lambda: _row((gaussians, lines), 1))
         values, jacobians = jax.vmap(model.value_and_jacobian)(gaussians.mean)
         main, check = linearise(model, gaussians.row(0), order, jacobian=jacobians[0])
+        x, raw = gaussians.row(-1), jnp.column_stack([values[-1], jacobians[-1]])
+        table, noise = clipped(raw), model.noise_at(x.mean[None])[0]
+        is_valid = jnp.all((table == raw) | ~model.is_used[:, None])
+        if isinstance(model.noise, Program):
+            is_valid &= jnp.all(jnp.isfinite(noise))
 
         def tangent() -> tuple[Gaussian, Linearisation]:
             """The EKF's Gaussian and tangent, or the main filter's pair if the EKF left the domain or diverged."""
-            x, raw = gaussians.row(1), jnp.column_stack([values[1], jacobians[1]])
-            table, noise = clipped(raw), model.noise_at(x.mean[None])[0]
-            is_valid = jnp.all((table == raw) | ~model.is_used[:, None])
-            if isinstance(model.noise, Program):
-                is_valid &= jnp.all(jnp.isfinite(noise))
             line = Linearisation(table[:, 0], product(table[:, 1:], x.factor), jnp.zeros_like(main.residuals), noise)
             return loops.either(is_valid, (x, line), (gaussians.row(0), main))
 
-        return cls(gaussians, main, check, tangent)
+        return cls(gaussians, main, check, tangent, check.is_outside & ~is_valid)
 
     def mapped(self, step: Callable[[Gaussian, Linearisation], T], is_nonlinear: jax.Array) -> tuple[T, T | None]:
         """Apply `step` to the main filter's Gaussian and linearisation, and to the EKF's (None without an EKF)."""

@@ -93,6 +93,8 @@ def predict_mixture(
             result = loops.if_needed(modes.has_several | is_nonlinear, by_components, result)
         else:
             result = result._replace(pooled=Gaussian(jnp.where(check.is_outside, jnp.nan, result.pooled.columns)))
+        if extended is not None:
+            extended = loops.either(lines.is_ekf_lost, result.pooled, extended)
     elif has_modes:
         move = jax.vmap(lambda mode: _predicted_gaussian(taylor_linearise(model, mode, method.order)))
         result = result._replace(

@@ -185,6 +185,9 @@ def update_mixture(
     if check is not None:
         is_hard = modes.has_several | is_nonlinear | (error_at_posterior(model, whole, first, posterior.mean)[0] > 1)
         result = loops.if_needed(is_hard, by_components if method.num_points > 1 else by_modes, result)
+        if extended is not None:
+            as_main = extended[1]._replace(log_density=result.log_density, squared_distance=result.from_nearest)
+            extended = loops.either(lines.is_ekf_lost, (result.reduced.pooled, as_main), extended)
     elif len(modes.weights) > 1:
         result = loops.if_needed(modes.has_several, by_modes, result)
     return Update(*result, is_nonlinear, whole.noise, first, extended)

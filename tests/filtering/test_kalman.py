@@ -299,6 +299,27 @@ def test_faults_at_run_time_are_flagged_for_their_own_run_alone():
     assert jax.vmap(status)(*cases.T).tolist() == [0, nonfinite | invalid, nonfinite, nonfinite, 0]
 
 
+@pytest.mark.parametrize("options", [{}, {"gate": 0.999}, {"num_points": 1}])
+@pytest.mark.sweep
+def test_a_model_with_no_value_is_flagged_and_gives_no_estimate(options):
+    def run(inputs, ys):
+        dynamics, observation = lambda x, u: jnp.sqrt(x * x + u[0]), lambda x, u: jnp.sqrt(x * x + u[1])
+        result = kalman_filter(dynamics, observation, 0.01, 0.01, 100.0, 1.0, ys, inputs, **options)
+        return result.means, result.status, result.innovations.is_rejected
+
+    run, seen, missing = jax.jit(run), np.full(3, 100.0), np.array([100, np.nan, np.nan])
+    # The second step's input is missing, or takes the state out of the model's domain.
+    for bad in (np.nan, -1e6):
+        in_dynamics, in_sensor = np.array([[0, 0], [bad, 0], [0, 0]]), np.array([[0, 0], [0, bad], [0, 0]])
+        for ys in (seen, missing):
+            means, status, _ = run(in_dynamics, ys)
+            assert status & tj.Status.NONFINITE and np.isnan(means).tolist() == [False, True, True]
+        _, status, is_rejected = run(in_sensor, seen)
+        assert is_rejected[1] if "gate" in options else status & tj.Status.NONFINITE
+        means, status, _ = run(in_sensor, missing)
+        assert status == 0 and np.allclose(means, 100)
+
+
 @pytest.mark.parametrize(
     ("name", "value"),
     [
