@@ -176,7 +176,7 @@ class Layout:
         if not all(isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves):
             raise ValueError(
                 f"`{name}` must have {self}, got the structure {jax.tree.structure(tree)}. "
-                "Stack many points along a leading axis."
+                "Give every leaf, under the same keys. For many points, stack each leaf along a leading axis."
             )
         return leaves
 

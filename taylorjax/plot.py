@@ -12,7 +12,7 @@ from taylorjax.checks import require, require_single
 from taylorjax.layout import Function
 from taylorjax.likelihood import Laplace, parameter_names, profile_curve, rise_for
 from taylorjax.posterior import Posterior, disassemble
-from taylorjax.surrogate import Surrogate, piece_bounds
+from taylorjax.surrogate import Surrogate, input_layout, piece_bounds
 from taylorjax.uncertainty import Propagation, even_quantiles, flat_effects, layouts
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ _MAX_BARS = 20
 
 def band(
     ax: "Axes",
-    post: Posterior,
+    post: Posterior | Surrogate,
     xs: ArrayLike | Sequence[float],
     *,
     truth: Function | None = None,
@@ -44,7 +44,7 @@ def band(
 
     Args:
         ax: The matplotlib axes to draw on.
-        post: The posterior.
+        post: A posterior or a surrogate.
         xs: A vector of the points at which to evaluate the posterior.
         truth: A JAX function to compare with, drawn as a dashed line.
         level: The probability of the credible band.
@@ -61,11 +61,10 @@ def band(
         >>> ax.get_legend_handles_labels()[1]
         ['mean', 'truth', '95% interval']
     """
-    xs = np.asarray(xs, float)
-    mean = post.mean(xs)
-    if xs.ndim != 1 or getattr(mean, "shape", None) != xs.shape:
+    if np.ndim(xs) != 1 or getattr(mean := post.mean(xs := np.asarray(xs, float)), "shape", None) != xs.shape:
         raise ValueError(
-            "`post` must be the posterior of a scalar function of one variable, and `xs` a vector of points."
+            "`post` must be the posterior of a scalar function of one variable, and `xs` a vector of points. "
+            'To draw one input and one output of f, expand a slice such as `lambda t: f(a | {"input": t})["output"]`.'
         )
     (line,) = ax.plot(xs, mean, label=label, color=color)
     if truth is not None:
@@ -80,7 +79,7 @@ def band(
 
 def std_map(
     ax: "Axes",
-    post: Posterior,
+    post: Posterior | Surrogate,
     xs: ArrayLike | Sequence[float],
     ys: ArrayLike | Sequence[float],
     *,
@@ -92,8 +91,8 @@ def std_map(
 
     Args:
         ax: The matplotlib axes to draw on.
-        post: The posterior.
-        xs: The grid's values of the first coordinate.
+        post: A posterior or a surrogate.
+        xs: The grid's values of the first coordinate. A dict's coordinates are in the order of `sorted(keys)`.
         ys: The grid's values of the second coordinate.
         tolerance: If given, the region in which the std is below this value is outlined.
 
@@ -108,8 +107,11 @@ def std_map(
         (50, 50)
     """
     xs, ys = np.asarray(xs, float), np.asarray(ys, float)
-    if not isinstance(post, Posterior) or (inputs := disassemble(post)[1].inputs).size != 2:
-        raise ValueError("`post` must be the posterior of a function of two variables.")
+    if not isinstance(post, Posterior | Surrogate):
+        raise ValueError(f"`post` must be a posterior or a surrogate, got a {type(post).__name__}.")
+    inputs = input_layout(post) if isinstance(post, Surrogate) else disassemble(post)[1].inputs
+    if inputs.size != 2:
+        raise ValueError(f"`post` must be of a function of two variables, but it has {inputs.size}.")
     if xs.ndim != 1 or ys.ndim != 1 or min(len(xs), len(ys)) < 2:
         raise ValueError("`xs` and `ys` must each be a vector of two or more values.")
     require("tolerance", tolerance, lambda value: value > 0, "positive")
@@ -121,6 +123,7 @@ def std_map(
     mesh = ax.pcolormesh(xs, ys, np.ma.masked_invalid(np.maximum(std, low)), norm="log", vmin=low, vmax=high)
     if tolerance is not None and 0 < np.mean(std < tolerance) < 1:
         ax.contour(xs, ys, np.fmin(std, 2 * tolerance), [tolerance], colors="red")
+    ax.set(**dict(zip(("xlabel", "ylabel"), inputs.names("x"))))
     return mesh
 
 
@@ -158,6 +161,7 @@ def pieces(ax: "Axes", surrogate: Surrogate, *, color: "ColorType" = "black") ->
     ax.add_collection(
         PolyCollection(list(outlines), facecolors=fills, edgecolors=color, linewidths=0.3, transform=transform)
     )
+    ax.set(**dict(zip(("xlabel", "ylabel"), input_layout(surrogate).names("x"))))
     ax.autoscale_view()
 
 

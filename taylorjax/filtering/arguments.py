@@ -34,7 +34,10 @@ def model(name: str, f: Function, state: Layout, like: jax.Array, inputs: PyTree
         if f"`{name}`" in str(error):
             raise
         given = "no `inputs`" if inputs is None else f"`inputs` with {Layout.of(inputs)}"
-        raise ValueError(f"`{name}` failed on a state with {state} and {given}: {error}") from error
+        raise ValueError(
+            f"`{name}` failed on a state with {state} and {given}. It is called as "
+            f"`{name}({'x' if inputs is None else 'x, inputs'})`, and raised: {error}"
+        ) from error
 
 
 def dynamics(f: Function, state: Layout, like: jax.Array, inputs: PyTree) -> Program:
@@ -67,6 +70,10 @@ def observations(name: str, ys: PyTree, observed: Layout, dtype: DTypeLike, time
         flat = jnp.asarray(arrays, dtype).reshape(*given.shapes[0][:time_axes], 1)
     elif set(observed.shapes) == {()} and given.is_array and given.shapes[0][-1:] == (observed.size,):
         flat = jnp.asarray(arrays, dtype)
+    elif time_axes and observed.is_array and given.is_array and [x[1:] for x in given.shapes] != [*observed.shapes]:
+        raise ValueError(
+            f"`{name}` must have time on its first axis, and then {observed}, as `observation` returns; got {given}."
+        )
     else:
         flat = observed.flatten(name, ys, dtype)
     if flat.ndim != time_axes + 1:

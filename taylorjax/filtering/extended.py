@@ -46,13 +46,13 @@ class Linearisations(NamedTuple):
     ekf: Callable[[], tuple[Gaussian, Linearisation]]  # a function, so that it is computed only where needed
     # Whether the model has no value at either filter's mean. `main` and `ekf` are then finite placeholders, so the EKF
     # must be given the main filter's result. That is NaN unless a split finds mixture components inside the domain.
-    is_ekf_lost: jax.Array | bool = False
+    is_ekf_lost: jax.Array
 
     @classmethod
     def of(cls, model: Model, gaussians: Gaussian, order: int, is_exact: bool) -> "Linearisations":
         if is_exact:
             lines = jax.vmap(lambda x: taylor_linearise(model, x, order))(gaussians)
-            return cls(gaussians, _row(lines, 0), None, lambda: _row((gaussians, lines), 1))
+            return cls(gaussians, _row(lines, 0), None, lambda: _row((gaussians, lines), 1), jnp.array(False))
         values, jacobians = jax.vmap(model.value_and_jacobian)(gaussians.mean)
         main, check = linearise(model, gaussians.row(0), order, jacobian=jacobians[0])
         x, raw = gaussians.row(-1), jnp.column_stack([values[-1], jacobians[-1]])

@@ -51,7 +51,10 @@ def trace_objective(
         trace("f", f, layout, point) if is_plain or not callable(f) else traced(_call_without_aux if has_aux else _call)
     )
     if value.outputs.size != 1:
-        raise ValueError(f"`f` must return one number, or with `has_aux` a pair (number, aux); got {value.outputs}.")
+        raise ValueError(
+            f"`f` must return one number; got {value.outputs}. For a least-squares fit, return χ² / 2 and not the "
+            "residuals. To return a pair (number, aux) to `minimize`, pass it `has_aux`."
+        )
     return Objective(value, traced(_call) if has_aux else None)
 
 
@@ -89,7 +92,8 @@ def _flat_bound(bound: PyTree, default: float, layout: Layout, rest: MixedTree |
         flat = layout.broadcast(jax.tree.map(filled, like, given), (), dtype)
     if flat is None:
         raise ValueError(
-            f"Each of `bounds` must be a scalar or have the structure of `x0`, with {layout}; got {bound!r}."
+            f"Each of `bounds` must be a scalar or have the structure of `x0`, with {layout}; got {bound!r}. "
+            "Give None for a variable that has no bound."
         )
     return flat
 
@@ -137,10 +141,12 @@ def parse_bounds(bounds: PyTree, layout: Layout, rest: MixedTree | None, dtype: 
             )
         return _checked_box([np.asarray(side, dtype).ravel() for side in sides], bounds)
     if type(bounds) not in (tuple, list) or len(bounds) != 2 or (layout.is_array and _are_scipy_pairs(bounds)):
-        raise ValueError(
-            f"`bounds` must be (lower, upper), and not a pair for each variable; got {bounds!r}. "
+        cure = (
             "Write `bounds=([low_0, low_1], [high_0, high_1])`, or pass a `scipy.optimize.Bounds`."
+            if layout.is_array
+            else 'Lay out each side like `x0`, as in `bounds=({"a": 0, "b": None}, {"a": 1, "b": None})`.'
         )
+        raise ValueError(f"`bounds` must be (lower, upper), and not a pair for each variable; got {bounds!r}. {cure}")
     with jax.ensure_compile_time_eval():
         return _checked_box(
             [_flat_bound(*side, layout, rest, dtype) for side in zip(bounds, (-np.inf, np.inf))], bounds

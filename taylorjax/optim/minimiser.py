@@ -35,6 +35,8 @@ def prepare(
     """Check the arguments of `minimize`, and return the traced f, a placeholder state at `x0` and the settings."""
     parameters, rest = leaves.split(x0)
     point, layout = flatten_point("x0", parameters)
+    if isinstance(order, tuple):
+        raise TypeError("`order` must be an integer, got a tuple. Pass the further arguments of `f` as `args=`.")
     order = multiindex.check_order(layout.size, static_count("order", order, 2))
     require_nonnegative("gtol", gtol)
     if jnp.ndim(gtol if gtol is not None else 0):

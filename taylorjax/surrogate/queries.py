@@ -70,6 +70,10 @@ class Surrogate(Pointwise):
         return _query(self, quantities, {"x": as_arrays("x", x)})
 
 
+def input_layout(surrogate: Surrogate) -> Layout:
+    return surrogate._inputs
+
+
 def piece_bounds(surrogate: Surrogate) -> tuple[jax.Array, jax.Array]:
     """The corners of each piece, and whether its variance is finite."""
     return surrogate._corners, jnp.all(jnp.isfinite(surrogate._bars[:, -1]), axis=1)

@@ -38,7 +38,7 @@ def _correlation(corr: PyTree, is_random: np.ndarray, order: np.ndarray, dtype: 
     if shape not in ((len(order),) * 2, (len(is_random),) * 2):
         raise ValueError(
             f"`corr` must be a matrix of shape {(len(order),) * 2}, with a row for each random input in `mean`; "
-            f"got shape {shape}."
+            f"got shape {shape}. The rows follow the flattened leaves, with a dict in the order of `sorted(keys)`."
         )
     size, rows = shape[0], (np.cumsum(is_random) - 1)[order] if shape[0] == len(order) else order
     unit, matrix = covariance("corr", corr, size, "mean", dtype)

@@ -97,6 +97,10 @@ def test_an_equinox_model_comes_back_whole():
 def test_errors_name_the_cure():
     with pytest.raises(ValueError, match="`has_aux`"):
         minimize(barrier, 1.0, args=(1.0,))
+    with pytest.raises(TypeError, match="`args=`"):
+        minimize(barrier, 1.0, (1.0,))
+    with pytest.raises(ValueError, match="each side like `x0`"):
+        minimize(lambda p: p["a"] ** 2, {"a": 1.0}, bounds={"a": (0, 1)})
     with pytest.raises(TypeError, match="`has_aux`"):
         minimize(jnp.cosh, 1.0, has_aux=True)
     with pytest.raises(TypeError, match="`x0`"):

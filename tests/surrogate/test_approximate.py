@@ -135,6 +135,18 @@ def test_pictures(surrogate):
     post = tj.calibrate(tj.Derivatives.from_values([0.0, 0.0], np.arange(6.0), 2), 1)
     mesh = tj.plot.std_map(right, post, [1.0, 2.0, 3.0], [4.0, 5.0], tolerance=1.0)
     assert_allclose(mesh.get_array()[0, 2], post.std([3.0, 4.0]))
+    mesh = tj.plot.std_map(right, surrogate, [0.1, 0.9], [0.2, 0.8])
+    grid = {"x": np.array([0.1, 0.9, 0.1, 0.9]), "y": np.array([0.2, 0.2, 0.8, 0.8])}
+    assert_allclose(mesh.get_array().max(), max(map(np.max, jax.tree.leaves(surrogate.std(grid)))))
+    assert [(ax.get_xlabel(), ax.get_ylabel()) for ax in (left, right)] == [("x", "y")] * 2
+
+
+def test_a_band_is_labelled_with_its_level_and_needs_one_variable(surrogate):
+    ax, post = matplotlib.figure.Figure().subplots(), tj.calibrate(tj.Derivatives.from_values(0.0, np.ones(3), 2), 1)
+    tj.plot.band(ax, post, [0.0, 1.0], level=0.997)
+    assert ax.get_legend_handles_labels()[1] == ["mean", "99.7% interval"]
+    with pytest.raises(ValueError, match="expand a slice"):
+        tj.plot.band(ax, surrogate, {"x": np.ones(2), "y": 0.5})
 
 
 def test_it_holds_nothing_of_f_and_shows_progress_if_asked(capsys):
