@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from taylorjax.checks import require, require_single
-from taylorjax.layout import Function
+from taylorjax.layout import Function, Layout
 from taylorjax.likelihood import Laplace, parameter_names, profile_curve, rise_for
 from taylorjax.posterior import Posterior, disassemble
 from taylorjax.surrogate import Surrogate, input_layout, piece_bounds
@@ -61,11 +61,13 @@ def band(
         >>> ax.get_legend_handles_labels()[1]
         ['mean', 'truth', '95% interval']
     """
-    if np.ndim(xs) != 1 or getattr(mean := post.mean(xs := np.asarray(xs, float)), "shape", None) != xs.shape:
+    mean = post.mean(np.asarray(xs, float)) if np.ndim(xs) == 1 else None
+    if mean is None or getattr(mean, "shape", None) != np.shape(xs):
         raise ValueError(
             "`post` must be the posterior of a scalar function of one variable, and `xs` a vector of points. "
             'To draw one input and one output of f, expand a slice such as `lambda t: f(a | {"input": t})["output"]`.'
         )
+    xs = np.asarray(xs, float)
     (line,) = ax.plot(xs, mean, label=label, color=color)
     if truth is not None:
         ax.plot(xs, jax.vmap(truth)(xs), "k--", linewidth=1, label="truth")
@@ -75,6 +77,11 @@ def band(
     low, high = np.clip(post.interval(xs, level), bottom - overshoot, top + overshoot)
     ax.fill_between(xs, low, high, color=line.get_color(), alpha=0.25, linewidth=0, label=f"{100 * level:g}% interval")
     ax.set_ylim(bottom, top)
+
+
+def _label_axes(ax: "Axes", inputs: Layout) -> None:
+    """Label one or two axes with the names of f's variables."""
+    ax.set(**dict(zip(("xlabel", "ylabel"), inputs.names("x"))))
 
 
 def std_map(
@@ -123,7 +130,7 @@ def std_map(
     mesh = ax.pcolormesh(xs, ys, np.ma.masked_invalid(np.maximum(std, low)), norm="log", vmin=low, vmax=high)
     if tolerance is not None and 0 < np.mean(std < tolerance) < 1:
         ax.contour(xs, ys, np.fmin(std, 2 * tolerance), [tolerance], colors="red")
-    ax.set(**dict(zip(("xlabel", "ylabel"), inputs.names("x"))))
+    _label_axes(ax, inputs)
     return mesh
 
 
@@ -161,7 +168,7 @@ def pieces(ax: "Axes", surrogate: Surrogate, *, color: "ColorType" = "black") ->
     ax.add_collection(
         PolyCollection(list(outlines), facecolors=fills, edgecolors=color, linewidths=0.3, transform=transform)
     )
-    ax.set(**dict(zip(("xlabel", "ylabel"), input_layout(surrogate).names("x"))))
+    _label_axes(ax, input_layout(surrogate))
     ax.autoscale_view()
 
 

@@ -21,7 +21,6 @@ theme:
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
 
 markdown_extensions:
-  - admonition
   - pymdownx.superfences
   - pymdownx.arithmatex: { generic: true }
   - toc: { permalink: true }

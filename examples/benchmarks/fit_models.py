@@ -39,9 +39,14 @@ def peaks(count):
     return curve_fit(curve, truth, np.linspace(-4, 3 * count + 1, 40 * count), 0.15)
 
 
+def design_matrix(rng, size, dim):
+    """An intercept, and standard normal features."""
+    return np.column_stack([np.ones(size), rng.normal(size=(size, dim - 1))])
+
+
 def regression(kind, dim, size):
     rng = np.random.default_rng(0)
-    x = np.column_stack([np.ones(size), rng.normal(size=(size, dim - 1))])
+    x = design_matrix(rng, size, dim)
     linear = x @ rng.normal(size=dim) / dim**0.5
     y = rng.poisson(np.exp(linear)) if kind == "Poisson" else rng.random(size) < 1 / (1 + np.exp(-linear))
 
@@ -99,7 +104,7 @@ def robust_regression(dim=6, size=60):
 def weibull_survival(dim=8, size=300):
     """Censored lifetimes, in the regression weights of the log scale and the log of the shape."""
     rng = np.random.default_rng(0)
-    x = np.column_stack([np.ones(size), rng.normal(size=(size, dim - 1))])
+    x = design_matrix(rng, size, dim)
     lifetimes = np.exp(x @ rng.normal(size=dim) / dim**0.5) * rng.weibull(1.5, size)
 
     def cost(xp, jit=None):
@@ -115,7 +120,7 @@ def weibull_survival(dim=8, size=300):
 def heteroscedastic(dim=10, size=400):
     """A linear regression whose log noise level is linear in the same features."""
     rng = np.random.default_rng(0)
-    x = np.column_stack([np.ones(size), rng.normal(size=(size, dim - 1))])
+    x = design_matrix(rng, size, dim)
     y = x @ rng.normal(size=dim) + np.exp(x @ rng.normal(size=dim) / dim) * rng.normal(size=size)
 
     def cost(xp, jit=None):

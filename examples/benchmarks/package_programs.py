@@ -224,10 +224,10 @@ def fitted_decay():
     def residuals(p, v):
         return p[0] * jnp.exp(-p[1] * times) - v[0] / (1 + v[1] * times)
 
-    return lambda v: optx.least_squares(residuals, optx.LevenbergMarquardt(1e-10, 1e-10), jnp.ones(2), v).value, [
-        2.0,
-        0.8,
-    ]
+    def f(v):
+        return optx.least_squares(residuals, optx.LevenbergMarquardt(1e-10, 1e-10), jnp.ones(2), v).value
+
+    return f, [2.0, 0.8]
 
 
 def interpolated_rotation():

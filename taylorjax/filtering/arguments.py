@@ -71,12 +71,10 @@ def observations(name: str, ys: PyTree, observed: Layout, dtype: DTypeLike, time
     elif set(observed.shapes) == {()} and given.is_array and given.shapes[0][-1:] == (observed.size,):
         flat = jnp.asarray(arrays, dtype)
     elif time_axes and observed.is_array and given.is_array and [x[1:] for x in given.shapes] != [*observed.shapes]:
-        raise ValueError(
-            f"`{name}` must have time on its first axis, and then {observed}, as `observation` returns; got {given}."
-        )
+        flat = None  # `flatten` would raise too, but would not mention the time axis.
     else:
         flat = observed.flatten(name, ys, dtype)
-    if flat.ndim != time_axes + 1:
+    if flat is None or flat.ndim != time_axes + 1:
         where = " after one leading time axis" if time_axes else ""
         raise ValueError(f"`{name}` must have {observed}{where}, as `observation` returns; got {given}.")
     return flat
